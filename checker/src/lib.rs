@@ -1,0 +1,1 @@
+//! Internal to dsm: histories, and a checker for each consistency model.

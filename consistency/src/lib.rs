@@ -1,0 +1,1 @@
+//! Internal to dsm: pages, regions and the replicated state machine, without I/O.

@@ -1,0 +1,1 @@
+//! The client library of dsm, a distributed shared memory runtime.

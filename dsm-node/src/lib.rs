@@ -1,0 +1,1 @@
+//! Internal to dsm: the node daemon, as a library.

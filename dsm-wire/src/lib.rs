@@ -1,0 +1,1 @@
+//! Internal to dsm: messages, their codec, and QUIC with mutual TLS.

@@ -1,0 +1,1 @@
+//! Internal to dsm: local clusters, a fault proxy and recorded workloads.

@@ -1,0 +1,1 @@
+//! Internal to dsm: quorum systems and ABD registers, without I/O.

@@ -1,0 +1,3 @@
+//! The `dsm` command.
+
+fn main() {}
