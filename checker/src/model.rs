@@ -1,0 +1,56 @@
+//! The consistency models that a history can be checked against.
+
+use std::fmt;
+use std::str::FromStr;
+
+use crate::history::abridge;
+
+/// A rule about which histories a memory may produce.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Model {
+    /// Every operation takes effect at one instant within its call.
+    Linearizable,
+    /// A read returns a write that it overlaps, or one that was not yet overwritten when it began.
+    Regular,
+}
+
+impl Model {
+    /// Every model.
+    pub const ALL: [Self; 2] = [Self::Linearizable, Self::Regular];
+
+    /// The name used on the command line.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Linearizable => "linearizable",
+            Self::Regular => "regular",
+        }
+    }
+}
+
+impl fmt::Display for Model {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.name())
+    }
+}
+
+impl FromStr for Model {
+    type Err = UnknownModel;
+
+    /// Accepts any letter case, and the names of the quorum regions for the models they promise.
+    fn from_str(text: &str) -> Result<Self, UnknownModel> {
+        match text.trim().to_ascii_lowercase().replace('_', "-").as_str() {
+            "abd" => Ok(Self::Linearizable),
+            "abd-regular" => Ok(Self::Regular),
+            name => (Self::ALL.into_iter().find(|model| model.name() == name))
+                .ok_or_else(|| UnknownModel(abridge(text))),
+        }
+    }
+}
+
+/// A name that belongs to no [`Model`].
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error(
+    "a history cannot be checked against {0:?}; choose one of {names}",
+    names = Model::ALL.map(Model::name).join(", ")
+)]
+pub struct UnknownModel(String);

@@ -1,0 +1,9 @@
+//! The checkers, tested on written scenarios and against searches that follow the definitions.
+
+mod format;
+mod generate;
+mod known_verdicts;
+mod linearizable;
+mod naive;
+mod regular;
+mod script;
