@@ -1,4 +1,4 @@
-//! The time that a check may take.
+//! The time and the memory that a check may take.
 
 use std::cell::Cell;
 use std::time::{Duration, Instant};
@@ -6,9 +6,17 @@ use std::time::{Duration, Instant};
 /// The clock is read once in this many ticks.
 const TICKS_PER_READING: u32 = 64;
 
+/// The most that any one table may take, if it can grow faster than the history does.
+const TABLE_BYTES: usize = 256 << 20;
+
 /// A check gave up for lack of time or memory, and has shown nothing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Exhausted;
+
+/// Fails if a table of `entries` values of type `T` would be too large.
+pub(crate) fn afford<T>(entries: usize) -> Result<(), Exhausted> {
+    if entries.saturating_mul(size_of::<T>()) <= TABLE_BYTES { Ok(()) } else { Err(Exhausted) }
+}
 
 /// A time limit that is cheap enough to consult in an inner loop.
 pub(crate) struct Budget {

@@ -1,12 +1,12 @@
 //! The entry point: refuses what a model cannot judge, then runs that model's checker.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
 use crate::budget::{Budget, Exhausted};
-use crate::history::{Action, History, Line, Operation, Outcome, Value};
+use crate::history::{Action, History, Line, Name, Operation, Outcome, Value};
 use crate::verdict::{Verdict, Violation};
-use crate::{Model, linearizable, regular};
+use crate::{Model, linearizable, regular, sequential, weak};
 
 /// A well-formed history that the chosen model cannot judge.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -23,13 +23,48 @@ pub enum CheckError {
         /// The model that was asked for.
         model: Model,
     },
+    /// The model's check must know which write each read saw.
+    #[error(
+        "line {line}: key {key} was already given the value {value} on line {first}; the {model} \
+         check tells writes apart by their values, so write each value once per key"
+    )]
+    RepeatedValue {
+        /// Where the second write is invoked.
+        line: Line,
+        /// Where the first is.
+        first: Line,
+        /// The key that both write.
+        key: Name,
+        /// The value that both write.
+        value: Value,
+        /// The model that was asked for.
+        model: Model,
+    },
+    /// A read of 0 could have seen either this write or the initial value.
+    #[error(
+        "line {line}: key {key} starts at 0 and is given 0 again; the {model} check tells writes \
+         apart by their values, so write only other values"
+    )]
+    RepeatedInitialValue {
+        /// Where the write is invoked.
+        line: Line,
+        /// The key that it writes.
+        key: Name,
+        /// The model that was asked for.
+        model: Model,
+    },
 }
 
 /// Decides whether `model` allows `history`, or gives [`Verdict::Unknown`] after about `limit`.
 pub fn check(history: &History, model: Model, limit: Duration) -> Result<Verdict, CheckError> {
     let budget = Budget::new(limit);
-    if model != Model::Linearizable {
-        refuse_cas(history, model)?;
+    match model {
+        Model::Linearizable | Model::Sequential => {}
+        Model::Regular => refuse_cas(history, model)?,
+        Model::Causal | Model::CausalMemory | Model::Pram | Model::Slow => {
+            refuse_cas(history, model)?;
+            refuse_repeats(history, model)?;
+        }
     }
     Ok(match find_violation(history, model, &budget) {
         Ok(None) => Verdict::Valid,
@@ -50,6 +85,11 @@ fn find_violation(
     match model {
         Model::Linearizable => linearizable::find_violation(history, budget),
         Model::Regular => regular::find_violation(history, budget),
+        Model::Sequential => sequential::find_violation(history, budget),
+        Model::Causal => weak::find_violation(history, weak::CAUSAL, budget),
+        Model::CausalMemory => weak::find_violation(history, weak::CAUSAL_MEMORY, budget),
+        Model::Pram => weak::find_violation(history, weak::PRAM, budget),
+        Model::Slow => weak::find_violation(history, weak::SLOW, budget),
     }
 }
 
@@ -63,6 +103,21 @@ fn refuse_cas(history: &History, model: Model) -> Result<(), CheckError> {
         Some(cas) => Err(CheckError::UnsupportedCas { line: cas.invoked, model }),
         None => Ok(()),
     }
+}
+
+fn refuse_repeats(history: &History, model: Model) -> Result<(), CheckError> {
+    let mut written = HashMap::new();
+    for operation in possible(history) {
+        let Some(value) = operation.action.written() else { continue };
+        let (line, key) = (operation.invoked, history.key(operation).clone());
+        if let Some(first) = written.insert((operation.key, value), line) {
+            return Err(CheckError::RepeatedValue { line, first, key, value, model });
+        }
+        if value == Value::INITIAL {
+            return Err(CheckError::RepeatedInitialValue { line, key, model });
+        }
+    }
+    Ok(())
 }
 
 /// Finds what no model allows: an operation that saw a value which nothing stored.

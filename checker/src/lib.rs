@@ -21,17 +21,25 @@
 //! assert!(matches!(check(&history, Model::Linearizable, limit)?, Verdict::Invalid(_)));
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
+//!
+//! Two checks use what a recorder knows beyond the history. [`verify_order`] confirms sequential
+//! consistency from the order that the memory claims to have used. [`check_synchronized`] judges a
+//! [`Workload`] of locks, barriers and syncs, for the models that promise nothing without them.
 
 mod budget;
 mod check;
+mod graph;
 mod history;
 mod linearizable;
 mod model;
 mod regular;
 mod runs;
+mod sequential;
 mod shrink;
+mod synchronized;
 mod trace;
 mod verdict;
+mod weak;
 
 pub use check::{CheckError, check};
 pub use history::{
@@ -39,4 +47,8 @@ pub use history::{
     Pending, Problem, Recorder, Value,
 };
 pub use model::{Model, UnknownModel};
+pub use sequential::{OrderError, verify_order};
+pub use synchronized::{
+    Instruction, LockMode, ReleaseOutcome, Workload, WorkloadError, check_synchronized,
+};
 pub use verdict::{Verdict, Violation};

@@ -12,17 +12,41 @@ pub enum Model {
     Linearizable,
     /// A read returns a write that it overlaps, or one that was not yet overwritten when it began.
     Regular,
+    /// One order of all operations explains every read and keeps each process's own order.
+    Sequential,
+    /// Causal convergence: causes are seen before effects, and all processes settle racing writes
+    /// the same way.
+    Causal,
+    /// Causes are seen before effects, and each process keeps to its own order of racing writes.
+    CausalMemory,
+    /// Each process's writes are seen in the order in which it made them.
+    Pram,
+    /// The same as PRAM, for each key by itself.
+    Slow,
 }
 
 impl Model {
     /// Every model.
-    pub const ALL: [Self; 2] = [Self::Linearizable, Self::Regular];
+    pub const ALL: [Self; 7] = [
+        Self::Linearizable,
+        Self::Regular,
+        Self::Sequential,
+        Self::Causal,
+        Self::CausalMemory,
+        Self::Pram,
+        Self::Slow,
+    ];
 
     /// The name used on the command line.
     pub fn name(self) -> &'static str {
         match self {
             Self::Linearizable => "linearizable",
             Self::Regular => "regular",
+            Self::Sequential => "sequential",
+            Self::Causal => "causal",
+            Self::CausalMemory => "causal-memory",
+            Self::Pram => "pram",
+            Self::Slow => "slow",
         }
     }
 }

@@ -4,13 +4,13 @@
 //! every cut after which the rest is still invalid.
 //!
 //! This is sound only if leaving an operation out can never turn a valid history into an invalid
-//! one. Simply deleting a write would, by stranding its readers, so each caller defines what
-//! leaving out means for its model.
+//! one. Simply deleting a write would, by stranding its readers, so leaving out has to be defined
+//! with care for each kind of model.
 
 use std::time::Duration;
 
 use crate::budget::{Budget, Exhausted};
-use crate::trace::StepIndex;
+use crate::trace::{Step, StepIndex, Trace};
 
 /// The verdict is already known, so a shorter explanation is worth only a short wait.
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -52,4 +52,28 @@ pub(crate) fn shrink(
         }
         chunk = chunk.min(kept.len()).div_ceil(2);
     }
+}
+
+/// Shrinks a violation of a model that ignores real time, and returns the trace that is left.
+///
+/// An operation is left out by deleting it. If that is a write, nothing is known any more about
+/// who may read its value: those reads go too, and compare-and-swaps become plain writes. Any order
+/// that explained the whole trace then explains the rest.
+pub(crate) fn shrink_program(
+    trace: &Trace,
+    budget: &Budget,
+    is_invalid: impl Fn(&Trace, &Budget) -> Result<bool, Exhausted>,
+) -> Trace {
+    let writers = trace.writers();
+    let excerpt = |kept: &[StepIndex]| {
+        let mut missing: Vec<_> = writers.iter().map(Vec::len).collect();
+        let steps = || kept.iter().map(|&index| trace.steps[index]);
+        steps().filter_map(|step| step.writes).for_each(|value| missing[value] -= 1);
+        let weakened = steps()
+            .map(|step| Step { reads: step.reads.filter(|&value| missing[value] == 0), ..step })
+            .filter(|step| step.reads.is_some() || step.writes.is_some());
+        trace.with_steps(weakened.collect())
+    };
+    let all = (0..trace.steps.len()).collect();
+    excerpt(&shrink(all, budget, |kept, budget| is_invalid(&excerpt(kept), budget)))
 }

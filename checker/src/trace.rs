@@ -11,6 +11,7 @@ use std::hash::Hash;
 use crate::history::{History, Line, OperationId, Outcome, Value};
 
 pub(crate) type StepIndex = usize;
+pub(crate) type ProcessIndex = usize;
 pub(crate) type KeyIndex = usize;
 pub(crate) type ValueIndex = usize;
 
@@ -23,6 +24,7 @@ pub(crate) const NEVER: Line = Line(usize::MAX);
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Step {
     pub id: OperationId,
+    pub process: ProcessIndex,
     pub key: KeyIndex,
     pub reads: Option<ValueIndex>,
     pub writes: Option<ValueIndex>,
@@ -43,7 +45,8 @@ pub(crate) struct Trace {
 impl Trace {
     /// The trace of some of a history's operations, given in rising order.
     pub fn new(history: &History, ids: impl IntoIterator<Item = OperationId>) -> Self {
-        let (mut keys, mut values) = (HashMap::new(), HashMap::new());
+        let (mut processes, mut keys, mut values) =
+            (HashMap::new(), HashMap::new(), HashMap::new());
         let (mut steps, mut initial) = (Vec::new(), Vec::new());
         for id in ids {
             let operation = history.operation(id);
@@ -61,6 +64,7 @@ impl Trace {
             }
             steps.push(Step {
                 id,
+                process: number(&mut processes, operation.process),
                 key,
                 reads: observed.map(|value| number(&mut values, (key, value))),
                 writes: written.map(|value| number(&mut values, (key, value))),
@@ -94,6 +98,22 @@ impl Trace {
     /// The steps that read each value.
     pub fn readers(&self) -> Vec<Vec<StepIndex>> {
         self.by_value(|step| step.reads)
+    }
+
+    /// For each step, the one before it in program order among those with the same `thread`.
+    ///
+    /// A step of unknown outcome follows what its process did earlier. It precedes nothing, since
+    /// it may take effect after the process has moved on.
+    pub fn program_order<T: Hash + Eq>(
+        &self,
+        thread: impl Fn(&Step) -> T,
+    ) -> Vec<Option<StepIndex>> {
+        let mut last = HashMap::new();
+        let previous = |(index, step): (_, &Step)| match step.required {
+            true => last.insert(thread(step), index),
+            false => last.get(&thread(step)).copied(),
+        };
+        self.steps.iter().enumerate().map(previous).collect()
     }
 
     pub fn ids(&self, steps: impl IntoIterator<Item = StepIndex>) -> Vec<OperationId> {

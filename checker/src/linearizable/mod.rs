@@ -28,6 +28,11 @@ pub(crate) fn find_violation(
     }))
 }
 
+/// The verdict alone, with no time spent on explaining it.
+pub(crate) fn holds(history: &History, budget: &Budget) -> Result<bool, Exhausted> {
+    Ok(refute(history, budget)?.is_none())
+}
+
 enum Refutation {
     Explained(Violation),
     /// The events of one key up to `end` cannot be linearized.

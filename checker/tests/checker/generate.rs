@@ -1,7 +1,8 @@
 //! Seeded histories of a simulated memory.
 
-use dsm_checker::{Action, Event, EventKind, History};
+use dsm_checker::{Action, Event, EventKind, History, Value};
 use rand::rngs::StdRng;
+use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 
 /// What the clients do, and how the memory misbehaves.
@@ -50,6 +51,30 @@ impl Shape {
         }
         History::from_events(simulation.events).unwrap()
     }
+
+    /// A history in which each read returns any value that its key is ever given, or the initial
+    /// one. Small ones fall on every side of every model.
+    pub fn arbitrary_history(self, seed: u64) -> History {
+        let mut random = StdRng::seed_from_u64(seed);
+        let mut events: Vec<_> = self.history(seed).events().collect();
+        let updates: Vec<_> = (events.iter().filter(|event| event.kind == EventKind::Invoke))
+            .filter_map(|event| Some((event.key.clone(), event.action.written()?)))
+            .collect();
+        for event in events.iter_mut().filter(|event| matches!(event.action, Action::Read(Some(_))))
+        {
+            let written = updates.iter().filter(|(key, _)| *key == event.key);
+            let values: Vec<_> = written.map(|&(_, value)| value).chain([Value::INITIAL]).collect();
+            event.action = Action::Read(values.choose(&mut random).copied());
+        }
+        History::from_events(events).unwrap()
+    }
+}
+
+/// The same operations with each process running to its end in turn, so that real time is no hint.
+pub fn one_process_at_a_time(history: &History) -> History {
+    let mut events: Vec<_> = history.events().collect();
+    events.sort_by_key(|event| event.process.clone());
+    History::from_events(events).unwrap()
 }
 
 #[derive(Clone, Copy)]

@@ -19,7 +19,7 @@ fn agrees_with_every_known_verdict() {
             panic!("{row:?} is not a file, a model and a verdict");
         };
         let history = History::parse(&fs::read(folder.join(file)).unwrap()).unwrap();
-        !model.parse().is_ok_and(|model| verdict(&history, model).to_string() == expected)
+        verdict(&history, model.parse().unwrap()).to_string() != expected
     };
     assert_eq!(rows.into_iter().filter(disagrees).collect::<Vec<_>>(), [""; 0]);
 }

@@ -7,3 +7,6 @@ mod linearizable;
 mod naive;
 mod regular;
 mod script;
+mod sequential;
+mod synchronized;
+mod weak;

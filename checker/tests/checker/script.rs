@@ -1,8 +1,11 @@
 //! A short notation for histories, and the assertions that the tests share.
 
+use std::collections::HashMap;
 use std::time::Duration;
 
 use dsm_checker::{Action, Event, EventKind, History, Model, Verdict, check};
+
+use crate::naive::{self, Call};
 
 pub const AMPLE: Duration = Duration::from_secs(120);
 
@@ -73,4 +76,34 @@ pub fn assert_agreement(
     }
     let counts = format!("{model}: {valid} valid and {invalid} invalid");
     assert!(valid * 20 > invalid && invalid * 20 > valid, "{counts}");
+}
+
+/// Checks that `oracle` rejects each explanation when its operations are all there is.
+#[track_caller]
+pub fn assert_explanations_stand_alone(
+    model: Model,
+    histories: impl Iterator<Item = History>,
+    oracle: impl Fn(&History) -> bool,
+) {
+    let mut explained = 0;
+    for history in histories.filter(|history| verdict(history, model) != Verdict::Valid) {
+        let culprits = culprits(&history, model);
+        let (mut invoked, mut is_kept) = (0, HashMap::new());
+        let excerpt = History::from_events(history.events().filter(|event| {
+            if event.kind == EventKind::Invoke {
+                is_kept.insert(event.process.clone(), culprits.contains(&invoked));
+                invoked += 1;
+            }
+            is_kept[&event.process]
+        }));
+        let excerpt = excerpt.unwrap();
+        assert!(!oracle(&excerpt), "{culprits:?} of\n{}", text(&history));
+
+        // It must not be invalid merely because the write of a value was left out.
+        let (all, kept) = (naive::calls(&history), naive::calls(&excerpt));
+        let has_source = |calls: &[Call], read| calls.iter().any(|write| write.is_source_of(read));
+        assert!(kept.iter().all(|read| has_source(&kept, read) == has_source(&all, read)));
+        explained += 1;
+    }
+    assert!(explained > 10);
 }
