@@ -1,1 +1,17 @@
-//! Internal to dsm: quorum systems and ABD registers, without I/O.
+//! Quorum systems and the ABD register, without I/O.
+//!
+//! This crate is internal to dsm: its interface may change in any release.
+//!
+//! A [`Replica`] keeps one [`Tagged`] value for each cell. An [`Operation`] is the client's side of
+//! one read or write: it says what to send, and counts replies until a quorum of its
+//! [`QuorumSystem`] has answered.
+
+mod message;
+mod operation;
+mod replica;
+mod system;
+
+pub use message::{CellId, Query, Reply, Request, Store, Tag, Tagged, WriteId};
+pub use operation::{Operation, Semantics, Step};
+pub use replica::Replica;
+pub use system::{QuorumError, QuorumSystem, Slot, SlotSet};

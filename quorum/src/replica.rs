@@ -1,0 +1,63 @@
+//! The replica side of a quorum register.
+//!
+//! Guarantee: once a replica has reported or acknowledged a tag, it never reports a lower one,
+//! even after a crash. Replicas never talk to each other; clients carry values between them.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+
+use crate::{CellId, Query, Reply, Store, Tagged};
+
+/// One node's copy of an array of registers.
+///
+/// To serve a [`Store`], pass it through [`Replica::news`], write what is left to disk, hand that
+/// to [`Replica::handle_durable`], and only then answer [`Reply::Stored`]. Every store is
+/// answered, even one with no news, or a read's write-back would never end.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Replica {
+    /// Never ahead of the disk: a cell changes when its record is durable, not when it arrives.
+    cells: BTreeMap<CellId, Tagged>,
+}
+
+impl Replica {
+    /// Reports what the disk holds for these cells.
+    pub fn handle_query(&self, query: &Query) -> Reply {
+        let held =
+            self.cells.range(query.cells.start..).take_while(|(id, _)| **id < query.cells.end);
+        let report = |(&id, held): (&CellId, &Tagged)| {
+            let value = if query.values { held.value.clone() } else { Bytes::new() };
+            (id, Tagged { tag: held.tag, value })
+        };
+        Reply::Held(held.map(report).collect())
+    }
+
+    /// The part of a store that must reach the disk before it is acknowledged, if any.
+    pub fn news(&self, mut store: Store) -> Option<Store> {
+        store.cells.retain(|(id, offered)| self.is_news(*id, offered));
+        (!store.cells.is_empty()).then_some(store)
+    }
+
+    /// Takes in a store that is on disk. A newer one may have overtaken it on the way there.
+    pub fn handle_durable(&mut self, store: Store) {
+        for (id, offered) in store.cells {
+            if self.is_news(id, &offered) {
+                self.cells.insert(id, offered);
+            }
+        }
+    }
+
+    /// Every cell that was ever written, in order.
+    pub fn cells(&self) -> impl ExactSizeIterator<Item = (CellId, &Tagged)> {
+        self.cells.iter().map(|(&id, held)| (id, held))
+    }
+
+    /// Whether the cell was ever written.
+    pub fn holds(&self, id: CellId) -> bool {
+        self.cells.contains_key(&id)
+    }
+
+    fn is_news(&self, id: CellId, offered: &Tagged) -> bool {
+        self.cells.get(&id).is_none_or(|held| held.tag < offered.tag)
+    }
+}
