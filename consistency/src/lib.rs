@@ -1,1 +1,27 @@
-//! Internal to dsm: pages, regions and the replicated state machine, without I/O.
+//! Pages, regions and the protocols that keep them consistent, without I/O.
+//!
+//! This crate is internal to dsm: its interface may change in any release.
+//!
+//! Nothing here reads a clock, a socket or a disk. Time is an argument, `handle_*` methods feed
+//! events in, and the caller carries out what they return.
+
+mod diff;
+mod ids;
+pub mod lease;
+pub mod limits;
+pub mod log;
+mod memory;
+mod model;
+mod name;
+mod refusal;
+mod region;
+
+pub use diff::{Diff, Run, WriteBuffer};
+pub use ids::{
+    FencingToken, LogIndex, Moment, NodeId, PageNumber, RegionId, Sequence, SessionId, Term, Ticket,
+};
+pub use memory::{Memory, PAGE_SIZE, Page, PageImage, PageSpan, page_spans, pages_of};
+pub use model::{Engine, Feature, Model, ParseModelError};
+pub use name::{Name, NameError};
+pub use refusal::Refusal;
+pub use region::{RegionInfo, RegionSpec, Registers};

@@ -1,0 +1,254 @@
+//! Records of exactly which bytes a process wrote.
+//!
+//! Classic shared-memory systems compare a page with a saved twin to find what changed. That
+//! misses a write of the value that was already there, which must still win over an earlier write
+//! by someone else. Here a diff lists the bytes that were written, changed or not, and no others,
+//! so writers that share a page never undo each other.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::{PageNumber, page_spans, pages_of};
+
+/// Consecutive bytes, and where they go.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Run {
+    /// The offset of the first byte in its region.
+    pub offset: u64,
+    /// The bytes.
+    pub data: Bytes,
+}
+
+impl Run {
+    /// What a run costs beyond its bytes: more than it takes in a frame, and as much as in memory.
+    pub const OVERHEAD: usize = 48;
+
+    /// The bytes that it covers.
+    pub fn range(&self) -> Range<u64> {
+        self.offset..self.offset.saturating_add(self.data.len() as u64)
+    }
+}
+
+/// Writes that take effect together, in order.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Diff(pub Vec<Run>);
+
+impl Diff {
+    /// A diff of one write.
+    pub fn single(offset: u64, data: Bytes) -> Self {
+        Self(vec![Run { offset, data }])
+    }
+
+    /// The bytes in which `after` differs from `before`, both lying at `offset`.
+    ///
+    /// Comparing is right only where nobody else can have written meanwhile: under an exclusive lock.
+    pub fn between(offset: u64, before: &[u8], after: &[u8]) -> Self {
+        let mut changed = WriteBuffer::default();
+        for (at, (old, new)) in (offset..).zip(before.iter().zip(after)) {
+            if old != new {
+                changed.write(at, &[*new]);
+            }
+        }
+        changed.into_diff()
+    }
+
+    /// How many bytes it writes.
+    pub fn bytes(&self) -> u64 {
+        self.0.iter().map(|run| run.data.len() as u64).sum()
+    }
+
+    /// An upper bound on the room that it takes.
+    pub fn weight(&self) -> usize {
+        self.0.iter().map(|run| run.data.len() + Run::OVERHEAD).sum()
+    }
+
+    /// The pages that it touches, perhaps with repeats.
+    pub fn pages(&self) -> impl Iterator<Item = PageNumber> + '_ {
+        self.0.iter().flat_map(|run| pages_of(run.range()))
+    }
+
+    /// The same writes, cut so that each run lies in one page.
+    pub fn by_page(&self) -> impl Iterator<Item = (PageNumber, Run)> + '_ {
+        self.0.iter().flat_map(|run| {
+            page_spans(run.offset, run.data.len()).map(|span| {
+                let offset = run.offset + span.in_buffer.start as u64;
+                (span.page, Run { offset, data: run.data.slice(span.in_buffer) })
+            })
+        })
+    }
+
+    /// Writes onto `buffer`, which holds the bytes at `offset`, whatever falls inside it.
+    pub fn overlay(&self, offset: u64, buffer: &mut [u8]) {
+        for run in &self.0 {
+            copy_overlap(run.offset, &run.data, offset, buffer);
+        }
+    }
+
+    /// Cuts it into diffs that weigh at most `limit` each, which must exceed [`Run::OVERHEAD`].
+    pub fn split(self, limit: usize) -> Vec<Self> {
+        let (mut chunks, mut chunk, mut room) = (Vec::new(), Self::default(), limit);
+        for Run { mut offset, mut data } in self.0 {
+            while !data.is_empty() {
+                if room <= Run::OVERHEAD {
+                    chunks.push(std::mem::take(&mut chunk));
+                    room = limit;
+                }
+                let taken = data.len().min(room - Run::OVERHEAD);
+                chunk.0.push(Run { offset, data: data.split_to(taken) });
+                offset += taken as u64;
+                room -= taken + Run::OVERHEAD;
+            }
+        }
+        chunks.push(chunk);
+        chunks
+    }
+}
+
+fn copy_overlap(from_offset: u64, from: &[u8], to_offset: u64, to: &mut [u8]) {
+    let start = from_offset.max(to_offset);
+    let end = from_offset.saturating_add(from.len() as u64).min(to_offset + to.len() as u64);
+    if start < end {
+        let within = |base: u64| (start - base) as usize..(end - base) as usize;
+        to[within(to_offset)].copy_from_slice(&from[within(from_offset)]);
+    }
+}
+
+/// Writes that a process has made and not yet published. The last write to a byte wins.
+#[derive(Clone, Debug, Default)]
+pub struct WriteBuffer {
+    /// Disjoint and never empty.
+    runs: BTreeMap<u64, Vec<u8>>,
+    /// The sum of their lengths.
+    bytes: u64,
+}
+
+impl WriteBuffer {
+    /// How many distinct bytes have been written.
+    pub fn bytes(&self) -> u64 {
+        self.bytes
+    }
+
+    /// How many bytes of a range have been written.
+    pub fn bytes_within(&self, range: Range<u64>) -> u64 {
+        let overlap = |(start, run): (u64, &[u8])| {
+            (start + run.len() as u64).min(range.end) - start.max(range.start)
+        };
+        self.overlapping(range.clone()).map(overlap).sum()
+    }
+
+    /// Records a write.
+    pub fn write(&mut self, offset: u64, data: &[u8]) {
+        let range = offset..offset + data.len() as u64;
+        if range.is_empty() {
+            return;
+        }
+        if let Some((&start, run)) = self.runs.range_mut(..=offset).next_back()
+            && range.end <= start + run.len() as u64
+        {
+            return copy_overlap(offset, data, start, run);
+        }
+        self.erase(range);
+        self.bytes += data.len() as u64;
+        match self.runs.range_mut(..offset).next_back() {
+            Some((&start, run)) if start + run.len() as u64 == offset => {
+                run.extend_from_slice(data)
+            }
+            _ => drop(self.runs.insert(offset, data.to_vec())),
+        }
+    }
+
+    /// Forgets the writes to a range.
+    pub fn erase(&mut self, range: Range<u64>) {
+        let starts: Vec<u64> = self.overlapping(range.clone()).map(|(start, _)| start).collect();
+        for start in starts {
+            let Some(mut run) = self.runs.remove(&start) else { continue };
+            if start + run.len() as u64 > range.end {
+                self.runs.insert(range.end, run.split_off((range.end - start) as usize));
+            }
+            let kept = range.start.saturating_sub(start) as usize;
+            self.bytes -= (run.len() - kept) as u64;
+            if kept > 0 {
+                run.truncate(kept);
+                self.runs.insert(start, run);
+            }
+        }
+    }
+
+    /// Writes onto `buffer`, which holds the bytes at `offset`, whatever falls inside it.
+    pub fn overlay(&self, offset: u64, buffer: &mut [u8]) {
+        for (start, run) in self.overlapping(offset..offset + buffer.len() as u64) {
+            copy_overlap(start, run, offset, buffer);
+        }
+    }
+
+    /// Everything that was written, in order of offset.
+    pub fn into_diff(self) -> Diff {
+        Diff(
+            self.runs.into_iter().map(|(offset, data)| Run { offset, data: data.into() }).collect(),
+        )
+    }
+
+    fn overlapping(&self, range: Range<u64>) -> impl Iterator<Item = (u64, &[u8])> {
+        let before_end = self.runs.range(..range.end).rev().map(|(&start, run)| (start, &run[..]));
+        before_end.take_while(move |(start, run)| {
+            !range.is_empty() && start + run.len() as u64 > range.start
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn written(diffs: &[Diff]) -> Vec<Option<u8>> {
+        let mut bytes = vec![None; 100];
+        for run in diffs.iter().flat_map(|diff| &diff.0) {
+            for (at, byte) in run.range().zip(&run.data) {
+                assert_eq!(bytes[at as usize].replace(*byte), None, "runs overlap");
+            }
+        }
+        bytes
+    }
+
+    proptest! {
+        #[test]
+        fn a_buffer_holds_exactly_the_bytes_written(
+            steps in vec((0..80usize, 0..20usize, any::<Option<u8>>()), 0..30),
+            limit in 49..200usize,
+        ) {
+            let (mut buffer, mut naive) = (WriteBuffer::default(), vec![None; 100]);
+            for (offset, len, byte) in steps {
+                let range = offset as u64..(offset + len) as u64;
+                let within = naive[offset..offset + len].iter().flatten().count();
+                prop_assert_eq!(buffer.bytes_within(range.clone()), within as u64);
+                match byte {
+                    Some(byte) => buffer.write(range.start, &vec![byte; len]),
+                    None => buffer.erase(range),
+                }
+                naive[offset..offset + len].fill(byte);
+            }
+            let mut seen = [7; 50];
+            buffer.overlay(25, &mut seen);
+            prop_assert!(seen.iter().zip(&naive[25..]).all(|(seen, byte)| *seen == byte.unwrap_or(7)));
+            prop_assert_eq!(buffer.bytes(), naive.iter().flatten().count() as u64);
+            let chunks = buffer.into_diff().split(limit);
+            prop_assert!(chunks.iter().all(|chunk| chunk.weight() <= limit));
+            prop_assert_eq!(written(&chunks), naive);
+        }
+    }
+
+    #[test]
+    fn comparing_finds_only_the_changed_bytes() {
+        let runs = Diff::between(10, b"abcdef", b"aXYdeZ").0;
+        assert_eq!(
+            runs,
+            [Run { offset: 11, data: "XY".into() }, Run { offset: 15, data: "Z".into() }]
+        );
+    }
+}

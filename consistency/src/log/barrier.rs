@@ -1,0 +1,111 @@
+//! Barriers.
+//!
+//! Parties join first, so the state machine knows whose death must break the barrier. When all have
+//! arrived, a generation passes and the next begins. When one leaves, the barrier is dissolved: the
+//! others keep the generations that they have passed, are told that no more will, and the name is
+//! free to be joined afresh.
+
+use std::collections::BTreeSet;
+
+use serde::{Deserialize, Serialize};
+
+use super::claims::Claim;
+use super::machine::Step;
+use super::{Answer, Event, Outcome, StateMachine};
+use crate::limits::MAX_PARTIES;
+use crate::{Diff, Feature, Name, Refusal, RegionId, Ticket};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Barrier {
+    parties: u32,
+    joined: BTreeSet<Ticket>,
+    /// A set, so that a party counts once in a generation however often it arrives.
+    arrived: BTreeSet<Ticket>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Party {
+    pub(super) region: RegionId,
+    barrier: Name,
+    pub(super) passed: u64,
+    /// Once set, `barrier` no longer names this party's barrier.
+    pub(super) broken: bool,
+}
+
+impl StateMachine {
+    pub(super) fn join(
+        &mut self,
+        ticket: Ticket,
+        id: RegionId,
+        name: &Name,
+        parties: u32,
+        step: &mut Step<'_>,
+    ) -> Answer {
+        let region = self.region(id)?;
+        region.info.require(Feature::Barriers)?;
+        match region.barriers.get(name) {
+            _ if parties == 0 => return Err(Refusal::Empty),
+            _ if parties as usize > MAX_PARTIES => {
+                return Err(Refusal::TooManyClaims { limit: MAX_PARTIES as u64 });
+            }
+            Some(barrier) if barrier.parties != parties => {
+                return Err(Refusal::BarrierSize {
+                    barrier: name.clone(),
+                    parties: barrier.parties,
+                    asked: parties,
+                });
+            }
+            Some(barrier) if barrier.joined.len() == parties as usize => {
+                return Err(Refusal::BarrierFull { barrier: name.clone(), parties });
+            }
+            _ => {}
+        }
+        let party = Party { region: id, barrier: name.clone(), passed: 0, broken: false };
+        self.add_claim(ticket, Claim::Party(party), step)?;
+        let new = || Barrier { parties, joined: BTreeSet::new(), arrived: BTreeSet::new() };
+        self.region_mut(id)?.barriers.entry(name.clone()).or_insert_with(new).joined.insert(ticket);
+        Ok(Outcome::Done)
+    }
+
+    pub(super) fn arrive(
+        &mut self,
+        ticket: Ticket,
+        round: u64,
+        diff: Diff,
+        step: &mut Step<'_>,
+    ) -> Answer {
+        let party = match self.claims.get(&ticket) {
+            Some(Claim::Party(party)) if round < party.passed || !party.broken => party.clone(),
+            _ => return Err(Refusal::BarrierBroken),
+        };
+        self.publish(party.region, diff, step)?;
+        if let Some(barrier) = self.region_mut(party.region)?.barriers.get_mut(&party.barrier)
+            && round == party.passed
+        {
+            barrier.arrived.insert(ticket);
+            if barrier.arrived.len() == barrier.parties as usize {
+                let arrived = std::mem::take(&mut barrier.arrived);
+                self.tell(arrived, step, |party| party.passed += 1);
+            }
+        }
+        Ok(Outcome::Done)
+    }
+
+    pub(super) fn leave(&mut self, party: &Party, step: &mut Step<'_>) {
+        if !party.broken
+            && let Some(region) = self.regions.get_mut(&party.region)
+            && let Some(barrier) = region.barriers.remove(&party.barrier)
+        {
+            self.tell(barrier.joined, step, |party| party.broken = true);
+        }
+    }
+
+    fn tell(&mut self, parties: BTreeSet<Ticket>, step: &mut Step<'_>, news: impl Fn(&mut Party)) {
+        for ticket in parties {
+            if let Some(Claim::Party(party)) = self.claims.get_mut(&ticket) {
+                news(party);
+                step.events.push(Event::ClaimChanged(ticket));
+            }
+        }
+    }
+}

@@ -1,0 +1,107 @@
+//! Entry consistency: which bytes each lock guards, and when each of them last changed.
+//!
+//! A client keeps its copy of a lock's bytes between acquisitions. It tells the node how old that
+//! copy is, and the grant carries only the bytes that are newer.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use rangemap::RangeMap;
+use serde::{Deserialize, Serialize};
+
+use crate::limits::MAX_BINDINGS;
+use crate::{Diff, Feature, LogIndex, Memory, Name, Refusal, RegionInfo, Run};
+
+/// Past this many separate changes, the whole binding counts as changed. It bounds both the
+/// bookkeeping and the size of a grant.
+const MAX_FRAGMENTS: usize = 4096;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Binding {
+    pub(super) range: Range<u64>,
+    /// Covers every byte that was ever written, so a copy of age zero is all zeros.
+    changed: RangeMap<u64, LogIndex>,
+}
+
+impl Binding {
+    pub(super) fn changes_since(&self, copy: LogIndex, memory: &Memory) -> Diff {
+        let newer = self.changed.iter().filter(|&(_, &changed)| changed > copy);
+        Diff(
+            newer
+                .map(|(range, _)| Run { offset: range.start, data: memory.read(range.clone()) })
+                .collect(),
+        )
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(super) struct Bindings {
+    pub(super) by_lock: BTreeMap<Name, Binding>,
+    /// The inverse of each binding's range.
+    owners: RangeMap<u64, Name>,
+}
+
+impl Bindings {
+    /// Binding the same bytes to the same lock again does nothing.
+    pub(super) fn bind(
+        &mut self,
+        info: &RegionInfo,
+        lock: &Name,
+        range: Range<u64>,
+    ) -> Result<(), Refusal> {
+        info.require(Feature::Bindings)?;
+        info.check_access(range.start, range.end.saturating_sub(range.start))?;
+        if range.is_empty() {
+            return Err(Refusal::Empty);
+        }
+        let own = self.by_lock.get(lock).map(|binding| (&binding.range, lock));
+        match own.or_else(|| self.owners.overlapping(&range).next()) {
+            Some((bound, owner)) if owner == lock && *bound == range => Ok(()),
+            Some((bound, owner)) => {
+                Err(Refusal::BindingConflict { range, lock: owner.clone(), bound: bound.clone() })
+            }
+            None if self.by_lock.len() >= MAX_BINDINGS => {
+                Err(Refusal::TooManyClaims { limit: MAX_BINDINGS as u64 })
+            }
+            None => self.insert(lock.clone(), Binding { range, changed: RangeMap::new() }),
+        }
+    }
+
+    pub(super) fn insert(&mut self, lock: Name, binding: Binding) -> Result<(), Refusal> {
+        if binding.range.is_empty() {
+            return Err(Refusal::Empty);
+        }
+        self.owners.insert(binding.range.clone(), lock.clone());
+        self.by_lock.insert(lock, binding);
+        Ok(())
+    }
+
+    /// Checks that a diff writes only bytes that the lock guards.
+    pub(super) fn check(&self, lock: &Name, diff: &Diff) -> Result<(), Refusal> {
+        let bound = self.by_lock.get(lock).map_or(0..0, |binding| binding.range.clone());
+        match diff
+            .0
+            .iter()
+            .map(Run::range)
+            .find(|range| range.start < bound.start || range.end > bound.end)
+        {
+            Some(range) => Err(Refusal::NotBound { lock: lock.clone(), range }),
+            None => Ok(()),
+        }
+    }
+
+    pub(super) fn record(
+        &mut self,
+        lock: &Name,
+        written: impl Iterator<Item = Range<u64>>,
+        index: LogIndex,
+    ) {
+        let Some(binding) = self.by_lock.get_mut(lock) else { return };
+        binding
+            .changed
+            .extend(written.filter(|range| !range.is_empty()).map(|range| (range, index)));
+        if binding.changed.len() > MAX_FRAGMENTS {
+            binding.changed.insert(binding.range.clone(), index);
+        }
+    }
+}

@@ -1,0 +1,292 @@
+//! Claims: what a session holds until it lets go or ends. Acquiring and releasing locks.
+//!
+//! A lock's holder is one acquisition, named by the ticket of its call, and not a whole session. So
+//! a late or repeated release cannot free the lock under a later acquisition by the same client.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+
+use super::barrier::Party;
+use super::lock::{Lock, Place};
+use super::machine::Step;
+use super::{Answer, Event, LockMode, Outcome, StateMachine};
+use crate::limits::{MAX_CALLS, MAX_PARTIES};
+use crate::{
+    Diff, Feature, FencingToken, LogIndex, Model, Name, Refusal, RegionId, Run, Sequence,
+    SessionId, Ticket,
+};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Claim {
+    /// A place in a lock's line.
+    Lock {
+        region: RegionId,
+        lock: Name,
+    },
+    Party(Party),
+    Staged(Diff),
+}
+
+impl Claim {
+    pub(super) fn region(&self) -> Option<RegionId> {
+        match self {
+            Self::Lock { region, .. } | Self::Party(Party { region, .. }) => Some(*region),
+            Self::Staged(_) => None,
+        }
+    }
+}
+
+/// What a client that waits on a claim is told.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum ClaimState {
+    /// It holds the lock.
+    Granted(Grant),
+    /// The barrier's generation has passed.
+    Passed,
+    /// It was refused, cancelled or broken, or its session or region is gone.
+    Gone,
+}
+
+/// A granted lock.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Grant {
+    /// The fencing token.
+    pub token: FencingToken,
+    /// The bytes bound to the lock; empty if there are none.
+    pub bound: Range<u64>,
+    /// What brings the client's copy of those bytes up to date.
+    pub changes: Diff,
+}
+
+/// A holder or a waiter of a lock.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LockEntry {
+    /// Its session.
+    pub session: SessionId,
+    /// What its client calls itself.
+    pub label: Name,
+    /// How it holds, or wants to hold, the lock.
+    pub mode: LockMode,
+    /// Present for a holder.
+    pub token: Option<FencingToken>,
+}
+
+/// A lock that is held or bound.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LockReport {
+    /// Its name.
+    pub name: Name,
+    /// The bytes bound to it.
+    pub bound: Option<Range<u64>>,
+    /// Its holders, then its waiters in order.
+    pub line: Vec<LockEntry>,
+}
+
+/// Proof that a ticket holds a lock.
+pub(super) struct Holding {
+    region: RegionId,
+    lock: Name,
+    mode: LockMode,
+    token: FencingToken,
+}
+
+impl Holding {
+    pub(super) fn require_exclusive(&self, region: RegionId) -> Result<(), Refusal> {
+        match self.mode {
+            _ if self.region != region => Err(Refusal::Malformed),
+            LockMode::Shared => Err(Refusal::SharedLock { lock: self.lock.clone() }),
+            LockMode::Exclusive => Ok(()),
+        }
+    }
+}
+
+impl StateMachine {
+    /// How the wait on a claim ends; `None` while it goes on.
+    ///
+    /// For a barrier, `since` is the generation that the party waits on. For a lock, it is the log
+    /// index at which the client's copy of the bound bytes was current.
+    pub fn claim_state(&self, ticket: Ticket, since: u64) -> Option<ClaimState> {
+        match self.claims.get(&ticket) {
+            Some(Claim::Lock { .. }) => {
+                let Holding { region, lock, token, .. } = self.holding(ticket).ok()?;
+                let region = self.regions.get(&region)?;
+                let (bound, changes) =
+                    region.bindings.by_lock.get(&lock).map_or_else(Default::default, |binding| {
+                        (
+                            binding.range.clone(),
+                            binding.changes_since(LogIndex(since), &region.memory),
+                        )
+                    });
+                Some(ClaimState::Granted(Grant { token, bound, changes }))
+            }
+            Some(Claim::Party(party)) if party.passed > since => Some(ClaimState::Passed),
+            Some(Claim::Party(party)) if !party.broken => None,
+            None if self
+                .sessions
+                .get(&ticket.session)
+                .is_some_and(|session| session.awaits(ticket.sequence)) =>
+            {
+                None
+            }
+            _ => Some(ClaimState::Gone),
+        }
+    }
+
+    /// The locks of a region that are held or bound, in order of name, from just past `after`.
+    pub fn locks(
+        &self,
+        region: RegionId,
+        after: Option<&Name>,
+    ) -> Result<impl Iterator<Item = LockReport>, Refusal> {
+        let region = self.region(region)?;
+        let names = region.locks.keys().chain(region.bindings.by_lock.keys());
+        let names: BTreeSet<&Name> = names.filter(|&name| Some(name) > after).collect();
+        let entry = |&Place { ticket: Ticket { session, .. }, mode, token }: &Place| {
+            Some(LockEntry {
+                session,
+                label: self.sessions.get(&session)?.label.clone(),
+                mode,
+                token,
+            })
+        };
+        Ok(names.into_iter().map(move |name| LockReport {
+            name: name.clone(),
+            bound: region.bindings.by_lock.get(name).map(|binding| binding.range.clone()),
+            line: region
+                .locks
+                .get(name)
+                .into_iter()
+                .flat_map(|lock| &lock.line)
+                .filter_map(entry)
+                .collect(),
+        }))
+    }
+
+    pub(super) fn holding(&self, ticket: Ticket) -> Result<Holding, Refusal> {
+        if let Some(Claim::Lock { region, lock }) = self.claims.get(&ticket)
+            && let Some(held) = self.region(*region)?.locks.get(lock)
+            && let Some(&Place { mode, token: Some(token), .. }) = held.place(ticket)
+        {
+            return Ok(Holding { region: *region, lock: lock.clone(), mode, token });
+        }
+        Err(Refusal::LockLost)
+    }
+
+    pub(super) fn acquire(
+        &mut self,
+        ticket: Ticket,
+        id: RegionId,
+        name: &Name,
+        mode: LockMode,
+        wait: bool,
+        step: &mut Step<'_>,
+    ) -> Answer {
+        let region = self.region(id)?;
+        region.info.require(Feature::Locks)?;
+        match region.locks.get(name) {
+            Some(lock) if !wait && !lock.is_open_to(mode) => return Ok(Outcome::Busy),
+            Some(lock) if lock.line.len() >= MAX_PARTIES => {
+                return Err(Refusal::TooManyClaims { limit: MAX_PARTIES as u64 });
+            }
+            _ => {}
+        }
+        self.add_claim(ticket, Claim::Lock { region: id, lock: name.clone() }, step)?;
+        self.edit_line(id, name, step, |lock| {
+            lock.line.push_back(Place { ticket, mode, token: None })
+        });
+        Ok(Outcome::Done)
+    }
+
+    /// One step checks the holder, applies its writes and grants the next waiter. So a stale
+    /// holder's writes are refused whole, and a successor sees all of a live one's.
+    pub(super) fn release(&mut self, ticket: Ticket, diff: Diff, step: &mut Step<'_>) -> Answer {
+        let holding = self.holding(ticket)?;
+        let (id, region) = (holding.region, self.region(holding.region)?);
+        if region.info.spec.model == Model::Entry && !diff.0.is_empty() {
+            holding.require_exclusive(id)?;
+            region.bindings.check(&holding.lock, &diff)?;
+            let written: Vec<Range<u64>> = diff.0.iter().map(Run::range).collect();
+            self.commit(id, diff, step)?;
+            self.region_mut(id)?.bindings.record(&holding.lock, written.into_iter(), step.index);
+        } else {
+            self.publish(id, diff, step)?;
+        }
+        self.drop_claim(ticket, step);
+        Ok(Outcome::Released(step.index))
+    }
+
+    pub(super) fn cancel(
+        &mut self,
+        canceller: Ticket,
+        claims: &[Sequence],
+        step: &mut Step<'_>,
+    ) -> Answer {
+        for &sequence in claims.iter().filter(|&&sequence| sequence < canceller.sequence) {
+            self.drop_claim(Ticket { sequence, ..canceller }, step);
+            // A cancel can overtake the call that it names. Giving that call a result voids it.
+            let session = self.session_mut(canceller.session)?;
+            if session.awaits(sequence) {
+                session.results.insert(sequence, Err(Refusal::Abandoned));
+            }
+        }
+        Ok(Outcome::Done)
+    }
+
+    pub(super) fn add_claim(
+        &mut self,
+        ticket: Ticket,
+        claim: Claim,
+        step: &mut Step<'_>,
+    ) -> Result<(), Refusal> {
+        let session = self.session_mut(ticket.session)?;
+        if session.claims >= MAX_CALLS {
+            return Err(Refusal::TooManyClaims { limit: MAX_CALLS as u64 });
+        }
+        session.claims += 1;
+        self.claims.insert(ticket, claim);
+        step.events.push(Event::ClaimChanged(ticket));
+        Ok(())
+    }
+
+    pub(super) fn drop_claim(&mut self, ticket: Ticket, step: &mut Step<'_>) {
+        step.events.push(Event::ClaimChanged(ticket));
+        let Some(claim) = self.claims.remove(&ticket) else { return };
+        if let Some(session) = self.sessions.get_mut(&ticket.session) {
+            session.claims -= 1;
+        }
+        match claim {
+            Claim::Lock { region, lock } => {
+                self.edit_line(region, &lock, step, |lock| {
+                    lock.line.retain(|place| place.ticket != ticket)
+                });
+            }
+            Claim::Party(party) => self.leave(&party, step),
+            Claim::Staged(diff) => self.counters.resident_bytes -= diff.weight() as u64,
+        }
+    }
+
+    /// Changes who is in line for a lock, then grants it to whoever's turn it is.
+    fn edit_line(
+        &mut self,
+        region: RegionId,
+        name: &Name,
+        step: &mut Step<'_>,
+        edit: impl FnOnce(&mut Lock),
+    ) {
+        let Some(region) = self.regions.get_mut(&region) else { return };
+        let lock = region.locks.entry(name.clone()).or_default();
+        edit(lock);
+        lock.grant(|ticket| {
+            // One entry can hold several grants, so the log index alone would not always rise.
+            let last = &mut self.counters.last_token;
+            last.0 = step.index.0.max(last.0 + 1);
+            step.events.push(Event::ClaimChanged(ticket));
+            *last
+        });
+        if lock.line.is_empty() {
+            region.locks.remove(name);
+        }
+    }
+}

@@ -1,0 +1,210 @@
+//! What goes into the log, and what comes out of applying it.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::limits::Limits;
+use crate::{
+    Diff, LogIndex, Name, Refusal, RegionId, RegionInfo, RegionSpec, Sequence, SessionId, Term,
+    Ticket,
+};
+
+/// The payload of one log entry.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Batch {
+    /// The term whose leader made sure that no lease covers these writes. In an entry of any other
+    /// term the batch is void, because other leases may have been granted since.
+    pub term: Term,
+    /// The commands, applied in order.
+    pub proposals: Vec<Proposal>,
+}
+
+/// Lets the node that took a command from a client recognize it when it is applied.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
+pub struct ProposalId(pub u64);
+
+/// One attempt to get a command into the log.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Proposal {
+    /// Differs between attempts.
+    pub id: ProposalId,
+    /// The command.
+    pub command: Command,
+}
+
+/// A change to the state machine.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[allow(missing_docs, reason = "a variant's description covers its fields")]
+pub enum Command {
+    /// Performs an operation, at most once however often it is logged.
+    Call(Call),
+    /// Starts a session that lives for `timeout` after each renewal.
+    Open { label: Name, timeout: Duration },
+    /// Keeps a session alive, and confirms its results below `floor`.
+    Renew { session: SessionId, floor: Sequence },
+    /// Ends a session at its client's wish.
+    Close { session: SessionId },
+    /// Gives a session a little longer after an outage. Void unless `renewal` is its latest.
+    Grace { session: SessionId, renewal: LogIndex },
+    /// Ends a session. Void unless `renewal` is its latest, so a leader that was stalled cannot
+    /// end a session that has been renewed behind its back.
+    Expire { session: SessionId, renewal: LogIndex },
+    /// Replaces the limits.
+    SetLimits(Limits),
+}
+
+/// An operation, with what is needed to perform it exactly once.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Call {
+    /// The same in every attempt.
+    pub ticket: Ticket,
+    /// The client will never again send, or ask about, a call numbered below this.
+    pub floor: Sequence,
+    /// For a pipelined write, the call that must have succeeded first.
+    pub after: Option<Sequence>,
+    /// What to do.
+    pub operation: Operation,
+}
+
+/// What a client asks of the state machine.
+///
+/// `Stage`, `Acquire` and `Join` each leave a *claim* in the session, which later operations name
+/// by the number of the call that made it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[allow(missing_docs, reason = "a variant's description covers its fields")]
+pub enum Operation {
+    /// Writes bytes; with a `fence`, only while that claim holds its lock exclusively.
+    Write { region: RegionId, offset: u64, data: Bytes, fence: Option<Sequence> },
+    /// Publishes `changes`, then reads and modifies the word at `offset`.
+    Atomic { region: RegionId, offset: u64, atomic: Atomic, changes: Changes },
+    /// Adds a region to the catalog.
+    Create { name: Name, spec: RegionSpec },
+    /// Removes a region, with its pages, locks and barriers.
+    Delete { region: RegionId },
+    /// Applies buffered writes.
+    Publish { region: RegionId, changes: Changes },
+    /// Sets aside part of a release that is too large for one entry.
+    Stage(Diff),
+    /// Binds bytes of an `entry` region to a lock.
+    Bind { region: RegionId, lock: Name, range: Range<u64> },
+    /// Takes a lock, or with `wait` joins its queue.
+    Acquire { region: RegionId, lock: Name, mode: LockMode, wait: bool },
+    /// Checks that `claim` holds its lock, applies `changes`, and hands the lock on.
+    Release { claim: Sequence, changes: Changes },
+    /// Becomes one of a barrier's parties.
+    Join { region: RegionId, barrier: Name, parties: u32 },
+    /// Applies `changes`, and arrives for the party's generation `round`, counted from 0.
+    Arrive { claim: Sequence, round: u64, changes: Changes },
+    /// Gives up claims, including those whose calls have yet to arrive.
+    Cancel { claims: Vec<Sequence> },
+}
+
+/// Buffered writes: the staged parts in order, then `diff`.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Changes {
+    /// The claims of the staged parts.
+    pub staged: Vec<Sequence>,
+    /// The last part.
+    pub diff: Diff,
+}
+
+/// A read-modify-write operation on a word.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[allow(missing_docs, reason = "a variant's description covers its fields")]
+pub enum Atomic {
+    /// Adds, wrapping around.
+    FetchAdd(u64),
+    /// Replaces the word.
+    Swap(u64),
+    /// Stores `new` if the word is `expected`.
+    CompareAndSwap { expected: u64, new: u64 },
+    /// Stores `new` if the word's page is still at `version`.
+    StoreConditional { version: LogIndex, new: u64 },
+}
+
+/// How a lock is held.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum LockMode {
+    /// Together with other shared holders.
+    Shared,
+    /// Alone.
+    Exclusive,
+}
+
+/// What a command that was not refused comes to.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[allow(missing_docs, reason = "a variant's description covers its fields")]
+pub enum Outcome {
+    /// It was done, and there is nothing more to tell.
+    Done,
+    /// The word that an atomic found, and whether it stored a new one.
+    Word { before: u64, stored: bool },
+    /// The id of a new region.
+    Created(RegionId),
+    /// The id of a new session.
+    Opened(SessionId),
+    /// The lock was released by the entry at this index.
+    Released(LogIndex),
+    /// The lock is taken, and the caller would not wait.
+    Busy,
+}
+
+/// The result of a command.
+pub type Answer = Result<Outcome, Refusal>;
+
+/// Something that applying a batch did, in the order in which it happened.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[allow(missing_docs, reason = "a variant's description covers its fields")]
+pub enum Event {
+    /// A proposal has its result.
+    Answered(ProposalId, Answer),
+    /// A proposal was in a void batch, and had no effect.
+    Voided(ProposalId),
+    /// Bytes were written, all at one instant.
+    Written(RegionId, Diff),
+    /// A claim was made, granted, passed a barrier or ended.
+    ClaimChanged(Ticket),
+    /// A session was opened or renewed by this entry.
+    Renewed { session: SessionId, timeout: Duration },
+    /// A session was given its grace.
+    Graced(SessionId),
+    /// A session has ended.
+    Ended(SessionId),
+    /// A region was created.
+    Created(RegionInfo),
+    /// A region was deleted.
+    Deleted(RegionId),
+}
+
+impl Command {
+    /// About how many bytes the command takes when it is encoded, and never much fewer.
+    pub fn weight(&self) -> usize {
+        const PLAIN: usize = 96;
+        const NAMED: usize = 1536;
+        const SEQUENCE: usize = 9;
+        let Self::Call(call) = self else {
+            return if matches!(self, Self::Open { .. }) { NAMED } else { PLAIN };
+        };
+        match &call.operation {
+            Operation::Write { data, .. } => PLAIN + data.len(),
+            Operation::Stage(diff) => PLAIN + diff.weight(),
+            Operation::Cancel { claims } => PLAIN + claims.len() * SEQUENCE,
+            Operation::Delete { .. } => PLAIN,
+            Operation::Atomic { changes, .. }
+            | Operation::Publish { changes, .. }
+            | Operation::Release { changes, .. }
+            | Operation::Arrive { changes, .. } => {
+                PLAIN + changes.diff.weight() + changes.staged.len() * SEQUENCE
+            }
+            Operation::Create { .. }
+            | Operation::Bind { .. }
+            | Operation::Acquire { .. }
+            | Operation::Join { .. } => NAMED,
+        }
+    }
+}

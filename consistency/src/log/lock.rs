@@ -1,0 +1,44 @@
+//! One reader-writer lock with a strict first-come, first-served queue.
+//!
+//! A shared request queues behind an exclusive one even while the lock is held shared, so no
+//! stream of readers can starve a writer.
+
+use std::collections::VecDeque;
+
+use serde::{Deserialize, Serialize};
+
+use super::LockMode;
+use crate::{FencingToken, Ticket};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Place {
+    pub(super) ticket: Ticket,
+    pub(super) mode: LockMode,
+    /// Present once the lock is granted.
+    pub(super) token: Option<FencingToken>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Lock {
+    /// In order of arrival. The holders are a prefix: one exclusive place, or only shared ones.
+    pub(super) line: VecDeque<Place>,
+}
+
+impl Lock {
+    /// Whether a newcomer would be granted at once.
+    pub(super) fn is_open_to(&self, mode: LockMode) -> bool {
+        self.line.iter().all(|place| mode == LockMode::Shared && place.mode == LockMode::Shared)
+    }
+
+    pub(super) fn place(&self, ticket: Ticket) -> Option<&Place> {
+        self.line.iter().find(|place| place.ticket == ticket)
+    }
+
+    /// Grants every waiter whose turn it is. `issue` is told of each, and supplies its token.
+    pub(super) fn grant(&mut self, mut issue: impl FnMut(Ticket) -> FencingToken) {
+        let readers = self.line.iter().take_while(|place| place.mode == LockMode::Shared).count();
+        for place in self.line.iter_mut().take(readers.max(1)) {
+            place.token.get_or_insert_with(|| issue(place.ticket));
+        }
+    }
+}

@@ -1,0 +1,268 @@
+//! The state machine's catalog and sessions, and the dispatch of commands.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::barrier::Barrier;
+use super::binding::Bindings;
+use super::claims::Claim;
+use super::lock::Lock;
+use super::session::Session;
+use super::{Answer, Batch, Call, Command, Event, Operation, Outcome};
+use crate::limits::{Limits, SESSION_TIMEOUTS};
+use crate::{
+    Engine, FencingToken, LogIndex, Memory, Name, Refusal, RegionId, RegionInfo, RegionSpec,
+    SessionId, Term, Ticket,
+};
+
+/// One region, as the state machine holds it. Only log regions have pages and locks here.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct RegionState {
+    /// Its entry in the catalog.
+    pub info: RegionInfo,
+    /// Its bytes.
+    pub memory: Memory,
+    /// Only locks that are held.
+    pub(super) locks: BTreeMap<Name, Lock>,
+    pub(super) barriers: BTreeMap<Name, Barrier>,
+    pub(super) bindings: Bindings,
+}
+
+impl RegionState {
+    pub(super) fn new(info: RegionInfo) -> Self {
+        let (memory, bindings) = (Memory::default(), Bindings::default());
+        Self { info, memory, locks: BTreeMap::new(), barriers: BTreeMap::new(), bindings }
+    }
+
+    /// Checks a read of the log's copy of this region.
+    pub fn check_read(&self, offset: u64, len: u64) -> Result<Range<u64>, Refusal> {
+        if Engine::of(self.info.spec.model) != Engine::Log {
+            return Err(Refusal::Malformed);
+        }
+        self.info.check_access(offset, len)
+    }
+}
+
+/// The numbers that only ever rise, and the limits.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Counters {
+    pub(super) last_region: RegionId,
+    pub(super) last_session: SessionId,
+    pub(super) last_token: FencingToken,
+    /// The bytes of all pages, plus the weight of all staged diffs.
+    pub(super) resident_bytes: u64,
+    pub(super) limits: Limits,
+}
+
+/// Everything that the log engine replicates.
+///
+/// Feed it each committed entry with [`StateMachine::apply`]. A clone is a snapshot, and shares
+/// its pages with the original.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct StateMachine {
+    pub(super) counters: Counters,
+    pub(super) regions: BTreeMap<RegionId, RegionState>,
+    /// The inverse of each region's name.
+    pub(super) names: BTreeMap<Name, RegionId>,
+    pub(super) sessions: BTreeMap<SessionId, Session>,
+    /// Every claim belongs to an open session.
+    pub(super) claims: BTreeMap<Ticket, Claim>,
+}
+
+/// The entry that is being applied, and where to report what it does.
+pub(super) struct Step<'a> {
+    pub(super) index: LogIndex,
+    pub(super) events: &'a mut Vec<Event>,
+}
+
+impl StateMachine {
+    /// Applies the entry that `term`'s leader put at `index`, and appends what it did to `events`.
+    pub fn apply(&mut self, index: LogIndex, term: Term, batch: &Batch, events: &mut Vec<Event>) {
+        for proposal in &batch.proposals {
+            let event = if batch.term == term {
+                Event::Answered(
+                    proposal.id,
+                    self.execute(&proposal.command, &mut Step { index, events }),
+                )
+            } else {
+                Event::Voided(proposal.id)
+            };
+            events.push(event);
+        }
+    }
+
+    /// A region, by id.
+    pub fn region(&self, id: RegionId) -> Result<&RegionState, Refusal> {
+        self.regions.get(&id).ok_or(Refusal::RegionDeleted)
+    }
+
+    /// A region's entry in the catalog, by name.
+    pub fn find(&self, name: &Name) -> Result<&RegionInfo, Refusal> {
+        let id =
+            self.names.get(name).ok_or_else(|| Refusal::NoSuchRegion { region: name.clone() })?;
+        Ok(&self.region(*id)?.info)
+    }
+
+    /// The catalog, in order of creation.
+    pub fn catalog(&self) -> impl Iterator<Item = &RegionInfo> {
+        self.regions.values().map(|region| &region.info)
+    }
+
+    /// Whether this region existed once and is gone, as opposed to not created yet.
+    pub fn was_deleted(&self, id: RegionId) -> bool {
+        id <= self.counters.last_region && !self.regions.contains_key(&id)
+    }
+
+    /// The limits in force.
+    pub fn limits(&self) -> Limits {
+        self.counters.limits
+    }
+
+    /// The memory that counts against [`Limits::resident_bytes`].
+    pub fn resident_bytes(&self) -> u64 {
+        self.counters.resident_bytes
+    }
+
+    pub(super) fn region_mut(&mut self, id: RegionId) -> Result<&mut RegionState, Refusal> {
+        self.regions.get_mut(&id).ok_or(Refusal::RegionDeleted)
+    }
+
+    pub(super) fn session_mut(&mut self, id: SessionId) -> Result<&mut Session, Refusal> {
+        self.sessions.get_mut(&id).ok_or(Refusal::SessionEnded)
+    }
+
+    fn execute(&mut self, command: &Command, step: &mut Step<'_>) -> Answer {
+        match *command {
+            Command::Call(ref call) => return self.call(call, step),
+            Command::Open { ref label, timeout } => return self.open(label, timeout, step),
+            Command::Renew { session: id, floor } => {
+                let session = self.session_mut(id)?;
+                session.confirm(floor);
+                (session.renewal, session.graced) = (step.index, false);
+                step.events.push(Event::Renewed { session: id, timeout: session.timeout });
+            }
+            Command::Close { session } => self.end(session, step),
+            Command::Grace { session: id, renewal } => {
+                let session = self.session_mut(id)?;
+                if session.renewal == renewal && !std::mem::replace(&mut session.graced, true) {
+                    step.events.push(Event::Graced(id));
+                }
+            }
+            Command::Expire { session, renewal } => {
+                if self.session_mut(session)?.renewal == renewal {
+                    self.end(session, step);
+                }
+            }
+            Command::SetLimits(limits) => self.counters.limits = limits,
+        }
+        Ok(Outcome::Done)
+    }
+
+    fn open(&mut self, label: &Name, timeout: Duration, step: &mut Step<'_>) -> Answer {
+        if !SESSION_TIMEOUTS.contains(&timeout) {
+            return Err(Refusal::SessionTimeout);
+        }
+        let limit = self.limits().sessions;
+        if self.sessions.len() as u64 >= limit {
+            return Err(Refusal::TooManySessions { limit });
+        }
+        self.counters.last_session.0 += 1;
+        let session = self.counters.last_session;
+        self.sessions.insert(session, Session::new(label.clone(), timeout, step.index));
+        step.events.push(Event::Renewed { session, timeout });
+        Ok(Outcome::Opened(session))
+    }
+
+    fn end(&mut self, session: SessionId, step: &mut Step<'_>) {
+        // Latest first, so that freeing one of its holds grants nothing to one of its own waits.
+        let claims = self.claims.range(Ticket::all_of(session)).rev().map(|(&ticket, _)| ticket);
+        for ticket in claims.collect::<Vec<Ticket>>() {
+            self.drop_claim(ticket, step);
+        }
+        if self.sessions.remove(&session).is_some() {
+            step.events.push(Event::Ended(session));
+        }
+    }
+
+    fn call(&mut self, call: &Call, step: &mut Step<'_>) -> Answer {
+        let ticket = call.ticket;
+        if let Some(answer) = self.session_mut(ticket.session)?.screen(call) {
+            return answer;
+        }
+        let answer = self.perform(ticket, &call.operation, step);
+        self.session_mut(ticket.session)?.record(ticket.sequence, answer)
+    }
+
+    fn perform(&mut self, ticket: Ticket, operation: &Operation, step: &mut Step<'_>) -> Answer {
+        let session = ticket.session;
+        let own = |sequence| Ticket { session, sequence };
+        match *operation {
+            Operation::Write { region, offset, ref data, fence } => {
+                self.write(region, offset, data, fence.map(own), step)
+            }
+            Operation::Atomic { region, offset, atomic, ref changes } => {
+                let diff = self.assemble(session, changes, step)?;
+                self.atomic(region, offset, atomic, diff, step)
+            }
+            Operation::Create { ref name, ref spec } => self.create(name, spec, step),
+            Operation::Delete { region } => self.delete(region, step),
+            Operation::Publish { region, ref changes } => {
+                let diff = self.assemble(session, changes, step)?;
+                self.publish(region, diff, step)
+            }
+            Operation::Stage(ref diff) => self.stage(ticket, diff, step),
+            Operation::Bind { region, ref lock, ref range } => {
+                let region = self.region_mut(region)?;
+                region.bindings.bind(&region.info, lock, range.clone()).map(|()| Outcome::Done)
+            }
+            Operation::Acquire { region, ref lock, mode, wait } => {
+                self.acquire(ticket, region, lock, mode, wait, step)
+            }
+            Operation::Release { claim, ref changes } => {
+                let diff = self.assemble(session, changes, step)?;
+                self.release(own(claim), diff, step)
+            }
+            Operation::Join { region, ref barrier, parties } => {
+                self.join(ticket, region, barrier, parties, step)
+            }
+            Operation::Arrive { claim, round, ref changes } => {
+                let diff = self.assemble(session, changes, step)?;
+                self.arrive(own(claim), round, diff, step)
+            }
+            Operation::Cancel { ref claims } => self.cancel(ticket, claims, step),
+        }
+    }
+
+    fn create(&mut self, name: &Name, spec: &RegionSpec, step: &mut Step<'_>) -> Answer {
+        let id = RegionId(self.counters.last_region.0 + 1);
+        let info = RegionInfo { id, name: name.clone(), spec: spec.clone() };
+        info.validate()?;
+        if self.names.contains_key(name) {
+            return Err(Refusal::RegionExists { region: name.clone() });
+        }
+        let limit = self.limits().regions;
+        if self.regions.len() as u64 >= limit {
+            return Err(Refusal::TooManyRegions { limit });
+        }
+        self.counters.last_region = id;
+        self.names.insert(name.clone(), id);
+        self.regions.insert(id, RegionState::new(info.clone()));
+        step.events.push(Event::Created(info));
+        Ok(Outcome::Created(id))
+    }
+
+    fn delete(&mut self, id: RegionId, step: &mut Step<'_>) -> Answer {
+        let region = self.regions.remove(&id).ok_or(Refusal::RegionDeleted)?;
+        self.names.remove(&region.info.name);
+        self.counters.resident_bytes -= region.memory.resident_bytes();
+        step.events.push(Event::Deleted(id));
+        let claims = self.claims.iter().filter(|(_, claim)| claim.region() == Some(id));
+        for ticket in claims.map(|(&ticket, _)| ticket).collect::<Vec<Ticket>>() {
+            self.drop_claim(ticket, step);
+        }
+        Ok(Outcome::Done)
+    }
+}

@@ -1,0 +1,84 @@
+//! Sessions, which make retried calls take effect exactly once.
+//!
+//! A client that hears nothing cannot know whether its call was logged, so it sends the call again
+//! and the log may hold it twice. The session remembers each result by sequence number and answers
+//! a repeat from memory. The client confirms results with a rising *floor*; they are then
+//! forgotten, and a straggler from below the floor is refused.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Answer, Call};
+use crate::limits::MAX_CALLS;
+use crate::{LogIndex, Name, Refusal, Sequence};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Session {
+    pub(super) label: Name,
+    pub(super) timeout: Duration,
+    /// The entry that opened or last renewed it.
+    pub(super) renewal: LogIndex,
+    /// Whether that renewal has had its grace.
+    pub(super) graced: bool,
+    /// How many claims it holds.
+    pub(super) claims: usize,
+    floor: Sequence,
+    /// Holds no number below `floor`.
+    pub(super) results: BTreeMap<Sequence, Answer>,
+}
+
+impl Session {
+    pub(super) fn new(label: Name, timeout: Duration, renewal: LogIndex) -> Self {
+        Self {
+            label,
+            timeout,
+            renewal,
+            graced: false,
+            claims: 0,
+            floor: Sequence(0),
+            results: BTreeMap::new(),
+        }
+    }
+
+    pub(super) fn confirm(&mut self, floor: Sequence) {
+        self.floor = self.floor.max(floor);
+        while let Some(oldest) = self.results.first_entry()
+            && *oldest.key() < self.floor
+        {
+            drop(oldest.remove());
+        }
+    }
+
+    /// Whether the call with this number could still be performed.
+    pub(super) fn awaits(&self, sequence: Sequence) -> bool {
+        sequence >= self.floor && !self.results.contains_key(&sequence)
+    }
+
+    /// The answer to a call that must not be performed now; `None` if it must.
+    pub(super) fn screen(&mut self, call: &Call) -> Option<Answer> {
+        self.confirm(call.floor);
+        let sequence = call.ticket.sequence;
+        if !self.awaits(sequence) {
+            return Some(self.results.get(&sequence).cloned().unwrap_or(Err(Refusal::Abandoned)));
+        }
+        // The oldest call is always let through, or the floor could never rise again.
+        if sequence.0 - self.floor.0 >= MAX_CALLS as u64 {
+            return Some(Err(Refusal::TooManyCalls));
+        }
+        // A client confirms a failed write only together with all that were pipelined behind it,
+        // so a predecessor below the floor has succeeded.
+        let predecessor = call.after.filter(|&after| after >= self.floor)?;
+        match self.results.get(&predecessor) {
+            Some(Ok(_)) => None,
+            Some(Err(_)) => Some(self.record(sequence, Err(Refusal::PredecessorFailed))),
+            None => Some(Err(Refusal::OutOfOrder)),
+        }
+    }
+
+    pub(super) fn record(&mut self, sequence: Sequence, answer: Answer) -> Answer {
+        self.results.insert(sequence, answer.clone());
+        answer
+    }
+}

@@ -1,0 +1,91 @@
+//! Taking the state machine apart into pieces of bounded size, and putting it together again.
+//!
+//! The same pieces go to a checkpoint file and to a follower that is too far behind.
+
+use std::iter::once;
+
+use serde::{Deserialize, Serialize};
+
+use super::barrier::Barrier;
+use super::binding::Binding;
+use super::claims::Claim;
+use super::lock::Lock;
+use super::machine::Counters;
+use super::session::Session;
+use super::{Answer, RegionState, StateMachine};
+use crate::{Name, PageImage, Refusal, RegionId, RegionInfo, SessionId, Ticket};
+
+/// A part of a state machine, small enough for one frame.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Piece(Part);
+
+/// A region or session comes before whatever belongs to it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+enum Part {
+    Counters(Counters),
+    Region(RegionInfo),
+    Page(RegionId, PageImage),
+    Lock(RegionId, Name, Lock),
+    Barrier(RegionId, Name, Barrier),
+    Binding(RegionId, Name, Binding),
+    Session(SessionId, Session),
+    Result(Ticket, Answer),
+    Claim(Ticket, Claim),
+}
+
+impl StateMachine {
+    /// Takes the machine apart. Each page is let go as soon as its piece has been made.
+    pub fn into_pieces(self) -> impl Iterator<Item = Piece> {
+        let regions = self.regions.into_iter().flat_map(|(id, region)| {
+            let RegionState { info, memory, locks, barriers, bindings } = region;
+            once(Part::Region(info))
+                .chain(memory.into_images().map(move |page| Part::Page(id, page)))
+                .chain(locks.into_iter().map(move |(name, lock)| Part::Lock(id, name, lock)))
+                .chain(
+                    barriers
+                        .into_iter()
+                        .map(move |(name, barrier)| Part::Barrier(id, name, barrier)),
+                )
+                .chain(
+                    bindings
+                        .by_lock
+                        .into_iter()
+                        .map(move |(name, binding)| Part::Binding(id, name, binding)),
+                )
+        });
+        let sessions = self.sessions.into_iter().flat_map(|(id, mut session)| {
+            let results = std::mem::take(&mut session.results).into_iter();
+            let result =
+                move |(sequence, answer)| Part::Result(Ticket { session: id, sequence }, answer);
+            once(Part::Session(id, session)).chain(results.map(result))
+        });
+        let claims = self.claims.into_iter().map(|(ticket, claim)| Part::Claim(ticket, claim));
+        once(Part::Counters(self.counters)).chain(regions).chain(sessions).chain(claims).map(Piece)
+    }
+
+    /// Adds the next of the pieces that [`StateMachine::into_pieces`] made.
+    pub fn restore(&mut self, piece: Piece) -> Result<(), Refusal> {
+        match piece.0 {
+            Part::Counters(counters) => self.counters = counters,
+            Part::Region(info) => {
+                info.validate()?;
+                self.names.insert(info.name.clone(), info.id);
+                self.regions.insert(info.id, RegionState::new(info));
+            }
+            Part::Page(id, page) => self.region_mut(id)?.memory.restore(page)?,
+            Part::Lock(id, name, lock) => drop(self.region_mut(id)?.locks.insert(name, lock)),
+            Part::Barrier(id, name, barrier) => {
+                drop(self.region_mut(id)?.barriers.insert(name, barrier))
+            }
+            Part::Binding(id, name, binding) => {
+                self.region_mut(id)?.bindings.insert(name, binding)?
+            }
+            Part::Session(id, session) => drop(self.sessions.insert(id, session)),
+            Part::Result(ticket, answer) => {
+                drop(self.session_mut(ticket.session)?.results.insert(ticket.sequence, answer))
+            }
+            Part::Claim(ticket, claim) => drop(self.claims.insert(ticket, claim)),
+        }
+        Ok(())
+    }
+}

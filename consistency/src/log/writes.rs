@@ -1,0 +1,126 @@
+//! The operations that change pages. Each checks everything before it changes anything.
+
+use bytes::Bytes;
+
+use super::claims::Claim;
+use super::machine::Step;
+use super::{Answer, Atomic, Changes, Event, Outcome, StateMachine};
+use crate::limits::MAX_RELEASE;
+use crate::{Diff, Feature, PAGE_SIZE, Refusal, RegionId, Run, SessionId, Ticket};
+
+impl StateMachine {
+    pub(super) fn write(
+        &mut self,
+        region: RegionId,
+        offset: u64,
+        data: &Bytes,
+        fence: Option<Ticket>,
+        step: &mut Step<'_>,
+    ) -> Answer {
+        let info = &self.region(region)?.info;
+        info.require(Feature::LoggedWrites)?;
+        info.check_access(offset, data.len() as u64)?;
+        if let Some(fence) = fence {
+            self.holding(fence)?.require_exclusive(region)?;
+        }
+        self.commit(region, Diff::single(offset, data.clone()), step)
+    }
+
+    pub(super) fn atomic(
+        &mut self,
+        id: RegionId,
+        offset: u64,
+        atomic: Atomic,
+        mut diff: Diff,
+        step: &mut Step<'_>,
+    ) -> Answer {
+        let region = self.region(id)?;
+        region.info.check_word(Feature::Atomics, offset)?;
+        if !diff.0.is_empty() {
+            region.info.require(Feature::BufferedWrites)?;
+        }
+        let mut word = region.memory.word(offset).to_le_bytes();
+        diff.overlay(offset, &mut word);
+        let before = u64::from_le_bytes(word);
+        let after = match atomic {
+            Atomic::FetchAdd(amount) => Some(before.wrapping_add(amount)),
+            Atomic::Swap(new) => Some(new),
+            Atomic::CompareAndSwap { expected, new } => (before == expected).then_some(new),
+            Atomic::StoreConditional { version, new } => {
+                let own_write = diff.pages().any(|page| page.0 == offset / PAGE_SIZE as u64);
+                (region.memory.version(offset) == version && !own_write).then_some(new)
+            }
+        };
+        diff.0.extend(
+            after.map(|word| Run { offset, data: Bytes::copy_from_slice(&word.to_le_bytes()) }),
+        );
+        self.commit(id, diff, step)?;
+        Ok(Outcome::Word { before, stored: after.is_some() })
+    }
+
+    /// Applies buffered writes. Only buffered models have any: on a leased region they would
+    /// slip past the leader's invalidations.
+    pub(super) fn publish(&mut self, region: RegionId, diff: Diff, step: &mut Step<'_>) -> Answer {
+        if !diff.0.is_empty() {
+            self.region(region)?.info.require(Feature::BufferedWrites)?;
+        }
+        self.commit(region, diff, step)
+    }
+
+    pub(super) fn stage(&mut self, ticket: Ticket, diff: &Diff, step: &mut Step<'_>) -> Answer {
+        let resident = self.resident_after(diff.weight() as u64)?;
+        self.add_claim(ticket, Claim::Staged(diff.clone()), step)?;
+        self.counters.resident_bytes = resident;
+        Ok(Outcome::Done)
+    }
+
+    /// Joins the parts of a release. The staged ones are used up, whatever becomes of it.
+    pub(super) fn assemble(
+        &mut self,
+        session: SessionId,
+        changes: &Changes,
+        step: &mut Step<'_>,
+    ) -> Result<Diff, Refusal> {
+        let mut whole = Diff::default();
+        for &sequence in &changes.staged {
+            let ticket = Ticket { session, sequence };
+            let Some(Claim::Staged(part)) = self.claims.get(&ticket) else {
+                return Err(Refusal::Abandoned);
+            };
+            whole.0.extend_from_slice(&part.0);
+            self.drop_claim(ticket, step);
+        }
+        whole.0.extend_from_slice(&changes.diff.0);
+        match whole.bytes() {
+            len if len > MAX_RELEASE => Err(Refusal::ReleaseTooLarge { len }),
+            _ => Ok(whole),
+        }
+    }
+
+    /// Applies the whole diff, or none of it.
+    pub(super) fn commit(&mut self, id: RegionId, diff: Diff, step: &mut Step<'_>) -> Answer {
+        let region = self.region(id)?;
+        for run in &diff.0 {
+            region.info.check_range(run.offset, run.data.len() as u64)?;
+        }
+        self.counters.resident_bytes = self.resident_after(region.memory.growth(diff.pages()))?;
+        let memory = &mut self.region_mut(id)?.memory;
+        for run in &diff.0 {
+            memory.write(run.offset, &run.data, step.index);
+        }
+        if !diff.0.is_empty() {
+            step.events.push(Event::Written(id, diff));
+        }
+        Ok(Outcome::Done)
+    }
+
+    /// Overwriting resident pages is always allowed, even above a limit that has been lowered.
+    fn resident_after(&self, growth: u64) -> Result<u64, Refusal> {
+        let (resident, limit) =
+            (self.counters.resident_bytes + growth, self.limits().resident_bytes);
+        if growth > 0 && resident > limit {
+            return Err(Refusal::MemoryFull { limit });
+        }
+        Ok(resident)
+    }
+}

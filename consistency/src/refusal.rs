@@ -1,0 +1,113 @@
+//! The reasons for which a request is turned down.
+
+use std::ops::Range;
+
+use dsm_quorum::QuorumError;
+use serde::{Deserialize, Serialize};
+
+use crate::limits::{MAX_ACCESS, MAX_CELL, MAX_REGION, MAX_RELEASE, SESSION_TIMEOUTS};
+use crate::{Feature, Model, Name};
+
+/// A request was understood and refused. It changed nothing.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error, Serialize, Deserialize)]
+#[allow(missing_docs, reason = "each variant's message is its description")]
+pub enum Refusal {
+    #[error("there is no region {region}; create it first, or list the regions to check its name")]
+    NoSuchRegion { region: Name },
+    #[error("the region has been deleted; create it and open it again")]
+    RegionDeleted,
+    #[error("region {region} already exists; open it, delete it or choose another name")]
+    RegionExists { region: Name },
+    #[error("a region must be 1 to {MAX_REGION} bytes (1 TiB), not {size}")]
+    RegionSize { size: u64 },
+    #[error(
+        "cannot divide {size} bytes into cells of {cell}; a cell is 1 to {MAX_CELL} bytes, and the \
+         region's size must be a multiple of it"
+    )]
+    CellSize { cell: u32, size: u64 },
+    #[error(transparent)]
+    Quorums(QuorumError),
+    #[error("a quorum system must name each of its nodes exactly once")]
+    RepeatedReplica,
+    #[error(
+        "region {region} is {model}, which has no {feature}; use a region of one of these models: {}",
+        feature.models()
+    )]
+    Unsupported { region: Name, model: Model, feature: Feature },
+    #[error(
+        "region {region} is {size} bytes; an access of {len} at {offset} ends past it, so lower the \
+         offset or the length"
+    )]
+    OutOfRange { region: Name, size: u64, offset: u64, len: u64 },
+    #[error(
+        "offset {offset} of region {region} is not aligned; this operation needs a multiple of 8"
+    )]
+    Misaligned { region: Name, offset: u64 },
+    #[error(
+        "region {region} has cells of {cell} bytes, and a write of {len} at {offset} is not aligned \
+         to them; make the offset and the length multiples of {cell}"
+    )]
+    PartialCell { region: Name, cell: u32, offset: u64, len: u64 },
+    #[error(
+        "one read, write or binding is at most {MAX_ACCESS} bytes (1 MiB), not {len}; split it up"
+    )]
+    AccessTooLarge { len: u64 },
+    #[error(
+        "one release publishes at most {MAX_RELEASE} bytes (64 MiB), not {len}; release more often"
+    )]
+    ReleaseTooLarge { len: u64 },
+    #[error(
+        "the cluster is at its limit of {limit} resident bytes; delete a region, or raise `limits.resident_bytes`"
+    )]
+    MemoryFull { limit: u64 },
+    #[error(
+        "the cluster is at its limit of {limit} regions; delete one, or raise `limits.regions`"
+    )]
+    TooManyRegions { limit: u64 },
+    #[error(
+        "the cluster is at its limit of {limit} sessions; close a client, or raise `limits.sessions`"
+    )]
+    TooManySessions { limit: u64 },
+    #[error(
+        "the limit of {limit} locks, waiters, parties or bindings in one place is reached; use fewer"
+    )]
+    TooManyClaims { limit: u64 },
+    #[error("a session timeout must be from {:?} to {:?}", SESSION_TIMEOUTS.start(), SESSION_TIMEOUTS.end())]
+    SessionTimeout,
+    #[error("the client's session has ended, because it was not renewed in time")]
+    SessionEnded,
+    #[error("the call was given up before it arrived")]
+    Abandoned,
+    #[error("the session has too many unconfirmed calls; wait for some to finish")]
+    TooManyCalls,
+    #[error("the pipelined write before this one has not arrived")]
+    OutOfOrder,
+    #[error("the pipelined write before this one failed")]
+    PredecessorFailed,
+    #[error("the lock is no longer held")]
+    LockLost,
+    #[error("lock {lock} is held shared; acquire it exclusively to write")]
+    SharedLock { lock: Name },
+    #[error(
+        "region {region} is entry; reach its bytes through a guard of the lock that they are bound to"
+    )]
+    LockRequired { region: Name },
+    #[error("bytes {range:?} are not bound to lock {lock}; bind them first, or use their own lock")]
+    NotBound { lock: Name, range: Range<u64> },
+    #[error(
+        "cannot bind bytes {range:?}: lock {lock} is bound to {bound:?}, and bindings are permanent and may not overlap"
+    )]
+    BindingConflict { range: Range<u64>, lock: Name, bound: Range<u64> },
+    #[error("a binding needs at least one byte, and a barrier at least one party")]
+    Empty,
+    #[error(
+        "barrier {barrier} is for {parties} parties, not {asked}; every party must give the same number"
+    )]
+    BarrierSize { barrier: Name, parties: u32, asked: u32 },
+    #[error("all {parties} parties have already joined barrier {barrier}; use another name")]
+    BarrierFull { barrier: Name, parties: u32 },
+    #[error("a party has left the barrier")]
+    BarrierBroken,
+    #[error("the request contradicts itself or the region it names")]
+    Malformed,
+}
