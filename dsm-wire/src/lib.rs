@@ -1,1 +1,39 @@
-//! Internal to dsm: messages, their codec, and QUIC with mutual TLS.
+//! What nodes and clients share: messages and their codec, QUIC with mutual TLS, and config files.
+//!
+//! This crate is internal to dsm: its interface may change in any release. The bytes that it puts
+//! on the wire are versioned by [`FORMAT`].
+
+mod authority;
+mod channel;
+pub mod codec;
+pub mod config;
+mod frame;
+mod handshake;
+mod host;
+mod message;
+mod outbox;
+mod quic;
+pub mod raft;
+mod size;
+mod tls;
+
+pub use authority::{Authority, AuthorityError, Issued, write_private};
+pub use channel::{Channel, Closed, PendingReply, Traffic};
+pub use frame::{FrameError, Inbox, MAX_FRAME};
+pub use handshake::{
+    ClusterId, DialError, Founders, Hello, Introduction, Purpose, Welcome, dial, open_stream,
+};
+pub use host::{Clock, Entropy, Host, Network};
+pub use message::{
+    CallId, Envelope, Failure, Member, Push, Reply, Request, Response, Status, View,
+};
+pub use outbox::Outbox;
+pub use quic::{EndpointKeys, client_config, endpoint, server_config};
+pub use size::{ByteSize, ParseSizeError};
+pub use tls::{Credentials, Role, TlsError};
+
+/// The version of every frame and every file. A change to any encoded type needs a new one.
+pub const FORMAT: u16 = 1;
+
+/// The Raft group that frames and files belong to. There is one today.
+pub const GROUP: u16 = 0;

@@ -1,0 +1,99 @@
+//! The cluster's certificate authority.
+
+use std::fs::OpenOptions;
+use std::io::{self, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+use std::time::{Duration, SystemTime};
+
+use rcgen::{
+    BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa,
+    Issuer, KeyPair, KeyUsagePurpose, PKCS_ED25519,
+};
+
+use crate::Role;
+
+const DAY: Duration = Duration::from_secs(24 * 3600);
+const VALID_DAYS: u32 = 3650;
+
+/// A key cannot be read or made, or a certificate cannot be signed.
+#[derive(Debug, thiserror::Error)]
+#[error("cannot make a certificate: {0}")]
+pub struct AuthorityError(#[from] rcgen::Error);
+
+/// A certificate and its private key, as PEM text.
+#[derive(Clone)]
+pub struct Issued {
+    /// The certificate.
+    pub certificate: String,
+    /// The key. Store it with [`write_private`].
+    pub key: String,
+}
+
+/// Signs the certificates of one cluster. They are good for ten years.
+pub struct Authority {
+    key: KeyPair,
+}
+
+impl Authority {
+    /// Makes a new authority.
+    pub fn generate() -> Result<Self, AuthorityError> {
+        Ok(Self { key: KeyPair::generate_for(&PKCS_ED25519)? })
+    }
+
+    /// Takes up an authority again from the key of [`Authority::own`].
+    pub fn from_key(pem: &str) -> Result<Self, AuthorityError> {
+        Ok(Self { key: KeyPair::from_pem(pem)? })
+    }
+
+    /// The authority's own certificate, which everyone trusts, and its key.
+    pub fn own(&self) -> Result<Issued, AuthorityError> {
+        Ok(Issued {
+            certificate: self.params().self_signed(&self.key)?.pem(),
+            key: self.key.serialize_pem(),
+        })
+    }
+
+    /// Makes a key and a certificate for a role. `holder` is only for people to read.
+    pub fn issue(&self, role: Role, holder: &str) -> Result<Issued, AuthorityError> {
+        let mut params = params(holder);
+        params.subject_alt_names.push(rcgen::SanType::DnsName(role.dns_name().try_into()?));
+        params.key_usages.push(KeyUsagePurpose::DigitalSignature);
+        params.extended_key_usages.push(ExtendedKeyUsagePurpose::ClientAuth);
+        params
+            .extended_key_usages
+            .extend((role == Role::Node).then_some(ExtendedKeyUsagePurpose::ServerAuth));
+        let key = KeyPair::generate_for(&PKCS_ED25519)?;
+        let certificate = params.signed_by(&key, &Issuer::new(self.params(), &self.key))?;
+        Ok(Issued { certificate: certificate.pem(), key: key.serialize_pem() })
+    }
+
+    /// The name comes from the key, so the key is all that must be kept, and two authorities that
+    /// are trusted side by side have different names.
+    fn params(&self) -> CertificateParams {
+        let mark: String =
+            self.key.public_key_raw().iter().take(8).map(|byte| format!("{byte:02x}")).collect();
+        let mut params = params(&format!("dsm authority {mark}"));
+        params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
+        params.key_usages.push(KeyUsagePurpose::KeyCertSign);
+        params
+    }
+}
+
+fn params(common_name: &str) -> CertificateParams {
+    let now =
+        rcgen::date_time_ymd(1970, 1, 1) + SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    let mut params = CertificateParams::default();
+    params.distinguished_name = DistinguishedName::new();
+    params.distinguished_name.push(DnType::CommonName, common_name);
+    // A day early, for machines whose clocks are behind.
+    (params.not_before, params.not_after) = (now - DAY, now + DAY * VALID_DAYS);
+    params
+}
+
+/// Writes a new file that only its owner can read.
+pub fn write_private(path: &Path, text: &str) -> io::Result<()> {
+    let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(path)?;
+    file.write_all(text.as_bytes())?;
+    file.sync_all()
+}

@@ -1,0 +1,335 @@
+//! The config files of a node and of a client.
+//!
+//! Both are TOML. An unknown key is an error, and a relative path starts at the file's own folder.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use dsm_consistency::Name;
+use dsm_consistency::limits::Limits;
+use dsm_quorum::SlotSet;
+use serde::de::{DeserializeOwned, Error as _};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+use crate::ByteSize;
+
+/// The name of a client's config file in a cluster's folder.
+pub const CLIENT_FILE: &str = "client.toml";
+
+/// A config file cannot be used.
+#[derive(Debug, thiserror::Error)]
+pub enum ConfigError {
+    /// It cannot be read.
+    #[error("cannot read the config file {path:?}: {error}")]
+    Read {
+        /// The file.
+        path: PathBuf,
+        /// The cause.
+        error: io::Error,
+    },
+    /// Its content is wrong.
+    #[error("the config file {path:?} is wrong: {}", reason.trim_end())]
+    Invalid {
+        /// The file.
+        path: PathBuf,
+        /// The cause, with its line where there is one.
+        reason: String,
+    },
+}
+
+/// Where a node can be reached: `host:port`, with an IPv6 address in brackets.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Address(String);
+
+/// The text is not an [`Address`].
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error(
+    "{0:?} is not an address; write it like \"db1.example:7400\", \"10.0.0.1:7400\" or \"[fd00::1]:7400\""
+)]
+pub struct AddressError(String);
+
+impl Address {
+    /// The text.
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl From<SocketAddr> for Address {
+    fn from(address: SocketAddr) -> Self {
+        Self(address.to_string())
+    }
+}
+
+impl TryFrom<String> for Address {
+    type Error = AddressError;
+
+    fn try_from(text: String) -> Result<Self, AddressError> {
+        let is_name = |host: &str| {
+            (1..=253).contains(&host.len())
+                && host.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c))
+        };
+        match text.trim().rsplit_once(':').map(|(host, port)| (host, port.parse::<u16>())) {
+            Some((host, Ok(1..))) if is_name(host) || text.trim().parse::<SocketAddr>().is_ok() => {
+                Ok(Self(text.trim().to_owned()))
+            }
+            _ => Err(AddressError(text)),
+        }
+    }
+}
+
+/// The `[tls]` table: three PEM files.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct TlsFiles {
+    /// The authorities to trust.
+    pub ca: PathBuf,
+    /// This program's certificate.
+    pub certificate: PathBuf,
+    /// Its private key.
+    pub key: PathBuf,
+}
+
+/// The `[limits]` table.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct NodeLimits {
+    /// The memory that pages and cells may take.
+    pub resident_bytes: ByteSize,
+    /// How many regions may exist.
+    pub regions: u64,
+    /// How many sessions may be open.
+    pub sessions: u64,
+    /// How many clients may be connected to this node.
+    pub connections: usize,
+    /// How much work, and how many unsent replies, one connection may have queued.
+    pub queued_bytes: ByteSize,
+}
+
+impl Default for NodeLimits {
+    fn default() -> Self {
+        let Limits { resident_bytes, regions, sessions } = Limits::default();
+        Self {
+            resident_bytes: ByteSize(resident_bytes),
+            regions,
+            sessions,
+            connections: 4096,
+            queued_bytes: ByteSize(8 << 20),
+        }
+    }
+}
+
+impl NodeLimits {
+    /// The part that a leader puts into the log.
+    pub fn replicated(&self) -> Limits {
+        Limits {
+            resident_bytes: self.resident_bytes.0,
+            regions: self.regions,
+            sessions: self.sessions,
+        }
+    }
+}
+
+/// The `[tuning]` table.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Tuning {
+    /// The time between the leader's heartbeats. Elections time out after three to six of them.
+    #[serde(serialize_with = "write_duration", deserialize_with = "read_heartbeat")]
+    pub heartbeat: Duration,
+    /// How much the write-ahead log grows, at the least, between checkpoints.
+    pub checkpoint_bytes: ByteSize,
+    /// How much log a node keeps in memory for peers that are behind.
+    pub log_bytes: ByteSize,
+}
+
+impl Default for Tuning {
+    fn default() -> Self {
+        Self {
+            heartbeat: Duration::from_millis(50),
+            checkpoint_bytes: ByteSize(64 << 20),
+            log_bytes: ByteSize(32 << 20),
+        }
+    }
+}
+
+fn write_duration<S: Serializer>(duration: &Duration, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_str(&humantime::format_duration(*duration))
+}
+
+fn read_heartbeat<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
+    let duration = humantime::parse_duration(&String::deserialize(deserializer)?).ok();
+    let sensible = duration.filter(|duration| (10..=10_000).contains(&duration.as_millis()));
+    sensible.ok_or_else(|| D::Error::custom("give a time from \"10ms\" to \"10s\""))
+}
+
+fn read_nodes<'de, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<BTreeMap<Name, Address>, D::Error> {
+    let nodes = BTreeMap::<Name, Address>::deserialize(deserializer)?;
+    if !(1..=SlotSet::CAPACITY).contains(&nodes.len()) {
+        return Err(D::Error::custom(format!(
+            "list 1 to {} nodes, like n1 = \"10.0.0.1:7400\"",
+            SlotSet::CAPACITY
+        )));
+    }
+    for (at, (name, address)) in nodes.iter().enumerate() {
+        if let Some((twin, _)) = nodes.iter().take(at).find(|(_, other)| *other == address) {
+            return Err(D::Error::custom(format!(
+                "nodes {twin} and {name} have the same address; give each its own"
+            )));
+        }
+    }
+    Ok(nodes)
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}
+
+/// A node's config file.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NodeConfig {
+    /// The node's name, which `nodes` must list.
+    pub name: Name,
+    /// Where to listen, if not at the address that `nodes` gives.
+    pub listen: Option<SocketAddr>,
+    /// Where to keep its data.
+    pub data_dir: PathBuf,
+    /// Where each node can be reached.
+    #[serde(deserialize_with = "read_nodes")]
+    pub nodes: BTreeMap<Name, Address>,
+    /// Its certificate, which must have the node role.
+    pub tls: TlsFiles,
+    /// Limits.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub limits: NodeLimits,
+    /// Settings that few clusters need to change.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub tuning: Tuning,
+}
+
+/// A client's config file.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ClientConfig {
+    /// The local address to send from, on a machine that has several.
+    pub bind: Option<SocketAddr>,
+    /// Some or all of the nodes. The client learns of the rest from them.
+    #[serde(deserialize_with = "read_nodes")]
+    pub nodes: BTreeMap<Name, Address>,
+    /// Its certificate.
+    pub tls: TlsFiles,
+}
+
+impl NodeConfig {
+    /// Reads and checks a file.
+    pub fn load(path: &Path) -> Result<Self, ConfigError> {
+        let mut config: Self = parse(path)?;
+        if !config.nodes.contains_key(&config.name) {
+            let reason =
+                format!("`name` is {}, which [nodes] does not list; add it there", config.name);
+            return Err(ConfigError::Invalid { path: path.to_owned(), reason });
+        }
+        anchor(path, &mut config.data_dir);
+        config.tls.anchor(path);
+        Ok(config)
+    }
+}
+
+impl ClientConfig {
+    /// Reads and checks a file.
+    pub fn load(path: &Path) -> Result<Self, ConfigError> {
+        let mut config: Self = parse(path)?;
+        config.tls.anchor(path);
+        Ok(config)
+    }
+}
+
+impl TlsFiles {
+    fn anchor(&mut self, file: &Path) {
+        [&mut self.ca, &mut self.certificate, &mut self.key]
+            .into_iter()
+            .for_each(|path| anchor(file, path));
+    }
+}
+
+fn anchor(file: &Path, path: &mut PathBuf) {
+    *path = file.parent().unwrap_or(file).join(&path);
+}
+
+fn parse<T: DeserializeOwned>(path: &Path) -> Result<T, ConfigError> {
+    let text =
+        read_text(path).map_err(|error| ConfigError::Read { path: path.to_owned(), error })?;
+    toml::from_str(&text)
+        .map_err(|error| ConfigError::Invalid { path: path.to_owned(), reason: error.to_string() })
+}
+
+/// Reads a text file as editors save it: UTF-8 with or without a byte-order mark, or UTF-16 with one.
+pub(crate) fn read_text(path: &Path) -> io::Result<String> {
+    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| match bytes.as_chunks() {
+        (pairs, []) => {
+            char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<String, _>>().ok()
+        }
+        _ => None,
+    };
+    let text = match &std::fs::read(path)?[..] {
+        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
+        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
+        [0xef, 0xbb, 0xbf, rest @ ..] | rest => str::from_utf8(rest).ok().map(str::to_owned),
+    };
+    text.filter(|text| !text.contains('\0')).ok_or_else(|| {
+        io::Error::new(io::ErrorKind::InvalidData, "it is not UTF-8 text; save it as UTF-8")
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const GOOD: &str = "name = 'n1'\ndata_dir = 'mes données'\n[nodes]\nn1 = '[::1]:7400'\nn2 = 'b.example:7400'\n\
+                        [tls]\nca = 'ca.pem'\ncertificate = '/etc/n1.pem'\nkey = 'n1.key'\n";
+
+    fn load(bytes: &[u8]) -> Result<NodeConfig, String> {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("node.toml");
+        std::fs::write(&path, bytes).unwrap();
+        let config = NodeConfig::load(&path).map_err(|error| error.to_string())?;
+        assert_eq!(config.data_dir, folder.path().join("mes données"));
+        assert_eq!(config.tls.certificate, Path::new("/etc/n1.pem"));
+        Ok(config)
+    }
+
+    #[test]
+    fn a_file_reads_the_same_however_an_editor_saved_it() {
+        let marked = format!("\u{feff}{}", GOOD.replace('\n', "\r\n"));
+        let utf16: Vec<u8> = marked.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        for bytes in [marked.as_bytes(), &utf16] {
+            assert_eq!(load(bytes).unwrap().nodes, load(GOOD.as_bytes()).unwrap().nodes);
+        }
+    }
+
+    #[test]
+    fn a_mistake_is_named_with_its_place() {
+        for (from, to, expected) in [
+            ("data_dir", "datadir", &["line 2", "unknown field `datadir`"][..]),
+            ("b.example:7400", "b.example", &["line 5", "not an address"]),
+            ("b.example:7400", "[::1]:7400", &["same address"]),
+            ("name = 'n1'", "name = 'n9'", &["\"n9\"", "does not list"]),
+            ("[tls]", "[limits]\nresident_bytes = 'lots'\n[tls]", &["line 7", "\"lots\""]),
+            ("[tls]", "[tuning]\nheartbeat = '0s'\n[tls]", &["line 7", "10ms"]),
+        ] {
+            let message = load(GOOD.replace(from, to).as_bytes()).unwrap_err();
+            assert!(
+                message.contains("node.toml") && expected.iter().all(|part| message.contains(part)),
+                "{message}"
+            );
+        }
+        assert!(load(b"name = 'caf\xe9'").unwrap_err().contains("save it as UTF-8"));
+    }
+}

@@ -1,0 +1,179 @@
+//! Frames, and the reading end of a stream.
+//!
+//! A frame is a header of 8 bytes (the payload's length as a `u32`, then the format and the group
+//! as `u16`s, all little-endian) and a payload of one or more messages.
+
+use std::marker::PhantomData;
+
+use serde::de::DeserializeOwned;
+use tokio::io::{AsyncRead, AsyncReadExt};
+
+use crate::codec::{self, DecodeError};
+use crate::{FORMAT, GROUP};
+
+/// The longest payload. It holds the largest write with room to spare.
+pub const MAX_FRAME: usize = 4 << 20;
+
+pub(crate) const HEADER: usize = 8;
+const READ_AHEAD: usize = 16 << 10;
+
+pub(crate) fn header(payload: usize) -> [u8; HEADER] {
+    (payload as u64 | u64::from(FORMAT) << 32 | u64::from(GROUP) << 48).to_le_bytes()
+}
+
+fn payload_length(header: [u8; HEADER]) -> Result<usize, FrameError> {
+    let header = u64::from_le_bytes(header);
+    match (header as u32 as usize, (header >> 32) as u16, (header >> 48) as u16) {
+        (length @ 1..=MAX_FRAME, FORMAT, GROUP) => Ok(length),
+        (length, FORMAT, GROUP) => Err(FrameError::Length(length)),
+        (_, FORMAT, group) => Err(FrameError::Group(group)),
+        (_, format, _) => Err(FrameError::Format(format)),
+    }
+}
+
+/// Why no more messages can be read from a stream.
+#[derive(Debug, thiserror::Error)]
+pub enum FrameError {
+    /// The stream or its connection has ended.
+    #[error("the connection has ended")]
+    Ended,
+    /// The header gives an impossible length.
+    #[error(
+        "a frame of {0} bytes is outside the limit of 1 to {MAX_FRAME}; use the dsm client library"
+    )]
+    Length(usize),
+    /// The frame is of another format.
+    #[error(
+        "a frame has format {0}, and this release speaks {FORMAT}; run the same release at both ends"
+    )]
+    Format(u16),
+    /// The frame is for another Raft group.
+    #[error(
+        "a frame is for group {0}, and this release has only group {GROUP}; run the same release at both ends"
+    )]
+    Group(u16),
+    /// The payload is not a run of messages.
+    #[error("a frame is malformed ({0}); run the same release at both ends")]
+    Malformed(#[from] DecodeError),
+}
+
+/// Reads messages of one type from a stream.
+#[derive(Debug)]
+pub struct Inbox<T, R = quinn::RecvStream> {
+    stream: R,
+    buffer: Vec<u8>,
+    /// `buffer[at..frame_end]` is the part of a whole frame that has not been decoded yet.
+    at: usize,
+    frame_end: usize,
+    received: u64,
+    message: PhantomData<fn() -> T>,
+}
+
+impl<T: DeserializeOwned, R: AsyncRead + Unpin> Inbox<T, R> {
+    /// Starts at a frame boundary.
+    pub fn new(stream: R) -> Self {
+        Self { stream, buffer: Vec::new(), at: 0, frame_end: 0, received: 0, message: PhantomData }
+    }
+
+    /// Goes on with messages of another type.
+    pub fn cast<U>(self) -> Inbox<U, R> {
+        let Self { stream, buffer, at, frame_end, received, .. } = self;
+        Inbox { stream, buffer, at, frame_end, received, message: PhantomData }
+    }
+
+    /// How many bytes have arrived since this was last asked.
+    pub fn take_received(&mut self) -> u64 {
+        std::mem::take(&mut self.received)
+    }
+
+    /// The next message. Dropping the future loses nothing.
+    pub async fn next(&mut self) -> Result<T, FrameError> {
+        while self.at == self.frame_end && !self.enter_frame()? {
+            self.fill().await?;
+        }
+        let (message, used) = codec::decode_prefix(&self.buffer[self.at..self.frame_end])?;
+        self.at += used;
+        Ok(message)
+    }
+
+    fn enter_frame(&mut self) -> Result<bool, FrameError> {
+        let Some((header, rest)) = self.buffer[self.at..].split_first_chunk() else {
+            return Ok(false);
+        };
+        let length = payload_length(*header)?;
+        if rest.len() >= length {
+            self.at += HEADER;
+            self.frame_end = self.at + length;
+        }
+        Ok(rest.len() >= length)
+    }
+
+    /// The buffer grows with the bytes that arrive, not with the length that a header claims.
+    async fn fill(&mut self) -> Result<(), FrameError> {
+        self.buffer.drain(..self.at);
+        (self.at, self.frame_end) = (0, 0);
+        if self.buffer.is_empty() {
+            self.buffer.shrink_to(4 * READ_AHEAD);
+        }
+        self.buffer.reserve(READ_AHEAD);
+        match self.stream.read_buf(&mut self.buffer).await {
+            Ok(0) | Err(_) => Err(FrameError::Ended),
+            Ok(count) => {
+                self.received += count as u64;
+                Ok(())
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures::FutureExt;
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::Envelope;
+
+    fn read_all<T: DeserializeOwned>(bytes: &[u8]) -> (Vec<T>, FrameError) {
+        let (mut inbox, mut messages) = (Inbox::new(bytes), Vec::new());
+        loop {
+            match inbox.next().now_or_never().unwrap() {
+                Ok(message) => messages.push(message),
+                Err(error) => return (messages, error),
+            }
+        }
+    }
+
+    fn frame(payload: &[u8]) -> Vec<u8> {
+        [&header(payload.len())[..], payload].concat()
+    }
+
+    #[test]
+    fn a_bad_header_is_refused_before_its_payload_arrives() {
+        assert!(matches!(read_all::<u8>(&header(MAX_FRAME + 1)).1, FrameError::Length(_)));
+        assert!(matches!(read_all::<u8>(&[1, 0, 0, 0, 9, 0, 0, 0]).1, FrameError::Format(9)));
+        assert!(matches!(read_all::<u8>(&[1, 0, 0, 0, 1, 0, 3, 0]).1, FrameError::Group(3)));
+    }
+
+    #[test]
+    fn a_length_field_cannot_demand_memory() {
+        let payload = codec::encode(&u64::MAX);
+        assert!(matches!(read_all::<bytes::Bytes>(&frame(&payload)).1, FrameError::Malformed(_)));
+    }
+
+    proptest! {
+        #[test]
+        fn messages_come_out_as_they_went_in(frames in vec(vec(vec(any::<u8>(), 0..9000), 1..4), 0..4)) {
+            let payload = |messages: &Vec<Vec<u8>>| messages.iter().flat_map(codec::encode).collect::<Vec<_>>();
+            let bytes: Vec<u8> = frames.iter().flat_map(|messages| frame(&payload(messages))).collect();
+            prop_assert_eq!(read_all::<Vec<u8>>(&bytes).0, frames.concat());
+        }
+
+        #[test]
+        fn any_payload_gives_requests_or_an_error(payload in vec(prop_oneof![0..24u8, any::<u8>()], 1..64)) {
+            let (requests, error) = read_all::<Envelope>(&frame(&payload));
+            prop_assert!(matches!(error, FrameError::Malformed(_)) || !requests.is_empty());
+        }
+    }
+}

@@ -1,0 +1,106 @@
+//! The seams through which nodes and clients reach the clock, the network and chance.
+//!
+//! A simulation replaces them to run the real code of a whole cluster in one thread. Sleeping goes
+//! through tokio, whose timers a simulation already controls. The disk's seam is in the node.
+
+use std::fmt::Debug;
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use dsm_consistency::Moment;
+use futures::future::BoxFuture;
+use quinn::{AsyncUdpSocket, Runtime, TokioRuntime};
+use rustix::time::{ClockId, clock_gettime};
+use socket2::{Domain, Socket, Type};
+
+/// The default buffers drop packets under bulk writes. The kernel may grant less.
+const SOCKET_BUFFER: usize = 4 << 20;
+
+/// Tells the time.
+pub trait Clock: Debug + Send + Sync {
+    /// A clock that never goes back and never stands still, even while the machine sleeps. Leases
+    /// depend on it.
+    fn now(&self) -> Moment;
+
+    /// The time since 1970. It may jump, and no guarantee depends on it.
+    fn wall(&self) -> Duration;
+}
+
+/// Carries datagrams.
+pub trait Network: Debug + Send + Sync {
+    /// Opens a socket.
+    fn bind(&self, address: SocketAddr) -> BoxFuture<'_, io::Result<Arc<dyn AsyncUdpSocket>>>;
+
+    /// Looks up a `host:port`.
+    fn resolve<'a>(&'a self, address: &'a str) -> BoxFuture<'a, io::Result<Vec<SocketAddr>>>;
+}
+
+/// Draws random numbers.
+pub trait Entropy: Debug + Send + Sync {
+    /// A number that nobody can predict.
+    fn draw(&self) -> u64;
+}
+
+/// The machine that a node or a client runs on.
+#[derive(Clone, Debug)]
+pub struct Host {
+    /// Its clock.
+    pub clock: Arc<dyn Clock>,
+    /// Its network.
+    pub network: Arc<dyn Network>,
+    /// Its source of chance.
+    pub entropy: Arc<dyn Entropy>,
+}
+
+impl Host {
+    /// This machine.
+    pub fn real() -> Self {
+        Self { clock: Arc::new(Real), network: Arc::new(Real), entropy: Arc::new(Real) }
+    }
+
+    /// Fills an array with random bytes.
+    pub fn random_bytes<const N: usize>(&self) -> [u8; N] {
+        std::array::from_fn(|_| self.entropy.draw() as u8)
+    }
+}
+
+#[derive(Debug)]
+struct Real;
+
+impl Clock for Real {
+    fn now(&self) -> Moment {
+        let time = clock_gettime(ClockId::Boottime);
+        Moment(time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64)
+    }
+
+    fn wall(&self) -> Duration {
+        SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+    }
+}
+
+impl Network for Real {
+    fn bind(&self, address: SocketAddr) -> BoxFuture<'_, io::Result<Arc<dyn AsyncUdpSocket>>> {
+        Box::pin(async move {
+            let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
+            if address.is_ipv6() {
+                socket.set_only_v6(false)?;
+            }
+            socket.set_recv_buffer_size(SOCKET_BUFFER)?;
+            socket.set_send_buffer_size(SOCKET_BUFFER)?;
+            socket.bind(&address.into())?;
+            TokioRuntime.wrap_udp_socket(socket.into())
+        })
+    }
+
+    fn resolve<'a>(&'a self, address: &'a str) -> BoxFuture<'a, io::Result<Vec<SocketAddr>>> {
+        Box::pin(async move { Ok(tokio::net::lookup_host(address).await?.collect()) })
+    }
+}
+
+impl Entropy for Real {
+    fn draw(&self) -> u64 {
+        rand::random()
+    }
+}

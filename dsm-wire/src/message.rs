@@ -1,0 +1,193 @@
+//! The messages on a stream of calls.
+
+use bytes::Bytes;
+use dsm_consistency::lease::LeaseId;
+use dsm_consistency::log::{ClaimState, Command, LockReport, Outcome, Proposal};
+use dsm_consistency::{
+    Diff, LogIndex, Name, NodeId, PageNumber, Refusal, RegionId, RegionInfo, Term, Ticket,
+};
+use serde::{Deserialize, Serialize};
+
+use crate::{Role, raft};
+
+/// Ties a reply to its request, within one stream.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct CallId(pub u64);
+
+/// A request as it travels.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Envelope(pub CallId, pub Request);
+
+/// What a client or a peer asks of a node.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[allow(missing_docs, reason = "a variant's description covers its fields")]
+pub enum Request {
+    /// Logs a command, and answers with its [`Reply::Outcome`] once this node has applied it.
+    Propose(Command),
+    /// Reads a log region. On a linearizable one, the node first catches up with the leader.
+    ///
+    /// With `keep`, it also tries to send the pages as a [`Push::Fill`], and to keep them current
+    /// from then on. The number is a reading of the client's clock, for [`Push::Lease`].
+    Read { region: RegionId, offset: u64, len: u32, keep: Option<u64> },
+    /// One round of a quorum operation.
+    Register { region: RegionId, request: dsm_quorum::Request },
+    /// Answers once this node has applied everything that was committed before the request.
+    CatchUp,
+    /// Answers when the wait on a claim ends; see `StateMachine::claim_state`.
+    AwaitClaim { ticket: Ticket, since: u64 },
+    /// Answers with the word at `offset` as soon as it differs from `value`.
+    WaitWhile { region: RegionId, offset: u64, value: u64 },
+    /// Withdraws an `AwaitClaim` or a `WaitWhile`. It has no reply.
+    Forget(CallId),
+    /// Asks for a [`Push::Lease`]. It has no reply.
+    RenewLease { asked: u64 },
+    /// The client has dropped the pages of every [`Push::Invalidate`] up to this one. No reply.
+    Invalidated { serial: u64 },
+    /// The client has evicted pages, and needs no more news of them. It has no reply.
+    Unwanted { region: RegionId, pages: Vec<PageNumber> },
+    /// Looks in this node's copy of the catalog.
+    Find(Name),
+    /// Answers once this node would know of the region even after a restart with no leader.
+    AwaitRegion(RegionId),
+    /// Lists some regions, from just past `after`. An empty list is the end.
+    Catalog { after: RegionId },
+    /// Lists some of a region's locks, from just past `after`. An empty list is the end.
+    Locks { region: RegionId, after: Option<Name> },
+    /// Describes this node.
+    Status,
+    /// Logs another node's proposals. The reply says only that they were taken on.
+    Forward(Vec<Proposal>),
+    /// Asks the leader for an index that covers everything committed so far.
+    ReadIndex,
+    /// A Raft message other than a pipelined append or a snapshot.
+    Raft(raft::Request),
+}
+
+impl Request {
+    /// Whether a certificate with this role may make the request.
+    pub fn is_open_to(&self, role: Role) -> bool {
+        match self {
+            Self::Propose(
+                Command::Grace { .. } | Command::Expire { .. } | Command::SetLimits(_),
+            )
+            | Self::Forward(_)
+            | Self::ReadIndex
+            | Self::Raft(_) => role == Role::Node,
+            _ => true,
+        }
+    }
+}
+
+/// What a node sends on a stream of calls.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Response {
+    /// The answer to a request.
+    Reply(CallId, Result<Reply, Failure>),
+    /// News that nobody is waiting for.
+    Push(Push),
+}
+
+/// A successful answer.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[allow(missing_docs, reason = "a variant's description covers its fields")]
+pub enum Reply {
+    /// There is nothing to tell.
+    Done,
+    /// What a command came to.
+    Outcome(Outcome),
+    /// The bytes that were read, and the version of the first one's page.
+    Data { bytes: Bytes, version: LogIndex },
+    /// A replica's answer.
+    Register(dsm_quorum::Reply),
+    /// How the wait on a claim ended, as of this index.
+    Claim(ClaimState, LogIndex),
+    /// The word that ended a wait.
+    Word(u64),
+    /// Entries of the catalog.
+    Regions(Vec<RegionInfo>),
+    /// Locks.
+    Locks(Vec<LockReport>),
+    /// The node's description of itself.
+    Status(Status),
+    /// A read index.
+    Index(LogIndex),
+    /// The answer to a Raft message.
+    Raft(raft::Reply),
+}
+
+/// Why a request has no successful answer. All but the last mean that this attempt did nothing.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error, Serialize, Deserialize)]
+pub enum Failure {
+    /// The request is wrong, or a limit is reached. Sending it again will not help.
+    #[error(transparent)]
+    Refused(#[from] Refusal),
+    /// The caller's certificate does not allow the request.
+    #[error(
+        "a certificate with the role {0} may not make this request; use one with the role that it needs"
+    )]
+    Forbidden(Role),
+    /// The node cannot reach a leader just now.
+    #[error("the cluster has no leader; start or reconnect a majority of its nodes")]
+    NoLeader,
+    /// The node has too much queued just now.
+    #[error("the node is overloaded; send fewer requests at a time")]
+    Overloaded,
+    /// The command may or may not be committed.
+    #[error("the leader changed while the call was in flight")]
+    Uncertain,
+}
+
+/// News from a node. On one stream, pushes and replies are in the order in which it applied them.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[allow(missing_docs, reason = "a variant's description covers its fields")]
+pub enum Push {
+    /// The node's view has changed.
+    View(View),
+    /// What follows reflects the log up to this index.
+    Reached(LogIndex),
+    /// Whole pages from `first` on, for the cache.
+    Fill { region: RegionId, first: PageNumber, bytes: Bytes },
+    /// Writes to cached pages, which took effect together.
+    Update { region: RegionId, diff: Diff },
+    /// Cached pages are out of date. With a `serial`, a write is waiting for the client's answer.
+    Invalidate { region: RegionId, pages: Vec<PageNumber>, serial: Option<u64> },
+    /// A lease runs from the time that the client put in its request.
+    Lease { id: LeaseId, asked: u64 },
+}
+
+/// A node of the cluster.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Member {
+    /// Its identity.
+    pub id: NodeId,
+    /// Its name.
+    pub name: Name,
+    /// The address that it last gave for itself.
+    pub address: Option<String>,
+    /// Whether it counts in elections and commits.
+    pub voter: bool,
+}
+
+/// What one node believes about the cluster.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct View {
+    /// Its current term.
+    pub term: Term,
+    /// The leader of that term, if it has shown signs of life lately.
+    pub leader: Option<NodeId>,
+    /// The members.
+    pub members: Vec<Member>,
+}
+
+/// A node's description of itself.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Status {
+    /// Its view of the cluster.
+    pub view: View,
+    /// The last entry that it has applied.
+    pub applied: LogIndex,
+    /// The last entry that it has dropped from its log.
+    pub trimmed: LogIndex,
+    /// The memory that its pages and cells take.
+    pub resident_bytes: u64,
+}

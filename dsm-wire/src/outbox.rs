@@ -1,0 +1,126 @@
+//! The writing end of a stream.
+//!
+//! Senders encode into a shared queue and never wait. One task writes the queue out, because a
+//! cancelled `write_all` would leave half a frame on the stream. Whatever is sent before that task
+//! next runs shares a frame, so batches grow with load and no timer is involved.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use serde::Serialize;
+use tokio::sync::Notify;
+
+use crate::codec;
+use crate::frame::{HEADER, header};
+
+/// A frame that has reached this size takes no more messages.
+const FULL: usize = 64 << 10;
+
+#[derive(Debug, Default)]
+struct Queue {
+    /// Each starts with room for its header.
+    frames: Vec<Vec<u8>>,
+    /// Includes the frames that are being written.
+    bytes: usize,
+    closed: bool,
+}
+
+#[derive(Debug, Default)]
+struct Shared {
+    queue: Mutex<Queue>,
+    filled: Notify,
+    drained: Notify,
+}
+
+/// Sends messages down one stream, in order. Dropping it ends the stream after the last of them.
+#[derive(Debug)]
+pub struct Outbox(Arc<Shared>);
+
+impl Outbox {
+    /// Spawns the task that writes to `stream`.
+    pub fn new(stream: quinn::SendStream) -> Self {
+        let shared = Arc::new(Shared::default());
+        tokio::spawn(write_out(stream, shared.clone()));
+        Self(shared)
+    }
+
+    /// Queues a message, and returns the length of its encoding. After the stream has ended, it
+    /// does nothing. The caller bounds the queue with [`Outbox::room`] or [`Outbox::queued`].
+    pub fn send<T: Serialize>(&self, message: &T) -> usize {
+        let mut queue = self.0.queue.lock();
+        if queue.closed {
+            return 0;
+        }
+        let mut frame = queue.frames.pop_if(|frame| frame.len() < FULL).unwrap_or_else(|| {
+            let mut frame = Vec::with_capacity(256);
+            frame.resize(HEADER, 0);
+            frame
+        });
+        let before = frame.len();
+        codec::encode_into(message, &mut frame);
+        let length = frame.len() - before;
+        queue.bytes += length;
+        queue.frames.push(frame);
+        self.0.filled.notify_one();
+        length
+    }
+
+    /// The bytes that the transport has not taken yet.
+    pub fn queued(&self) -> usize {
+        self.0.queue.lock().bytes
+    }
+
+    /// Waits until at most `limit` bytes are queued. Returns false if the stream has ended.
+    pub async fn room(&self, limit: usize) -> bool {
+        loop {
+            let drained = self.0.drained.notified();
+            match &*self.0.queue.lock() {
+                queue if queue.closed => return false,
+                queue if queue.bytes <= limit => return true,
+                _ => {}
+            }
+            drained.await;
+        }
+    }
+
+    /// Ends the stream after the messages that are already queued.
+    pub fn close(&self) {
+        self.0.close();
+    }
+}
+
+impl Drop for Outbox {
+    fn drop(&mut self) {
+        self.close();
+    }
+}
+
+impl Shared {
+    fn close(&self) {
+        self.queue.lock().closed = true;
+        self.filled.notify_one();
+        self.drained.notify_waiters();
+    }
+}
+
+async fn write_out(mut stream: quinn::SendStream, shared: Arc<Shared>) {
+    loop {
+        shared.filled.notified().await;
+        let (frames, bytes, closed) = {
+            let mut queue = shared.queue.lock();
+            (std::mem::take(&mut queue.frames), queue.bytes, queue.closed)
+        };
+        let seal = |mut frame: Vec<u8>| {
+            let header = header(frame.len() - HEADER);
+            frame[..HEADER].copy_from_slice(&header);
+            Bytes::from(frame)
+        };
+        let mut frames: Vec<Bytes> = frames.into_iter().map(seal).collect();
+        if stream.write_all_chunks(&mut frames).await.is_err() || closed {
+            return shared.close();
+        }
+        shared.queue.lock().bytes -= bytes;
+        shared.drained.notify_waiters();
+    }
+}

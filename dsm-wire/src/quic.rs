@@ -1,0 +1,98 @@
+//! QUIC endpoints, tuned for a data centre where quinn's defaults are for the open internet.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
+use quinn::{
+    AckFrequencyConfig, ClientConfig, Endpoint, EndpointConfig, ServerConfig, TokioRuntime,
+    TransportConfig, VarInt,
+};
+use quinn_proto::HashedConnectionIdGenerator;
+use ring::hmac;
+use serde::{Deserialize, Serialize};
+
+use crate::{Credentials, Host, TlsError};
+
+/// Also how soon a restarted node gets a packet that it can answer with a reset.
+const KEEP_ALIVE: Duration = Duration::from_millis(250);
+const IDLE_TIMEOUT_MS: u32 = 3000;
+const STREAMS: u32 = 1024;
+const STREAM_WINDOW: u32 = 2 << 20;
+/// Larger than a few streams' windows, so that a stalled bulk stream does not stall the rest.
+const CONNECTION_WINDOW: u32 = 8 << 20;
+
+/// The secrets with which an endpoint recognizes, and resets, its connections from before a restart.
+///
+/// A node keeps both on disk. With either one fresh, its peers would notice a restart only at the
+/// idle timeout.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct EndpointKeys {
+    reset: [u8; 32],
+    connection_id: u64,
+}
+
+impl EndpointKeys {
+    /// Draws new keys.
+    pub fn generate(host: &Host) -> Self {
+        Self { reset: host.random_bytes(), connection_id: host.entropy.draw() }
+    }
+}
+
+fn transport() -> Arc<TransportConfig> {
+    let mut acks = AckFrequencyConfig::default();
+    acks.max_ack_delay(Some(Duration::from_millis(2))).ack_eliciting_threshold(VarInt::from_u32(4));
+    let mut transport = TransportConfig::default();
+    transport
+        .initial_rtt(Duration::from_millis(10))
+        .ack_frequency_config(Some(acks))
+        .keep_alive_interval(Some(KEEP_ALIVE))
+        .max_idle_timeout(Some(VarInt::from_u32(IDLE_TIMEOUT_MS).into()))
+        .max_concurrent_bidi_streams(STREAMS.into())
+        .max_concurrent_uni_streams(0u32.into())
+        .datagram_receive_buffer_size(None)
+        .stream_receive_window(STREAM_WINDOW.into())
+        .receive_window(CONNECTION_WINDOW.into())
+        .send_window(CONNECTION_WINDOW.into());
+    Arc::new(transport)
+}
+
+/// The settings for dialing a node.
+pub fn client_config(credentials: &Credentials) -> Result<ClientConfig, TlsError> {
+    let tls = QuicClientConfig::try_from(credentials.client()?).map_err(TlsError::setup)?;
+    let mut config = ClientConfig::new(Arc::new(tls));
+    config.transport_config(transport());
+    Ok(config)
+}
+
+/// The settings for accepting connections.
+pub fn server_config(credentials: &Credentials) -> Result<ServerConfig, TlsError> {
+    let tls = QuicServerConfig::try_from(credentials.server()?).map_err(TlsError::setup)?;
+    let mut config = ServerConfig::with_crypto(Arc::new(tls));
+    config.transport_config(transport());
+    Ok(config)
+}
+
+/// Opens an endpoint. It accepts connections if it has a `server` configuration.
+pub async fn endpoint(
+    host: &Host,
+    address: SocketAddr,
+    keys: &EndpointKeys,
+    server: Option<ServerConfig>,
+) -> io::Result<Endpoint> {
+    let connection_id = keys.connection_id;
+    let mut config = EndpointConfig::new(Arc::new(hmac::Key::new(hmac::HMAC_SHA256, &keys.reset)));
+    config
+        .cid_generator(move || Box::new(HashedConnectionIdGenerator::from_key(connection_id)))
+        // The default allows 50 resets a second in all, and a node may have many more clients.
+        .min_reset_interval(Duration::ZERO)
+        .rng_seed(Some(host.random_bytes()));
+    Endpoint::new_with_abstract_socket(
+        config,
+        server,
+        host.network.bind(address).await?,
+        Arc::new(TokioRuntime),
+    )
+}

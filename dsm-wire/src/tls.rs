@@ -1,0 +1,168 @@
+//! Mutual TLS under the cluster's certificate authority, and the roles that certificates carry.
+//!
+//! A certificate names a role and no address. Its role is a DNS name under the reserved `.invalid`
+//! domain, and every dialer asks for the node role's name. So standard verification already shows
+//! that a server is a node, and a node can move without a new certificate.
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::server::WebPkiClientVerifier;
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
+use rustls::{ClientConfig, RootCertStore, ServerConfig};
+use serde::{Deserialize, Serialize};
+
+use crate::FORMAT;
+use crate::config::TlsFiles;
+
+/// What the holder of a certificate may do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Role {
+    /// Use regions.
+    Client,
+    /// Use regions and manage the cluster.
+    Admin,
+    /// Hold replicas.
+    Node,
+}
+
+impl Role {
+    pub(crate) fn dns_name(self) -> String {
+        format!("{self}.dsm.invalid")
+    }
+
+    fn of(certificate: &CertificateDer<'_>) -> Option<Self> {
+        let certificate = webpki::EndEntityCert::try_from(certificate).ok()?;
+        let is_named =
+            |role: &Self| certificate.valid_dns_names().any(|name| name == role.dns_name());
+        [Self::Client, Self::Admin, Self::Node].into_iter().find(is_named)
+    }
+
+    /// The role in the certificate that the other end presented.
+    pub fn of_peer(connection: &quinn::Connection) -> Option<Self> {
+        let chain = connection.peer_identity()?.downcast::<Vec<CertificateDer<'static>>>().ok()?;
+        Self::of(chain.first()?)
+    }
+}
+
+impl fmt::Display for Role {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Client => "client",
+            Self::Admin => "admin",
+            Self::Node => "node",
+        })
+    }
+}
+
+/// Certificates or keys cannot be used.
+#[derive(Debug, thiserror::Error)]
+pub enum TlsError {
+    /// A file is missing or holds the wrong thing.
+    #[error("cannot use {path:?} as {purpose}: {reason}; check the [tls] table of the config file")]
+    File {
+        /// The file.
+        path: PathBuf,
+        /// What it was meant to be.
+        purpose: &'static str,
+        /// What is wrong with it.
+        reason: String,
+    },
+    /// The TLS library refused the set-up.
+    #[error("cannot set up TLS: {0}")]
+    Setup(String),
+}
+
+impl TlsError {
+    pub(crate) fn setup(error: impl fmt::Display) -> Self {
+        Self::Setup(error.to_string())
+    }
+
+    fn file(path: &Path, purpose: &'static str, reason: impl fmt::Display) -> Self {
+        Self::File { path: path.to_owned(), purpose, reason: reason.to_string() }
+    }
+}
+
+/// A certificate with its key, and the authorities that are trusted.
+#[derive(Clone, Debug)]
+pub struct Credentials {
+    roots: Arc<RootCertStore>,
+    identity: Arc<CertifiedKey>,
+    role: Role,
+}
+
+fn read_pem<T: PemObject>(path: &Path, purpose: &'static str) -> Result<Vec<T>, TlsError> {
+    let text =
+        crate::config::read_text(path).map_err(|error| TlsError::file(path, purpose, error))?;
+    match T::pem_slice_iter(text.as_bytes()).collect::<Result<Vec<T>, _>>() {
+        Ok(items) if items.is_empty() => {
+            Err(TlsError::file(path, purpose, "it holds none in PEM form"))
+        }
+        items => items.map_err(|error| TlsError::file(path, purpose, error)),
+    }
+}
+
+/// Always passed explicitly: a library must not install a provider for the whole process.
+#[allow(
+    deprecated,
+    reason = "ring lacks post-quantum key exchange, but builds with only a C compiler"
+)]
+fn provider() -> Arc<rustls::crypto::CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
+}
+
+fn protocols() -> Vec<Vec<u8>> {
+    vec![format!("dsm/{FORMAT}").into_bytes()]
+}
+
+impl Credentials {
+    /// Reads the three PEM files.
+    pub fn load(files: &TlsFiles) -> Result<Self, TlsError> {
+        let mut roots = RootCertStore::empty();
+        for authority in read_pem(&files.ca, "the CA certificate")? {
+            roots
+                .add(authority)
+                .map_err(|error| TlsError::file(&files.ca, "the CA certificate", error))?;
+        }
+        let chain: Vec<CertificateDer<'static>> = read_pem(&files.certificate, "a certificate")?;
+        let no_role =
+            || TlsError::file(&files.certificate, "a certificate", "it carries no dsm role");
+        let role = chain.first().and_then(Role::of).ok_or_else(no_role)?;
+        let key: PrivateKeyDer<'static> = read_pem(&files.key, "a private key")?.swap_remove(0);
+        let identity = CertifiedKey::from_der(chain, key, &provider())
+            .map_err(|error| TlsError::file(&files.key, "the certificate's private key", error))?;
+        Ok(Self { roots: Arc::new(roots), identity: Arc::new(identity), role })
+    }
+
+    /// The role in the certificate.
+    pub fn role(&self) -> Role {
+        self.role
+    }
+
+    pub(crate) fn client(&self) -> Result<ClientConfig, TlsError> {
+        let mut config = ClientConfig::builder_with_provider(provider())
+            .with_protocol_versions(&[&rustls::version::TLS13])
+            .map_err(TlsError::setup)?
+            .with_root_certificates(self.roots.clone())
+            .with_client_cert_resolver(Arc::new(SingleCertAndKey::from(self.identity.clone())));
+        config.alpn_protocols = protocols();
+        // A resumed session would skip the check of a certificate that is no longer trusted.
+        config.resumption = rustls::client::Resumption::disabled();
+        Ok(config)
+    }
+
+    pub(crate) fn server(&self) -> Result<ServerConfig, TlsError> {
+        let verifier = WebPkiClientVerifier::builder_with_provider(self.roots.clone(), provider());
+        let mut config = ServerConfig::builder_with_provider(provider())
+            .with_protocol_versions(&[&rustls::version::TLS13])
+            .map_err(TlsError::setup)?
+            .with_client_cert_verifier(verifier.build().map_err(TlsError::setup)?)
+            .with_cert_resolver(Arc::new(SingleCertAndKey::from(self.identity.clone())));
+        config.alpn_protocols = protocols();
+        config.send_tls13_tickets = 0;
+        Ok(config)
+    }
+}
