@@ -1,1 +1,54 @@
 //! The client library of dsm, a distributed shared memory runtime.
+//!
+//! Memory is a set of named [`Region`]s: byte-addressed, sparse and zero at first. Each has a
+//! consistency [`Model`]. Pages that are read often are served from this program's own memory.
+//!
+//! ```no_run
+//! use dsm_client::{Client, Config};
+//!
+//! # async fn run() -> Result<(), dsm_client::Error> {
+//! let client = Client::connect(Config::discover()?).await?;
+//! let stats = client.region("stats").size(1 << 20).open_or_create().await?;
+//! let visits = stats.fetch_add(0, 1).await? + 1;
+//! assert!(stats.load::<u64>(0).await? >= visits);
+//! # Ok(()) }
+//! ```
+//!
+//! The client does its I/O on a thread of its own. So its futures run on any executor, a long
+//! computation cannot starve it, and [`blocking`] offers the same calls with no executor at all.
+//!
+//! A call that fails says what became of it. [`Error::OutcomeUnknown`] means that it may have taken
+//! effect, and every other error means that it did not. Any future may be dropped: its operation
+//! then takes effect whole or not at all.
+
+mod barrier;
+pub mod blocking;
+mod builder;
+mod cache;
+mod client;
+mod config;
+mod engine;
+mod error;
+mod guard;
+mod handle;
+mod mutex;
+mod net;
+mod process;
+mod region;
+mod report;
+mod runtime;
+
+pub use barrier::Barrier;
+pub use builder::{Quorums, RegionBuilder};
+pub use bytemuck;
+pub use client::Client;
+pub use config::Config;
+pub use dsm_consistency::{Model, ParseModelError};
+pub use error::{Error, Result};
+pub use guard::Guard;
+pub use mutex::{Mutex, MutexGuard, SharedMutexGuard};
+pub use region::{Link, Region};
+pub use report::{LockInfo, LockUser, NodeStatus, RegionInfo, Stats};
+
+/// The most bytes in one read or write.
+pub const MAX_ACCESS: usize = dsm_consistency::limits::MAX_ACCESS as usize;

@@ -1,0 +1,137 @@
+//! Waiting for the other parties.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::Duration;
+
+use dsm_consistency::log::{ClaimState, Operation};
+use dsm_consistency::{Feature, Name, Refusal};
+
+use crate::engine::Claim;
+use crate::handle::Handle;
+use crate::net::{Deadline, Fault, Lane};
+use crate::{Error, Result};
+
+/// One party's place at a barrier. Made by [`Region::barrier`](crate::Region::barrier).
+///
+/// The barrier can be passed any number of times. When a party is dropped, fails, times out or dies,
+/// the barrier is broken: the others get [`Error::BarrierBroken`] instead of waiting for ever.
+#[derive(Debug)]
+pub struct Barrier(Arc<Party>);
+
+#[derive(Debug)]
+struct Party {
+    handle: Arc<Handle>,
+    name: Name,
+    claim: Claim,
+    /// The generations that this party has seen pass.
+    passed: AtomicU64,
+    left: AtomicBool,
+}
+
+impl Party {
+    fn broken(&self, cause: &str) -> Error {
+        let (name, region) = (&self.name, &self.handle.info.name);
+        let message = format!(
+            "barrier {name} of region {region} is broken: {cause}; every party must join it again"
+        );
+        Error::BarrierBroken { message }
+    }
+
+    fn explain(&self, fault: Fault) -> Error {
+        match fault {
+            Fault::Refused(Refusal::BarrierBroken) => {
+                self.broken("a party left, timed out or died")
+            }
+            Fault::Refused(Refusal::SessionEnded) => {
+                self.broken("this client was paused or cut off for too long")
+            }
+            fault => fault.into_error(),
+        }
+    }
+
+    /// Breaks the barrier, so that the others do not wait for a party that has given up.
+    fn leave(&self) {
+        if !self.left.swap(true, Ordering::Relaxed) {
+            self.claim.cancel();
+        }
+    }
+
+    async fn pass(self: &Arc<Self>, within: Duration) -> Result<()> {
+        if self.left.load(Ordering::Relaxed) {
+            return Err(self.broken("an earlier wait failed"));
+        }
+        let (this, round) = (self.clone(), self.passed.load(Ordering::Relaxed));
+        let publication = self.handle.process.publication(None).await?;
+        // The arrival runs to its end, because the buffered writes have left with it.
+        let arrived = self.handle.runtime().finish(async move {
+            let (handle, claim) = (&this.handle, &this.claim);
+            let arrive = |changes| Operation::Arrive { claim: claim.sequence, round, changes };
+            let result = handle
+                .core
+                .publish(&claim.session, publication.diff(), arrive, handle.deadline())
+                .await;
+            let result = result.map(drop).map_err(|fault| this.explain(fault));
+            if !matches!(result, Ok(()) | Err(Error::OutcomeUnknown { .. })) {
+                publication.take_back();
+            }
+            result.inspect_err(|_| this.leave())
+        });
+        let this = self.clone();
+        let passed = self.handle.runtime().call(async move {
+            match Deadline::after(within)
+                .within(this.claim.outcome(round, this.handle.timeout))
+                .await
+            {
+                Some(Ok((ClaimState::Passed, _))) => Ok(()),
+                Some(Ok(_)) => Err(this.explain(Fault::Refused(Refusal::BarrierBroken))),
+                Some(Err(fault)) => Err(this.broken(&fault.into_error().to_string())),
+                None => {
+                    Err(this.broken(&format!("the other parties did not arrive within {within:?}")))
+                }
+            }
+        });
+        arrived.await?;
+        passed.await?;
+        self.passed.store(round + 1, Ordering::Relaxed);
+        Ok(())
+    }
+}
+
+impl Barrier {
+    pub(crate) async fn join(handle: &Arc<Handle>, name: &str, parties: u32) -> Result<Self> {
+        handle.require(Feature::Barriers)?;
+        let name: Name = name.parse().map_err(Error::named)?;
+        let join = handle.call(|handle| async move {
+            let (core, deadline) = (&handle.core, handle.deadline());
+            let join = Operation::Join { region: handle.info.id, barrier: name.clone(), parties };
+            let claim = core
+                .claim(&core.session(deadline).await?, join, Lane::Main, deadline)
+                .await
+                .map_err(Fault::into_error)?;
+            Ok(Self(Arc::new(Party {
+                handle,
+                name,
+                claim,
+                passed: AtomicU64::new(0),
+                left: AtomicBool::new(false),
+            })))
+        });
+        join.await
+    }
+
+    /// Publishes the handle's buffered writes, and waits until every party has done the same. All
+    /// their writes are then visible.
+    ///
+    /// A barrier that breaks after this party arrived does not take its writes back. If the future is
+    /// dropped, the arrival stands, and the next call waits for the same generation.
+    pub async fn wait(&self) -> Result<()> {
+        self.wait_timeout(Duration::MAX).await
+    }
+
+    /// As [`wait`](Self::wait), but breaks the barrier if the others have not arrived `within` the
+    /// given time.
+    pub async fn wait_timeout(&self, within: Duration) -> Result<()> {
+        self.0.pass(within).await.inspect_err(|_| self.0.leave())
+    }
+}

@@ -1,0 +1,82 @@
+//! The frames, and a hash table that finds them without a lock.
+//!
+//! The table is only a hint. While the writer moves entries about, a reader may fail to find a page
+//! that is there, which costs it a miss; or find a frame that is being reused, which the frame's own
+//! key and version reveal.
+
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use dsm_consistency::PAGE_SIZE;
+
+pub(super) type Frame = super::frame::Frame<{ PAGE_SIZE / 8 }>;
+
+/// A frame's position among all of them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct FrameId(pub(super) u32);
+
+const EMPTY: u32 = u32::MAX;
+
+#[derive(Debug)]
+pub(super) struct Table {
+    /// Each is allocated when it is first used.
+    frames: Box<[OnceLock<Box<Frame>>]>,
+    /// Linear probing. A power of two, and at most half full, so every probe ends.
+    buckets: Box<[AtomicU32]>,
+}
+
+impl Table {
+    pub(super) fn new(capacity: usize) -> Self {
+        let buckets =
+            (0..(capacity * 2).next_power_of_two()).map(|_| AtomicU32::new(EMPTY)).collect();
+        Self { frames: (0..capacity).map(|_| OnceLock::new()).collect(), buckets }
+    }
+
+    pub(super) fn capacity(&self) -> usize {
+        self.frames.len()
+    }
+
+    pub(super) fn frame(&self, id: FrameId) -> &Frame {
+        self.frames[id.0 as usize].get_or_init(|| Box::new(Frame::vacant()))
+    }
+
+    #[inline]
+    fn probe(&self, key: u64) -> impl Iterator<Item = usize> {
+        let (home, mask) =
+            ((key.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as usize, self.buckets.len() - 1);
+        (0..mask + 1).map(move |step| (home + step) & mask)
+    }
+
+    #[inline]
+    pub(super) fn find(&self, key: u64) -> Option<(FrameId, &Frame)> {
+        for bucket in self.probe(key) {
+            let id = self.buckets[bucket].load(Ordering::Relaxed);
+            let frame = self.frames.get(id as usize)?.get()?;
+            if frame.key() == key {
+                return Some((FrameId(id), frame));
+            }
+        }
+        None
+    }
+
+    /// Lists a frame under the key that it now holds.
+    pub(super) fn insert(&self, id: FrameId) {
+        let mut buckets = self.probe(self.frame(id).key()).map(|bucket| &self.buckets[bucket]);
+        if let Some(free) = buckets.find(|bucket| bucket.load(Ordering::Relaxed) == EMPTY) {
+            free.store(id.0, Ordering::Relaxed);
+        }
+    }
+
+    /// Takes a frame off the list, while it still holds its key.
+    pub(super) fn remove(&self, id: FrameId) {
+        let buckets = self.probe(self.frame(id).key()).map(|bucket| &self.buckets[bucket]);
+        // The gap would cut the probes of the entries behind it, so those are inserted again.
+        for bucket in buckets.skip_while(|bucket| bucket.load(Ordering::Relaxed) != id.0) {
+            match bucket.swap(EMPTY, Ordering::Relaxed) {
+                EMPTY => return,
+                other if other != id.0 => self.insert(FrameId(other)),
+                _ => {}
+            }
+        }
+    }
+}

@@ -1,0 +1,149 @@
+use std::collections::BTreeMap;
+
+use dsm_consistency::lease::LeaseId;
+use dsm_consistency::{Diff, Model, RegionSpec, Term};
+
+use super::*;
+
+const REGION: RegionId = RegionId(1);
+
+#[derive(Debug, Default)]
+struct ManualClock(AtomicU64);
+
+impl Clock for ManualClock {
+    fn now(&self) -> Moment {
+        Moment(self.0.load(Ordering::Relaxed))
+    }
+
+    fn wall(&self) -> Duration {
+        Duration::ZERO
+    }
+}
+
+struct Fixture {
+    cache: Cache,
+    clock: Arc<ManualClock>,
+    info: RegionInfo,
+}
+
+impl Fixture {
+    fn new(model: Model, pages: usize) -> Self {
+        let clock = Arc::new(ManualClock::default());
+        let spec = RegionSpec { size: 1 << 30, model, cached: true, registers: None };
+        let info = RegionInfo { id: REGION, name: "r".parse().unwrap(), spec };
+        Self { cache: Cache::new(pages * PAGE_SIZE, clock.clone()), clock, info }
+    }
+
+    fn miss(&self, page: u64) -> bool {
+        self.cache.miss(&self.info, page * 4096..page * 4096 + 1)
+    }
+
+    fn fill(&self, page: u64, byte: u8) -> Vec<Request> {
+        self.miss(page);
+        self.cache.apply(Push::Fill {
+            region: REGION,
+            first: PageNumber(page),
+            bytes: vec![byte; PAGE_SIZE].into(),
+        })
+    }
+
+    fn read(&self, page: u64) -> Option<u8> {
+        let mut byte = [0];
+        self.cache.read(REGION, self.info.is_leased(), page * 4096, &mut byte).then_some(byte[0])
+    }
+
+    fn lease(&self, serial: u64) {
+        self.cache.apply(Push::Lease {
+            id: LeaseId { term: Term(1), serial },
+            asked: self.clock.now().0,
+        });
+    }
+}
+
+#[test]
+fn reads_at_any_alignment_match_a_flat_array() {
+    let fixture = Fixture::new(Model::Sequential, 4);
+    let mut flat: Vec<u8> = (0..3 * PAGE_SIZE).map(|at| (at % 251) as u8).collect();
+    fixture.cache.apply(Push::Fill {
+        region: REGION,
+        first: PageNumber(0),
+        bytes: flat.clone().into(),
+    });
+    fixture
+        .cache
+        .apply(Push::Update { region: REGION, diff: Diff::single(4091, "hello world".into()) });
+    flat[4091..4102].copy_from_slice(b"hello world");
+    for (offset, len) in
+        (4070..4110).flat_map(|offset| (1..30).chain([5000]).map(move |len| (offset, len)))
+    {
+        let mut buffer = vec![0; len];
+        assert!(fixture.cache.read(REGION, false, offset as u64, &mut buffer));
+        assert_eq!(buffer, flat[offset..offset + len]);
+    }
+    assert!(!fixture.cache.read(REGION, false, 3 * 4096 - 1, &mut [0; 2]), "one page is missing");
+}
+
+#[test]
+fn a_leased_page_is_served_only_while_its_own_lease_runs() {
+    let fixture = Fixture::new(Model::Linearizable, 4);
+    fixture.lease(1);
+    fixture.fill(0, 7);
+    assert_eq!(fixture.read(0), Some(7));
+    fixture.clock.0.store(less_drift(LEASE).as_nanos() as u64, Ordering::Relaxed);
+    assert_eq!(fixture.read(0), None);
+    fixture.lease(1);
+    assert_eq!(fixture.read(0), Some(7));
+    fixture.lease(2);
+    assert_eq!(fixture.read(0), None);
+}
+
+#[test]
+fn eviction_spares_pinned_and_recently_read_pages() {
+    let fixture = Fixture::new(Model::Sequential, 4);
+    fixture.cache.pin(&fixture.info, 0..1).unwrap();
+    (0..5).for_each(|page| drop(fixture.fill(page, 1)));
+    for page in 5..40 {
+        assert_eq!(fixture.read(3), Some(1));
+        assert!(matches!(&fixture.fill(page, 1)[..], [Request::Unwanted { .. }]));
+    }
+    assert_eq!((fixture.read(0), fixture.cache.stats().cached_pages), (Some(1), 4));
+    assert!(matches!(
+        fixture.cache.pin(&fixture.info, 0..5 * 4096),
+        Err(Error::LimitReached { .. })
+    ));
+}
+
+#[test]
+fn a_page_that_is_only_written_is_demoted_and_slow_to_return() {
+    let fixture = Fixture::new(Model::Sequential, 4);
+    assert_eq!([fixture.miss(0), fixture.miss(0), fixture.miss(0)], [false, false, true]);
+    fixture.fill(0, 1);
+    for _ in 0..128 {
+        fixture.cache.apply(Push::Update { region: REGION, diff: Diff::single(0, "x".into()) });
+    }
+    assert_eq!((fixture.read(0), fixture.cache.stats().demotions), (None, 1));
+    assert_eq!((1..).find(|_| fixture.miss(0)), Some(8));
+}
+
+#[test]
+fn the_table_finds_exactly_the_pages_that_are_in_it() {
+    let (fixture, mut expected, mut state) =
+        (Fixture::new(Model::Sequential, 32), BTreeMap::new(), 1u64);
+    for _ in 0..2000 {
+        state = state.wrapping_mul(6364136223846793005).wrapping_add(1442695040888963407);
+        let page = (state >> 59) * 977;
+        if expected.remove(&page).is_some() {
+            fixture.cache.apply(Push::Invalidate {
+                region: REGION,
+                pages: vec![PageNumber(page)],
+                serial: None,
+            });
+        } else {
+            fixture.fill(page, state as u8);
+            expected.insert(page, state as u8);
+        }
+        assert!(
+            (0..32).all(|page| fixture.read(page * 977) == expected.get(&(page * 977)).copied())
+        );
+    }
+}

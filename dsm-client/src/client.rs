@@ -1,0 +1,107 @@
+//! The connection to a cluster.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use dsm_consistency::Name;
+use dsm_consistency::log::Operation;
+use dsm_wire::Host;
+
+use crate::engine::Core;
+use crate::net::{Deadline, Lane};
+use crate::runtime::{Call, Runtime};
+use crate::{Config, Error, NodeStatus, RegionBuilder, RegionInfo, Result, Stats};
+
+/// Held by everything that a user holds. When the last of those goes, the client closes.
+#[derive(Debug)]
+pub(crate) struct Connection {
+    pub(crate) core: Arc<Core>,
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        let core = self.core.clone();
+        self.core.links.runtime.background(async move { core.close().await });
+    }
+}
+
+/// A connection to a cluster. It reconnects and fails over by itself.
+///
+/// Clones share everything, and one client serves a whole program: its concurrent calls are batched.
+#[derive(Clone, Debug)]
+pub struct Client(Arc<Connection>);
+
+impl Client {
+    /// Connects, and returns once some node has answered. The cluster need not have a leader.
+    pub async fn connect(config: Config) -> Result<Self> {
+        Self::connect_on(config, Host::real(), Runtime::start()?).await
+    }
+
+    async fn connect_on(config: Config, host: Host, runtime: Runtime) -> Result<Self> {
+        // It runs to its end, so that the thread is stopped even if the caller has lost interest.
+        let connect = runtime.clone().finish(async move {
+            let core = Core::connect(config, host, runtime.clone())
+                .await
+                .inspect_err(|_| runtime.stop())?;
+            Ok(Self(Arc::new(Connection { core })))
+        });
+        connect.await
+    }
+
+    fn call<T: Send + 'static, F>(&self, call: impl FnOnce(Arc<Core>) -> F) -> Call<T>
+    where
+        F: Future<Output = Result<T>> + Send + 'static,
+    {
+        self.0.core.links.runtime.call(call(self.0.core.clone()))
+    }
+
+    /// Starts to open or create a region.
+    pub fn region(&self, name: &str) -> RegionBuilder {
+        RegionBuilder::new(self.0.clone(), name)
+    }
+
+    /// Lists the regions, in order of name.
+    pub async fn regions(&self) -> Result<Vec<RegionInfo>> {
+        let mut catalog = self
+            .call(|core| async move { core.catalog(Deadline::after(core.timeout)).await })
+            .await?;
+        catalog.sort_by(|a, b| a.name.cmp(&b.name));
+        Ok(catalog.iter().map(RegionInfo::of).collect())
+    }
+
+    /// Deletes a region, with its data and locks. Its open handles then fail with [`Error::NotFound`].
+    pub async fn delete_region(&self, name: &str) -> Result<()> {
+        let name: Name = name.parse().map_err(Error::named)?;
+        let delete = self.call(|core| async move {
+            let deadline = Deadline::after(core.timeout);
+            let region = core.find_at_the_leader(&name, deadline).await?.id;
+            core.call(Operation::Delete { region }, Lane::Main, deadline).await.map(drop)
+        });
+        delete.await
+    }
+
+    /// Asks every node how it is, in order of name. It waits up to a second for any that is silent.
+    pub async fn status(&self) -> Result<Vec<NodeStatus>> {
+        self.call(|core| async move { Ok(core.status().await) }).await
+    }
+
+    /// What the client's cache and connections have done so far.
+    pub fn stats(&self) -> Stats {
+        let (core, traffic) = (&self.0.core, &self.0.core.links.traffic);
+        let (bytes_sent, bytes_received) =
+            (traffic.sent.load(Ordering::Relaxed), traffic.received.load(Ordering::Relaxed));
+        Stats { bytes_sent, bytes_received, ..core.cache.stats() }
+    }
+
+    /// Frees the client's locks and disconnects, for its clones and regions too.
+    ///
+    /// Dropping the last of those does the same in the background. Call this before the program
+    /// exits, or other clients must wait for the session to time out to get those locks.
+    pub async fn close(self) {
+        let close = self.call(|core| async move {
+            core.close().await;
+            Ok(())
+        });
+        close.await.ok();
+    }
+}

@@ -1,0 +1,138 @@
+//! How to reach a cluster.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use dsm_consistency::Name;
+use dsm_wire::Credentials;
+use dsm_wire::config::{Address, CLIENT_FILE, ClientConfig};
+
+use crate::{Error, Result};
+
+/// The addresses and certificates of a cluster, and this client's settings.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Config {
+    pub(crate) nodes: BTreeMap<Name, Address>,
+    pub(crate) credentials: Credentials,
+    pub(crate) bind: Option<SocketAddr>,
+    pub(crate) affinity: Affinity,
+    pub(crate) timeout: Duration,
+    pub(crate) session_timeout: Duration,
+    pub(crate) cache_bytes: usize,
+    pub(crate) label: Option<String>,
+}
+
+/// Which node the client talks through.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Affinity {
+    Any,
+    Prefer(String),
+    Only(String),
+}
+
+impl Affinity {
+    pub(crate) fn allows(&self, node: &Name) -> bool {
+        !matches!(self, Self::Only(only) if only != node.as_str())
+    }
+
+    pub(crate) fn node(&self) -> Option<&str> {
+        match self {
+            Self::Any => None,
+            Self::Prefer(node) | Self::Only(node) => Some(node),
+        }
+    }
+}
+
+impl Config {
+    /// Reads the cluster folder that `$DSM_DIR` names, or else `./.dsm`.
+    pub fn discover() -> Result<Self> {
+        let named = std::env::var_os("DSM_DIR").filter(|dir| !dir.is_empty());
+        Self::from_dir(named.map_or_else(|| PathBuf::from(".dsm"), PathBuf::from))
+    }
+
+    /// Reads `client.toml` in a cluster folder or a client bundle.
+    pub fn from_dir(dir: impl AsRef<Path>) -> Result<Self> {
+        let (dir, file) = (dir.as_ref(), dir.as_ref().join(CLIENT_FILE));
+        if file.try_exists().is_ok_and(|exists| !exists) {
+            return Err(Error::config(format!(
+                "there is no cluster in {dir:?}: it has no {CLIENT_FILE}; start one with `dsm cluster up`, \
+                 or set DSM_DIR to its folder"
+            )));
+        }
+        Self::from_file(file)
+    }
+
+    /// Reads a client's config file, and the certificates that it names.
+    pub fn from_file(path: impl AsRef<Path>) -> Result<Self> {
+        let ClientConfig { bind, nodes, tls } =
+            ClientConfig::load(path.as_ref()).map_err(Error::config)?;
+        Ok(Self {
+            nodes,
+            credentials: Credentials::load(&tls).map_err(Error::config)?,
+            bind,
+            affinity: Affinity::Any,
+            timeout: Duration::from_secs(5),
+            session_timeout: Duration::from_secs(10),
+            cache_bytes: 64 << 20,
+            label: None,
+        })
+    }
+
+    /// How long a call may take, retries included. The default is 5 seconds.
+    ///
+    /// A wait for a lock, a barrier or a word is not cut short by this. It fails only when the
+    /// cluster has been out of reach for this long.
+    pub fn timeout(self, timeout: Duration) -> Self {
+        Self { timeout, ..self }
+    }
+
+    /// How long this client's locks outlive it, if it dies or is cut off. The default is 10
+    /// seconds, and it may be from half a second to an hour.
+    pub fn session_timeout(self, session_timeout: Duration) -> Self {
+        Self { session_timeout, ..self }
+    }
+
+    /// The most memory that cached pages may take. The default is 64 MiB; 0 turns the cache off.
+    pub fn cache_bytes(self, cache_bytes: usize) -> Self {
+        Self { cache_bytes, ..self }
+    }
+
+    /// Talks through this node and no other, even when it is down.
+    ///
+    /// Reads and writes of quorum regions still go to every replica. Linearizable pages are cached
+    /// only while this node is the leader.
+    pub fn node(self, name: impl Into<String>) -> Self {
+        Self { affinity: Affinity::Only(name.into()), ..self }
+    }
+
+    /// Talks through this node while it is healthy, and through another while it is not.
+    pub fn prefer_node(self, name: impl Into<String>) -> Self {
+        Self { affinity: Affinity::Prefer(name.into()), ..self }
+    }
+
+    /// What to call this client in lists of lock holders. The default is its program and process id.
+    pub fn label(self, label: impl Into<String>) -> Self {
+        Self { label: Some(label.into()), ..self }
+    }
+
+    /// The local address to send from, on a machine that has several.
+    pub fn bind(self, address: SocketAddr) -> Self {
+        Self { bind: Some(address), ..self }
+    }
+
+    pub(crate) fn checked_label(&self) -> Result<Name> {
+        if let Some(label) = &self.label {
+            return label.parse().map_err(Error::named);
+        }
+        let program = std::env::current_exe().unwrap_or_default();
+        let program = program.file_name().unwrap_or_default().to_string_lossy();
+        let pid = std::process::id();
+        format!("{program} (pid {pid})")
+            .parse()
+            .or_else(|_| format!("pid {pid}").parse())
+            .map_err(Error::named)
+    }
+}

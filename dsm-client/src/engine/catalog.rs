@@ -1,0 +1,174 @@
+//! Finding, creating and listing regions, and asking the nodes how they are.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use dsm_consistency::log::{LockReport, Operation, Outcome};
+use dsm_consistency::{Engine, Name, RegionId, RegionInfo, RegionSpec};
+use dsm_wire::{Reply, Request};
+use futures::StreamExt;
+use futures::future::join_all;
+use futures::stream::FuturesUnordered;
+
+use super::Core;
+use crate::net::{Deadline, Fault, Lane, Link};
+use crate::{Error, NodeStatus, Result};
+
+/// How long the leader has to answer before a node's own copy of the catalog is believed.
+const HEAD_START: Duration = Duration::from_millis(250);
+/// How long a node that is connected but silent is waited for, when all are asked.
+const STRAGGLER: Duration = Duration::from_millis(1000);
+
+impl Core {
+    /// Looks a region up. A log region is found as of the latest commit. The others work with no
+    /// leader, so for them a node's own copy of the catalog will do when the leader does not answer.
+    pub(crate) async fn find(&self, name: &Name, deadline: Deadline) -> Result<RegionInfo> {
+        let in_a_copy = async {
+            if self.router.is_up() {
+                tokio::time::sleep(HEAD_START).await;
+            }
+            loop {
+                match Deadline::after(HEAD_START).within(self.find_in_a_copy(name)).await.flatten()
+                {
+                    Some(info) => return Ok(info),
+                    None => tokio::time::sleep(HEAD_START / 10).await,
+                }
+            }
+        };
+        tokio::select! {
+            biased;
+            found = self.find_at_the_leader(name, deadline) => found,
+            found = in_a_copy => found,
+        }
+    }
+
+    pub(crate) async fn find_at_the_leader(
+        &self,
+        name: &Name,
+        deadline: Deadline,
+    ) -> Result<RegionInfo> {
+        self.catch_up(deadline).await?;
+        self.regions(Request::Find(name.clone()), deadline)
+            .await?
+            .pop()
+            .ok_or_else(Error::unexpected)
+    }
+
+    async fn find_in_a_copy(&self, name: &Name) -> Option<RegionInfo> {
+        let ask = |link: &Arc<Link>| link.channel(Lane::Main).call(&Request::Find(name.clone()));
+        let mut replies: FuturesUnordered<_> = {
+            let nodes = self.links.nodes.borrow();
+            nodes
+                .linked()
+                .filter(|(name, ..)| self.links.affinity.allows(name))
+                .map(|(_, link, _)| ask(link))
+                .collect()
+        };
+        while let Some(reply) = replies.next().await {
+            if let Ok(Ok(Reply::Regions(mut found))) = reply
+                && let Some(info) =
+                    found.pop().filter(|info| Engine::of(info.spec.model) != Engine::Log)
+            {
+                return Some(info);
+            }
+        }
+        None
+    }
+
+    pub(crate) async fn create(
+        &self,
+        name: Name,
+        spec: RegionSpec,
+        deadline: Deadline,
+    ) -> Result<RegionInfo> {
+        let create = Operation::Create { name: name.clone(), spec: spec.clone() };
+        let Outcome::Created(id) = self.call(create, Lane::Main, deadline).await? else {
+            return Err(Error::unexpected());
+        };
+        if Engine::of(spec.model) != Engine::Log {
+            // Such a region is meant to outlive the leader, so each node in reach learns of it now.
+            let ask = |link: &Arc<Link>| link.channel(Lane::Main).call(&Request::AwaitRegion(id));
+            let replies: Vec<_> =
+                self.links.nodes.borrow().linked().map(|(_, link, _)| ask(link)).collect();
+            Deadline::after(STRAGGLER).within(join_all(replies)).await;
+        }
+        Ok(RegionInfo { id, name, spec })
+    }
+
+    pub(crate) async fn catalog(&self, deadline: Deadline) -> Result<Vec<RegionInfo>> {
+        self.catch_up(deadline).await?;
+        let mut catalog: Vec<RegionInfo> = Vec::new();
+        loop {
+            let after = catalog.last().map_or(RegionId(0), |last| last.id);
+            match self.regions(Request::Catalog { after }, deadline).await? {
+                more if more.is_empty() => return Ok(catalog),
+                more => catalog.extend(more),
+            }
+        }
+    }
+
+    pub(crate) async fn locks(
+        &self,
+        region: RegionId,
+        deadline: Deadline,
+    ) -> Result<Vec<LockReport>> {
+        self.catch_up(deadline).await?;
+        let mut locks: Vec<LockReport> = Vec::new();
+        loop {
+            let request =
+                Request::Locks { region, after: locks.last().map(|last| last.name.clone()) };
+            match self.router.ask(request, Lane::Main, deadline).await.map_err(Fault::into_error)? {
+                Reply::Locks(more) if more.is_empty() => return Ok(locks),
+                Reply::Locks(more) => locks.extend(more),
+                _ => return Err(Error::unexpected()),
+            }
+        }
+    }
+
+    async fn regions(&self, request: Request, deadline: Deadline) -> Result<Vec<RegionInfo>> {
+        match self.router.ask(request, Lane::Main, deadline).await.map_err(Fault::into_error)? {
+            Reply::Regions(regions) => Ok(regions),
+            _ => Err(Error::unexpected()),
+        }
+    }
+
+    pub(crate) async fn status(&self) -> Vec<NodeStatus> {
+        let names: Vec<Name> = self.links.nodes.borrow().0.keys().cloned().collect();
+        let mut nodes = join_all(names.iter().map(|name| self.status_of(name))).await;
+        // A deposed leader may not know it yet.
+        let latest = nodes.iter().filter(|node| node.ready).map(|node| node.term).max();
+        nodes.iter_mut().for_each(|node| node.leader &= Some(node.term) == latest);
+        nodes
+    }
+
+    async fn status_of(&self, name: &Name) -> NodeStatus {
+        let ask = async {
+            let link = self.links.until(|nodes| nodes.0.get(name)?.link.clone()).await;
+            (link.id, link.channel(Lane::Main).call(&Request::Status).await)
+        };
+        let answer = Deadline::after(STRAGGLER.min(self.timeout)).within(ask).await;
+        let nodes = self.links.nodes.borrow();
+        let node = nodes.0.get(name);
+        let listed = NodeStatus {
+            name: name.as_str().to_owned(),
+            address: node.map(|node| node.address.clone()).unwrap_or_default(),
+            voter: nodes.members().iter().any(|member| member.name == *name && member.voter),
+            ..NodeStatus::default()
+        };
+        let Some((id, Ok(Ok(Reply::Status(status))))) = answer else {
+            let problem =
+                node.and_then(|node| node.problem.clone()).unwrap_or(dsm_wire::DialError::Silent);
+            return NodeStatus { problem: Some(problem.to_string()), ..listed };
+        };
+        NodeStatus {
+            up: true,
+            leader: status.view.leader == Some(id),
+            ready: status.view.leader.is_some(),
+            term: status.view.term.0,
+            applied: status.applied.0,
+            trimmed: status.trimmed.0,
+            resident_bytes: status.resident_bytes,
+            ..listed
+        }
+    }
+}

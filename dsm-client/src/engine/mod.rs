@@ -1,0 +1,72 @@
+//! The client's side of each replication protocol. All of it runs on the client's own thread.
+
+mod catalog;
+mod claim;
+mod log;
+mod quorum;
+mod session;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::time::Duration;
+
+pub(crate) use claim::{Claim, EntryCopies, EntryCopy, Hold};
+use dsm_consistency::Name;
+use dsm_consistency::limits::SESSION_TIMEOUTS;
+use dsm_wire::Host;
+pub(crate) use session::Session;
+use session::Sessions;
+
+use crate::cache::Cache;
+use crate::net::{Deadline, Links, Router};
+use crate::runtime::Runtime;
+use crate::{Config, Error, Result};
+
+/// How long closing a client waits for the cluster to end its session.
+const FAREWELL: Duration = Duration::from_secs(1);
+
+/// What all the handles of one client share.
+#[derive(Debug)]
+pub(crate) struct Core {
+    pub(crate) links: Arc<Links>,
+    pub(crate) router: Arc<Router>,
+    pub(crate) cache: Arc<Cache>,
+    pub(crate) copies: EntryCopies,
+    pub(crate) timeout: Duration,
+    sessions: Sessions,
+    /// With `writes`, makes the tag of each quorum write unique.
+    id: u64,
+    writes: AtomicU64,
+}
+
+impl Core {
+    pub(crate) async fn connect(config: Config, host: Host, runtime: Runtime) -> Result<Arc<Self>> {
+        let label: Name = config.checked_label()?;
+        if !SESSION_TIMEOUTS.contains(&config.session_timeout) {
+            return Err(Error::refused(dsm_consistency::Refusal::SessionTimeout));
+        }
+        let cache = Arc::new(Cache::new(config.cache_bytes, host.clock.clone()));
+        let id = host.entropy.draw();
+        let links = Links::start(&config, host, runtime).await?;
+        let router = Router::start(links.clone(), cache.clone());
+        links.first_contact(Deadline::after(config.timeout)).await?;
+        Ok(Arc::new(Self {
+            sessions: Sessions::new(label, config.session_timeout),
+            copies: EntryCopies::new(config.cache_bytes),
+            timeout: config.timeout,
+            writes: AtomicU64::new(0),
+            links,
+            router,
+            cache,
+            id,
+        }))
+    }
+
+    /// Ends the session, which frees its locks, and stops all of the client's tasks.
+    pub(crate) async fn close(&self) {
+        self.close_session(Deadline::after(FAREWELL)).await;
+        self.links.close().await;
+        self.cache.clear_all();
+        self.links.runtime.stop();
+    }
+}

@@ -1,0 +1,188 @@
+//! Drives ABD operations over the links. It needs no leader and no session.
+//!
+//! Each round goes to every replica and ends with the first quorum of replies, so a dead or slow
+//! node costs no time at all.
+
+use std::ops::Range;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use bytes::Bytes;
+use dsm_consistency::{Diff, Model, NodeId, Refusal, RegionInfo, Registers, Run};
+use dsm_quorum::{CellId, Operation, Semantics, Slot, Step, WriteId};
+use dsm_wire::{Failure, Reply, Request};
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
+
+use super::Core;
+use crate::net::{Deadline, Lane, SEND_QUEUE};
+use crate::{Error, Result};
+
+/// The most cells in one operation, which keeps a message of small cells and their tags in a frame.
+const MAX_CELLS: u64 = 16 << 10;
+const RETRY: Duration = Duration::from_millis(10);
+
+/// One read or write, which may take several operations side by side.
+struct Access<'a> {
+    core: &'a Core,
+    region: &'a RegionInfo,
+    registers: &'a Registers,
+    lane: Lane,
+    /// Whether some replica may hold a value that this access sent.
+    stored: AtomicBool,
+}
+
+fn in_parts(cells: Range<CellId>) -> impl Iterator<Item = Range<CellId>> {
+    (cells.start.0..cells.end.0)
+        .step_by(MAX_CELLS as usize)
+        .map(move |first| CellId(first)..cells.end.min(CellId(first + MAX_CELLS)))
+}
+
+impl Core {
+    pub(crate) async fn read_registers(
+        &self,
+        region: &RegionInfo,
+        registers: &Registers,
+        range: Range<u64>,
+        deadline: Deadline,
+    ) -> Result<Bytes> {
+        let semantics =
+            if region.spec.model == Model::Abd { Semantics::Atomic } else { Semantics::Regular };
+        let reads =
+            in_parts(registers.cells_of(&range)).map(|cells| Operation::read(cells, semantics));
+        let access = Access::new(self, region, registers, &range);
+        let done = access
+            .complete(reads, deadline)
+            .await
+            .map_err(|refusal| access.error(refusal, false, deadline))?;
+        let run = |(cell, value): (CellId, &Bytes)| Run {
+            offset: cell.0 * u64::from(registers.cell),
+            data: value.clone(),
+        };
+        let mut bytes = vec![0; (range.end - range.start) as usize];
+        Diff(done.iter().flat_map(Operation::values).map(run).collect())
+            .overlay(range.start, &mut bytes);
+        Ok(bytes.into())
+    }
+
+    pub(crate) async fn write_registers(
+        &self,
+        region: &RegionInfo,
+        registers: &Registers,
+        run: Run,
+        deadline: Deadline,
+    ) -> Result<()> {
+        let (cell, range) = (registers.cell as usize, run.range());
+        if !run.offset.is_multiple_of(cell as u64) || !run.data.len().is_multiple_of(cell) {
+            let (region, len) = (region.name.clone(), run.data.len() as u64);
+            return Err(Error::refused(Refusal::PartialCell {
+                region,
+                cell: registers.cell,
+                offset: run.offset,
+                len,
+            }));
+        }
+        let id = WriteId { client: self.id, serial: self.writes.fetch_add(1, Ordering::Relaxed) };
+        let mut data = run.data;
+        let writes = in_parts(registers.cells_of(&range)).map(|cells| {
+            Operation::write(
+                cells.start,
+                (cells.start.0..cells.end.0).map(|_| data.split_to(cell)).collect(),
+                id,
+            )
+        });
+        let access = Access::new(self, region, registers, &range);
+        let result = access.complete(writes, deadline).await;
+        result.map(drop).map_err(|refusal| {
+            access.error(refusal, access.stored.load(Ordering::Relaxed), deadline)
+        })
+    }
+}
+
+impl<'a> Access<'a> {
+    fn new(
+        core: &'a Core,
+        region: &'a RegionInfo,
+        registers: &'a Registers,
+        range: &Range<u64>,
+    ) -> Self {
+        let lane = Lane::for_bytes((range.end - range.start).max(registers.cell.into()));
+        Self { core, region, registers, lane, stored: AtomicBool::new(false) }
+    }
+
+    /// Fails with a replica's refusal, or with `None` when time is up.
+    async fn complete(
+        &self,
+        operations: impl Iterator<Item = Operation>,
+        deadline: Deadline,
+    ) -> Result<Vec<Operation>, Option<Refusal>> {
+        let run = async |mut operation: Operation| {
+            while self.round(&mut operation).await? == Step::Send {}
+            Ok(operation)
+        };
+        deadline.within(futures::future::try_join_all(operations.map(run))).await.ok_or(None)?
+    }
+
+    async fn round(&self, operation: &mut Operation) -> Result<Step, Option<Refusal>> {
+        let request =
+            &Request::Register { region: self.region.id, request: operation.request().clone() };
+        let ask = |(slot, &node): (u8, &NodeId)| async move {
+            (Slot(slot), self.ask(node, request).await)
+        };
+        let mut replies: FuturesUnordered<_> =
+            (0..).zip(&self.registers.replicas).map(ask).collect();
+        let mut refused = None;
+        while let Some((slot, reply)) = replies.next().await {
+            match reply.map(|reply| operation.handle_reply(&self.registers.system, slot, reply)) {
+                Ok(Step::Wait) => {}
+                Ok(step) => return Ok(step),
+                Err(deleted @ Refusal::RegionDeleted) => return Err(Some(deleted)),
+                Err(refusal) => refused = Some(refusal),
+            }
+        }
+        Err(refused)
+    }
+
+    /// Sends one request to one replica until it answers, across any number of reconnections.
+    async fn ask(&self, node: NodeId, request: &Request) -> Result<dsm_quorum::Reply, Refusal> {
+        let is_store =
+            matches!(request, Request::Register { request: dsm_quorum::Request::Store(_), .. });
+        loop {
+            let channel = self.core.links.until(|nodes| {
+                let (_, link, _) = nodes.linked().find(|(_, link, _)| link.id == node)?;
+                Some(link.channel(self.lane).clone()).filter(|channel| !channel.is_closed())
+            });
+            let channel = channel.await;
+            if channel.outbox().room(SEND_QUEUE).await {
+                self.stored.fetch_or(is_store, Ordering::Relaxed);
+                match channel.call(request).await {
+                    Ok(Ok(Reply::Register(reply))) => return Ok(reply),
+                    Ok(Err(Failure::Refused(refusal))) => return Err(refusal),
+                    _ => {}
+                }
+            }
+            tokio::time::sleep(RETRY).await;
+        }
+    }
+
+    fn error(
+        &self,
+        refusal: Option<Refusal>,
+        may_have_happened: bool,
+        deadline: Deadline,
+    ) -> Error {
+        match refusal {
+            Some(refusal) if may_have_happened => Error::unanswered(true, refusal),
+            Some(refusal) => Error::refused(refusal),
+            None => Error::unanswered(
+                may_have_happened,
+                format!(
+                    "no quorum of region {} answered within {:?}; start or reconnect its nodes ({})",
+                    self.region.name,
+                    deadline.timeout,
+                    self.core.links.nodes.borrow().describe()
+                ),
+            ),
+        }
+    }
+}

@@ -1,0 +1,111 @@
+//! What can go wrong, sorted by what the caller can do about it.
+
+use dsm_consistency::{NameError, Refusal};
+
+/// The result of a call.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+macro_rules! errors {
+    ($($(#[$doc:meta])* $variant:ident,)*) => {
+        /// Why a call failed.
+        ///
+        /// After [`Error::OutcomeUnknown`] the call may have taken effect. After any other error it
+        /// did not, and never will. The message names the cause and the remedy; it is meant for
+        /// people, and its wording may change.
+        #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+        #[non_exhaustive]
+        pub enum Error {$(
+            $(#[$doc])*
+            #[error("{message}")]
+            #[non_exhaustive]
+            $variant {
+                /// What failed, and what to do.
+                message: String,
+            },
+        )*}
+    };
+}
+
+errors! {
+    /// The cluster could not serve the call in time. It is safe to try again.
+    Unavailable,
+    /// The call may have taken effect, or may yet. Read to find out.
+    OutcomeUnknown,
+    /// An argument is wrong: out of range, misaligned, too large, or at odds with the region.
+    InvalidInput,
+    /// The region's model does not offer this. The message names the models that do.
+    Unsupported,
+    /// There is no such region, or it has been deleted.
+    NotFound,
+    /// A region of that name exists.
+    AlreadyExists,
+    /// The cluster is at one of its configured limits.
+    LimitReached,
+    /// The lock is no longer held, so the writes under it were refused.
+    LockLost,
+    /// A party timed out, left or died. Join the barrier again to start afresh.
+    BarrierBroken,
+    /// The replica that this process was using is gone. Open the region again.
+    ContinuityLost,
+    /// A config file or certificate cannot be used.
+    Config,
+    /// The cluster refused this client's certificate, or its role.
+    Denied,
+    /// The client has been closed.
+    Closed,
+}
+
+impl Error {
+    pub(crate) fn invalid(message: impl ToString) -> Self {
+        Self::InvalidInput { message: message.to_string() }
+    }
+
+    pub(crate) fn config(message: impl ToString) -> Self {
+        Self::Config { message: message.to_string() }
+    }
+
+    /// The error of a call that got no answer.
+    pub(crate) fn unanswered(may_have_happened: bool, cause: impl std::fmt::Display) -> Self {
+        if may_have_happened {
+            Self::OutcomeUnknown {
+                message: format!("outcome unknown, so read before you repeat the call: {cause}"),
+            }
+        } else {
+            Self::Unavailable { message: format!("unavailable, and nothing was changed: {cause}") }
+        }
+    }
+
+    /// A node's reply was not of the kind that the request calls for.
+    pub(crate) fn unexpected() -> Self {
+        Self::unanswered(
+            true,
+            "a node's reply does not fit the request; run the same release everywhere",
+        )
+    }
+
+    pub(crate) fn named(error: NameError) -> Self {
+        Self::invalid(error)
+    }
+
+    /// Not a `From`, which would make an internal type part of the public interface.
+    #[cold]
+    pub(crate) fn refused(refusal: Refusal) -> Self {
+        use Refusal::*;
+        let message = refusal.to_string();
+        match refusal {
+            NoSuchRegion { .. } | RegionDeleted => Self::NotFound { message },
+            RegionExists { .. } => Self::AlreadyExists { message },
+            Unsupported { .. } => Self::Unsupported { message },
+            MemoryFull { .. }
+            | TooManyRegions { .. }
+            | TooManySessions { .. }
+            | TooManyClaims { .. } => Self::LimitReached { message },
+            LockLost => Self::LockLost { message },
+            BarrierBroken => Self::BarrierBroken { message },
+            SessionEnded | Abandoned | TooManyCalls | OutOfOrder | PredecessorFailed => {
+                Self::unanswered(false, message)
+            }
+            _ => Self::InvalidInput { message },
+        }
+    }
+}

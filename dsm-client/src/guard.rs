@@ -1,0 +1,230 @@
+//! Holding a lock.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytemuck::Pod;
+use bytes::Bytes;
+use dsm_consistency::log::{LockMode, Operation, Outcome};
+use dsm_consistency::{Diff, Feature, Name, Refusal};
+
+use crate::engine::{EntryCopy, Hold};
+use crate::handle::Handle;
+use crate::net::{Fault, Lane};
+use crate::process::GuardId;
+use crate::{Error, Result};
+
+/// A lock that is held, and the way to write under it.
+///
+/// Writes through a guard are *fenced*: the cluster refuses them once the lock has passed to someone
+/// else, however long this process was paused. On `linearizable` and `sequential` regions each goes
+/// out at once. On the other models the guard keeps them, and [`release`](Self::release) publishes
+/// them all or none.
+///
+/// A guard that is dropped frees the lock and discards the writes that it kept, like a transaction
+/// that was not committed.
+#[derive(Debug)]
+#[must_use = "a guard that is dropped frees its lock and discards its writes"]
+pub struct Guard {
+    seat: Seat,
+    hold: Hold,
+    mode: LockMode,
+    /// On an `entry` region, the bound bytes once they have been written to.
+    edited: Option<Vec<u8>>,
+}
+
+/// The guard's place in its process. Dropping it discards the guard's buffer.
+#[derive(Debug)]
+struct Seat {
+    handle: Arc<Handle>,
+    lock: Name,
+    id: GuardId,
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        self.handle.process.discard(self.id);
+    }
+}
+
+impl Seat {
+    fn lost(&self) -> Error {
+        let (lock, region) = (&self.lock, &self.handle.info.name);
+        let message = format!(
+            "lock {lock} of region {region} was lost, because this client was paused or cut off for too long; \
+             its unpublished writes are discarded, so acquire it again and redo them"
+        );
+        Error::LockLost { message }
+    }
+
+    fn explain(&self, fault: Fault) -> Error {
+        match fault {
+            Fault::Refused(Refusal::LockLost | Refusal::SessionEnded) => self.lost(),
+            fault => fault.into_error(),
+        }
+    }
+}
+
+impl Guard {
+    pub(crate) async fn acquire(
+        handle: &Arc<Handle>,
+        lock: &str,
+        mode: LockMode,
+        within: Option<Duration>,
+    ) -> Result<Option<Self>> {
+        handle.require(Feature::Locks)?;
+        let lock: Name = lock.parse().map_err(Error::named)?;
+        handle.process.settle().await?;
+        let acquire = handle.call(|handle| async move {
+            let hold =
+                handle.core.acquire(handle.info.id, &lock, mode, within, handle.timeout).await;
+            let guard = |hold: Hold| Self {
+                seat: Seat { handle, lock, id: GuardId(hold.token.0) },
+                hold,
+                mode,
+                edited: None,
+            };
+            Ok(hold.map_err(Fault::into_error)?.map(guard))
+        });
+        acquire.await
+    }
+
+    /// The fencing token, which is higher than that of every earlier grant.
+    ///
+    /// Pass it to any outside resource that the lock protects, and have that refuse a token lower
+    /// than the highest it has seen. Only that makes the lock safe against a paused holder.
+    pub fn token(&self) -> u64 {
+        self.hold.token.0
+    }
+
+    /// On an `entry` region, the bytes that are bound to the lock, if any are.
+    pub fn bound(&self) -> Option<Range<u64>> {
+        Some(self.hold.copy.range.clone()).filter(|range| !range.is_empty())
+    }
+
+    /// Whether the lock must be taken for lost. Once true, it stays true.
+    pub fn is_lost(&self) -> bool {
+        self.hold.claim.session.remaining(self.hold.tenure).is_none()
+    }
+
+    /// Resolves when the lock must be taken for lost, which is before anyone else is granted it.
+    ///
+    /// The future does not borrow the guard, so it can be raced against work that uses the guard.
+    pub fn lost(&self) -> impl Future<Output = ()> + Send + use<> {
+        let (session, tenure, handle) =
+            (self.hold.claim.session.clone(), self.hold.tenure, self.seat.handle.clone());
+        async move {
+            let watch = handle.runtime().call(async move {
+                session.over(tenure).await;
+                Ok(())
+            });
+            // It fails only if the client is closed, and then the lock is lost too.
+            watch.await.ok();
+        }
+    }
+
+    pub(crate) fn writes_at_once(&self) -> bool {
+        self.seat.handle.offers(Feature::LoggedWrites)
+    }
+
+    fn check_held(&self) -> Result<()> {
+        if self.is_lost() { Err(self.seat.lost()) } else { Ok(()) }
+    }
+
+    /// Where an access lies in the copy of an `entry` lock's bytes; `None` on other models.
+    fn in_copy(&self, offset: u64, len: usize) -> Result<Option<Range<usize>>> {
+        let (handle, bound) = (&self.seat.handle, &self.hold.copy.range);
+        let range = handle.info.check_access(offset, len as u64).map_err(Error::refused)?;
+        if !handle.offers(Feature::Bindings) {
+            return Ok(None);
+        }
+        if range.start < bound.start || range.end > bound.end {
+            return Err(Error::refused(Refusal::NotBound { lock: self.seat.lock.clone(), range }));
+        }
+        Ok(Some((range.start - bound.start) as usize..(range.end - bound.start) as usize))
+    }
+
+    /// Reads, and sees the writes that this guard has kept.
+    pub async fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
+        match self.in_copy(offset, buffer.len())? {
+            Some(range) => buffer
+                .copy_from_slice(&self.edited.as_deref().unwrap_or(&self.hold.copy.bytes)[range]),
+            None => self.seat.handle.read(Some(self.seat.id), offset, buffer).await?,
+        }
+        // Checked afterwards, so that what was read cannot be a successor's work.
+        self.check_held()
+    }
+
+    /// Reads a value, in this machine's byte order.
+    pub async fn load<T: Pod>(&self, offset: u64) -> Result<T> {
+        let mut value = T::zeroed();
+        self.read(offset, bytemuck::bytes_of_mut(&mut value)).await.map(|()| value)
+    }
+
+    /// Writes under the lock, which must be held exclusively.
+    pub async fn write(&mut self, offset: u64, data: &[u8]) -> Result<()> {
+        if self.mode == LockMode::Shared {
+            return Err(Error::refused(Refusal::SharedLock { lock: self.seat.lock.clone() }));
+        }
+        self.check_held()?;
+        if let Some(range) = self.in_copy(offset, data.len())? {
+            self.edited.get_or_insert_with(|| self.hold.copy.bytes.to_vec())[range]
+                .copy_from_slice(data);
+            return Ok(());
+        }
+        let handle = &self.seat.handle;
+        if handle.offers(Feature::BufferedWrites) {
+            return handle.process.buffer(Some(self.seat.id), offset, data);
+        }
+        handle.process.settle().await?;
+        let (session, fence) = (self.hold.claim.session.clone(), Some(self.hold.claim.sequence));
+        let write = Operation::Write {
+            region: handle.info.id,
+            offset,
+            data: Bytes::copy_from_slice(data),
+            fence,
+        };
+        let write = handle.call(|handle| async move {
+            Ok(handle.core.call_in(&session, write, Lane::Main, handle.deadline()).await)
+        });
+        write.await?.map(drop).map_err(|fault| self.seat.explain(fault))
+    }
+
+    /// Writes a value, in this machine's byte order.
+    pub async fn store<T: Pod>(&mut self, offset: u64, value: T) -> Result<()> {
+        self.write(offset, bytemuck::bytes_of(&value)).await
+    }
+
+    /// Publishes the guard's writes and the handle's own buffered ones as one, and frees the lock.
+    ///
+    /// Whatever the error, the lock is freed and those writes are no longer buffered. After
+    /// [`Error::OutcomeUnknown`] all of them may have been published, and after any other, none.
+    pub async fn release(self) -> Result<()> {
+        let handle = self.seat.handle.clone();
+        let publication = handle.process.publication(Some(self.seat.id)).await?;
+        self.check_held()?;
+        let Self { seat, hold: Hold { claim, copy, .. }, edited, .. } = self;
+        let release = async move {
+            let handle = &seat.handle;
+            let changed = |edited: &Vec<u8>| Diff::between(copy.range.start, &copy.bytes, edited);
+            let diff = edited.as_ref().map_or_else(|| publication.diff(), changed);
+            let release = |changes| Operation::Release { claim: claim.sequence, changes };
+            let outcome =
+                handle.core.publish(&claim.session, diff, release, handle.deadline()).await;
+            if let (Outcome::Released(index), Some(edited)) =
+                (outcome.map_err(|fault| seat.explain(fault))?, edited)
+            {
+                handle.core.copies.put(
+                    handle.info.id,
+                    &seat.lock,
+                    EntryCopy { range: copy.range, index, bytes: edited.into() },
+                );
+            }
+            claim.settle();
+            drop(publication);
+            Ok(())
+        };
+        handle.runtime().finish(release).await
+    }
+}

@@ -1,0 +1,259 @@
+//! What a [`Region`](crate::Region) shares with its guards and barriers: one process's access to one
+//! region. This is where a model is mapped onto an engine, the cache and the write buffer.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use dsm_consistency::log::{Atomic, Changes, Operation, Outcome};
+use dsm_consistency::{Diff, Feature, Model, Refusal, RegionInfo, Run};
+
+use crate::client::Connection;
+use crate::engine::Core;
+use crate::net::{Deadline, Fault, Lane};
+use crate::process::{GuardId, Process};
+use crate::runtime::{Call, Runtime};
+use crate::{Error, Result};
+
+#[derive(Debug)]
+pub(crate) struct Handle {
+    pub(crate) core: Arc<Core>,
+    pub(crate) info: RegionInfo,
+    pub(crate) process: Arc<Process>,
+    pub(crate) timeout: Duration,
+    pipelined: bool,
+    /// Keeps the client open.
+    connection: Arc<Connection>,
+}
+
+impl Handle {
+    pub(crate) fn new(
+        connection: Arc<Connection>,
+        info: RegionInfo,
+        timeout: Duration,
+        pipelined: bool,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            core: connection.core.clone(),
+            info,
+            process: Arc::default(),
+            timeout,
+            pipelined,
+            connection,
+        })
+    }
+
+    /// Another process on the same region.
+    pub(crate) fn fork(&self) -> Arc<Self> {
+        Self::new(self.connection.clone(), self.info.clone(), self.timeout, self.pipelined)
+    }
+
+    pub(crate) fn runtime(&self) -> &Runtime {
+        &self.core.links.runtime
+    }
+
+    pub(crate) fn offers(&self, feature: Feature) -> bool {
+        feature.offered_by(self.info.spec.model)
+    }
+
+    pub(crate) fn require(&self, feature: Feature) -> Result<()> {
+        self.info.require(feature).map_err(Error::refused)
+    }
+
+    pub(crate) fn deadline(&self) -> Deadline {
+        Deadline::after(self.timeout)
+    }
+
+    /// Runs a call on the client's thread.
+    pub(crate) fn call<T: Send + 'static, F>(
+        self: &Arc<Self>,
+        call: impl FnOnce(Arc<Self>) -> F,
+    ) -> Call<T>
+    where
+        F: Future<Output = Result<T>> + Send + 'static,
+    {
+        self.runtime().call(call(self.clone()))
+    }
+
+    /// Checks an access that does not go through an `entry` guard.
+    pub(crate) fn check(&self, offset: u64, len: usize) -> Result<Range<u64>> {
+        if self.info.spec.model == Model::Entry {
+            return Err(Error::refused(Refusal::LockRequired { region: self.info.name.clone() }));
+        }
+        self.info.check_access(offset, len as u64).map_err(Error::refused)
+    }
+
+    /// The fast path: a read that the cache can serve with nothing to lay over it.
+    #[inline]
+    pub(crate) fn hit(&self, offset: u64, buffer: &mut [u8]) -> bool {
+        !self.process.is_pending() && self.cached(offset, buffer)
+    }
+
+    #[inline]
+    fn cached(&self, offset: u64, buffer: &mut [u8]) -> bool {
+        let len = buffer.len();
+        (1..=crate::MAX_ACCESS).contains(&len)
+            && offset.checked_add(len as u64).is_some_and(|end| end <= self.info.spec.size)
+            && self.info.spec.cached
+            && self.core.cache.read(self.info.id, self.info.is_leased(), offset, buffer)
+    }
+
+    pub(crate) async fn read(
+        self: &Arc<Self>,
+        guard: Option<GuardId>,
+        offset: u64,
+        buffer: &mut [u8],
+    ) -> Result<()> {
+        let range = self.check(offset, buffer.len())?;
+        self.settle_for_reading().await?;
+        if self.process.overlay(guard, offset, buffer) {
+            return Ok(());
+        }
+        if !self.cached(offset, buffer) {
+            buffer
+                .copy_from_slice(&self.call(|this| async move { this.fetch(range).await }).await?);
+        }
+        self.process.overlay(guard, offset, buffer);
+        Ok(())
+    }
+
+    async fn settle_for_reading(&self) -> Result<()> {
+        if self.process.is_pending() { self.process.settle().await } else { Ok(()) }
+    }
+
+    async fn fetch(&self, range: Range<u64>) -> Result<Bytes> {
+        let (core, info) = (&self.core, &self.info);
+        if let Some(registers) = &info.spec.registers {
+            return core.read_registers(info, registers, range, self.deadline()).await;
+        }
+        let keep = info.spec.cached && core.cache.miss(info, range.clone());
+        self.fetch_pages(range, keep).await
+    }
+
+    pub(crate) async fn fetch_pages(&self, range: Range<u64>, keep: bool) -> Result<Bytes> {
+        Ok(self.core.read_log(&self.info, range, keep, self.deadline()).await?.0)
+    }
+
+    pub(crate) async fn write(self: &Arc<Self>, offset: u64, data: &[u8]) -> Result<()> {
+        if self.check(offset, data.len())?.is_empty() {
+            return Ok(());
+        }
+        if self.offers(Feature::BufferedWrites) {
+            return self.process.buffer(None, offset, data);
+        }
+        let run = Run { offset, data: Bytes::copy_from_slice(data) };
+        if !self.pipelined {
+            return self.call(|this| async move { this.send(run).await }).await;
+        }
+        if self.process.enqueue(run).await? {
+            self.start_sending();
+        }
+        Ok(())
+    }
+
+    async fn send(&self, run: Run) -> Result<()> {
+        match &self.info.spec.registers {
+            Some(registers) => {
+                self.core.write_registers(&self.info, registers, run, self.deadline()).await
+            }
+            None => self.send_in_order(Diff(vec![run])).await,
+        }
+    }
+
+    async fn send_in_order(&self, writes: Diff) -> Result<()> {
+        self.core.write_log(&self.info, writes, self.deadline()).await
+    }
+
+    /// Sends the queue of pipelined writes. Those that arrive during one round trip make the next.
+    fn start_sending(self: &Arc<Self>) {
+        /// If the client closes first, whoever waits for the queue must still be woken.
+        struct Sender(Arc<Handle>, bool);
+
+        impl Drop for Sender {
+            fn drop(&mut self) {
+                if !self.1 {
+                    self.0.process.dequeue(Err(Error::unanswered(
+                        true,
+                        "the client was closed with writes in flight",
+                    )));
+                }
+            }
+        }
+
+        let sender = Sender(self.clone(), false);
+        self.runtime().background(async move {
+            let (mut sender, mut last) = (sender, Ok(()));
+            while let Some(writes) = sender.0.process.dequeue(last) {
+                last = sender.0.send_in_order(writes).await;
+            }
+            sender.1 = true;
+        });
+    }
+
+    /// Performs an operation together with the handle's buffered writes. It runs to its end even if
+    /// the caller stops waiting, because those writes have left the buffer.
+    async fn publish(
+        self: &Arc<Self>,
+        operation: impl Fn(Changes) -> Operation + Send + Sync + 'static,
+    ) -> Result<Outcome> {
+        let (this, publication) = (self.clone(), self.process.publication(None).await?);
+        let publish = async move {
+            let deadline = this.deadline();
+            let result = async {
+                let session = this.core.session(deadline).await?;
+                this.core
+                    .publish(&session, publication.diff(), operation, deadline)
+                    .await
+                    .map_err(Fault::into_error)
+            };
+            let result = result.await;
+            if !matches!(result, Ok(_) | Err(Error::OutcomeUnknown { .. })) {
+                publication.take_back();
+            }
+            result
+        };
+        self.runtime().finish(publish).await
+    }
+
+    /// Publishes this process's writes, and brings in everyone else's.
+    pub(crate) async fn sync(self: &Arc<Self>) -> Result<()> {
+        self.process.settle().await?;
+        if self.process.is_pending() {
+            let region = self.info.id;
+            return self
+                .publish(move |changes| Operation::Publish { region, changes })
+                .await
+                .map(drop);
+        }
+        self.call(|this| async move { this.core.catch_up(this.deadline()).await }).await
+    }
+
+    /// Makes sure that the cluster has all of this process's writes.
+    pub(crate) async fn drain(self: &Arc<Self>) -> Result<()> {
+        if self.process.is_pending() { self.sync().await } else { Ok(()) }
+    }
+
+    /// Returns the word that was found, and whether a new one was stored.
+    pub(crate) async fn atomic(
+        self: &Arc<Self>,
+        offset: u64,
+        atomic: Atomic,
+    ) -> Result<(u64, bool)> {
+        self.info.check_word(Feature::Atomics, offset).map_err(Error::refused)?;
+        let region = self.info.id;
+        let operation = move |changes| Operation::Atomic { region, offset, atomic, changes };
+        let outcome = if self.process.is_pending() {
+            self.publish(operation).await?
+        } else {
+            self.call(|this| async move {
+                this.core.call(operation(Changes::default()), Lane::Main, this.deadline()).await
+            })
+            .await?
+        };
+        match outcome {
+            Outcome::Word { before, stored } => Ok((before, stored)),
+            _ => Err(Error::unexpected()),
+        }
+    }
+}

@@ -1,0 +1,158 @@
+//! A typed value behind a lock.
+
+use std::marker::PhantomData;
+use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytemuck::Pod;
+use dsm_consistency::Name;
+use dsm_consistency::log::LockMode;
+
+use crate::handle::Handle;
+use crate::{Error, Guard, Result};
+
+/// A value in a region, and the lock that guards it. Made by [`Region::mutex`](crate::Region::mutex).
+///
+/// It works on every model that has locks. It is cheapest on `entry`, where the value comes with
+/// the grant and leaves with the release.
+#[derive(Clone, Debug)]
+pub struct Mutex<T> {
+    handle: Arc<Handle>,
+    lock: Name,
+    offset: u64,
+    value: PhantomData<fn() -> T>,
+}
+
+/// A shared hold on a [`Mutex`], which dereferences to its value.
+#[derive(Debug)]
+#[must_use = "a guard that is dropped frees its lock"]
+pub struct SharedMutexGuard<T> {
+    guard: Guard,
+    value: T,
+}
+
+/// An exclusive hold on a [`Mutex`], which dereferences to a copy of its value.
+///
+/// Changes are published by [`release`](Self::release), and discarded if the guard is dropped.
+#[derive(Debug)]
+#[must_use = "a guard that is dropped frees its lock and discards its changes"]
+pub struct MutexGuard<T> {
+    guard: Guard,
+    value: T,
+    offset: u64,
+    changed: bool,
+}
+
+impl<T: Pod> Mutex<T> {
+    pub(crate) fn new(handle: Arc<Handle>, lock: Name, offset: u64) -> Self {
+        Self { handle, lock, offset, value: PhantomData }
+    }
+
+    async fn hold(
+        &self,
+        mode: LockMode,
+        within: Option<Duration>,
+    ) -> Result<Option<SharedMutexGuard<T>>> {
+        let Some(guard) = Guard::acquire(&self.handle, self.lock.as_str(), mode, within).await?
+        else {
+            return Ok(None);
+        };
+        Ok(Some(SharedMutexGuard { value: guard.load(self.offset).await?, guard }))
+    }
+
+    async fn hold_exclusively(&self, within: Option<Duration>) -> Result<Option<MutexGuard<T>>> {
+        let exclusive = |SharedMutexGuard { guard, value }| MutexGuard {
+            guard,
+            value,
+            offset: self.offset,
+            changed: false,
+        };
+        Ok(self.hold(LockMode::Exclusive, within).await?.map(exclusive))
+    }
+
+    /// Acquires the lock exclusively, and reads the value.
+    pub async fn acquire(&self) -> Result<MutexGuard<T>> {
+        self.hold_exclusively(None).await?.ok_or_else(Error::unexpected)
+    }
+
+    /// Acquires the lock together with any other shared holders, and reads the value.
+    pub async fn acquire_shared(&self) -> Result<SharedMutexGuard<T>> {
+        self.hold(LockMode::Shared, None).await?.ok_or_else(Error::unexpected)
+    }
+
+    /// As [`acquire`](Self::acquire), but returns `None` if the lock is not granted `within` the
+    /// given time. With [`Duration::ZERO`], it takes the lock only if it is free now.
+    pub async fn try_acquire(&self, within: Duration) -> Result<Option<MutexGuard<T>>> {
+        self.hold_exclusively(Some(within)).await
+    }
+
+    /// As [`try_acquire`](Self::try_acquire), for a shared hold.
+    pub async fn try_acquire_shared(
+        &self,
+        within: Duration,
+    ) -> Result<Option<SharedMutexGuard<T>>> {
+        self.hold(LockMode::Shared, Some(within)).await
+    }
+}
+
+impl<T: Pod> MutexGuard<T> {
+    /// Publishes the value and frees the lock; see [`Guard::release`].
+    pub async fn release(mut self) -> Result<()> {
+        if !self.changed {
+            return self.guard.release().await;
+        }
+        self.guard.store(self.offset, self.value).await?;
+        let stored = self.guard.writes_at_once();
+        match self.guard.release().await {
+            // The value is in, so an error would lie. The lock is freed in any case.
+            Err(_) if stored => Ok(()),
+            released => released,
+        }
+    }
+}
+
+impl<T> SharedMutexGuard<T> {
+    /// Frees the lock; see [`Guard::release`].
+    pub async fn release(self) -> Result<()> {
+        self.guard.release().await
+    }
+}
+
+macro_rules! guards_of_a_value {
+    ($($guard:ident),*) => {$(
+        impl<T> $guard<T> {
+            /// See [`Guard::token`].
+            pub fn token(&self) -> u64 {
+                self.guard.token()
+            }
+
+            /// See [`Guard::is_lost`].
+            pub fn is_lost(&self) -> bool {
+                self.guard.is_lost()
+            }
+
+            /// See [`Guard::lost`].
+            pub fn lost(&self) -> impl Future<Output = ()> + Send + use<T> {
+                self.guard.lost()
+            }
+        }
+
+        impl<T> Deref for $guard<T> {
+            type Target = T;
+
+            fn deref(&self) -> &T {
+                &self.value
+            }
+        }
+    )*};
+}
+
+guards_of_a_value!(MutexGuard, SharedMutexGuard);
+
+impl<T> DerefMut for MutexGuard<T> {
+    fn deref_mut(&mut self) -> &mut T {
+        self.changed = true;
+        &mut self.value
+    }
+}

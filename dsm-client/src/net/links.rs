@@ -1,0 +1,289 @@
+//! A connection to every node, each kept up by a task of its own.
+//!
+//! Every node pushes its view of the cluster whenever that changes. So the client hears of a new
+//! leader, a new member or a new address from whichever node it can reach, without polling.
+
+use std::collections::BTreeMap;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use dsm_consistency::{Name, NodeId};
+use dsm_wire::{
+    Channel, ClusterId, DialError, EndpointKeys, Hello, Host, Inbox, Member, Purpose, Push,
+    Response, Traffic, View,
+};
+use quinn::{Connection, Endpoint};
+use tokio::sync::watch;
+
+use super::{Deadline, Lane};
+use crate::config::Affinity;
+use crate::runtime::Runtime;
+use crate::{Config, Error, Result};
+
+const REDIAL: Duration = Duration::from_millis(100);
+
+/// A live connection to a member.
+#[derive(Debug)]
+pub(crate) struct Link {
+    pub(crate) id: NodeId,
+    pub(crate) connection: Connection,
+    control: Arc<Channel>,
+    bulk: Arc<Channel>,
+}
+
+impl Link {
+    pub(crate) fn channel(&self, lane: Lane) -> &Arc<Channel> {
+        if lane == Lane::Bulk { &self.bulk } else { &self.control }
+    }
+}
+
+/// What the client knows of one node.
+#[derive(Debug, Default)]
+pub(crate) struct Node {
+    pub(crate) address: String,
+    pub(crate) link: Option<Arc<Link>>,
+    /// Its last view, which outlives the link.
+    pub(crate) view: View,
+    /// Why there is no link. Absent until the first attempt has ended.
+    pub(crate) problem: Option<DialError>,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Nodes(pub(crate) BTreeMap<Name, Node>);
+
+impl Nodes {
+    pub(crate) fn linked(&self) -> impl Iterator<Item = (&Name, &Arc<Link>, &View)> {
+        self.0.iter().filter_map(|(name, node)| Some((name, node.link.as_ref()?, &node.view)))
+    }
+
+    /// The members, according to the best informed node that is in reach.
+    pub(crate) fn members(&self) -> &[Member] {
+        let rank = |node: &&Node| {
+            let leads = node.link.as_ref().is_some_and(|link| node.view.leader == Some(link.id));
+            (node.link.is_some(), node.view.term, leads)
+        };
+        self.0.values().max_by_key(rank).map_or(&[], |node| &node.view.members)
+    }
+
+    /// Says which nodes are out of reach, and why.
+    pub(crate) fn describe(&self) -> String {
+        let describe = |(name, node): (&Name, &Node)| {
+            let state = match (&node.link, &node.problem) {
+                (Some(_), _) if node.view.leader.is_some() => "connected".to_owned(),
+                (Some(_), _) => "connected, knows no leader".to_owned(),
+                (None, problem) => problem.as_ref().unwrap_or(&DialError::Silent).to_string(),
+            };
+            format!("{} at {}: {state}", name.as_str(), node.address)
+        };
+        self.0.iter().map(describe).collect::<Vec<String>>().join("; ")
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Links {
+    pub(crate) host: Host,
+    pub(crate) runtime: Runtime,
+    pub(crate) affinity: Affinity,
+    pub(crate) traffic: Arc<Traffic>,
+    pub(crate) nodes: watch::Sender<Nodes>,
+    endpoint: Endpoint,
+    tls: quinn::ClientConfig,
+    /// Fixed by the first member that answers.
+    cluster: OnceLock<ClusterId>,
+}
+
+impl Links {
+    /// Starts dialing every node of the config file.
+    pub(crate) async fn start(config: &Config, host: Host, runtime: Runtime) -> Result<Arc<Self>> {
+        let keys = EndpointKeys::generate(&host);
+        let bind = |address| dsm_wire::endpoint(&host, address, &keys, None);
+        let mut endpoint = bind(config.bind.unwrap_or((Ipv6Addr::UNSPECIFIED, 0).into())).await;
+        if endpoint.is_err() && config.bind.is_none() {
+            endpoint = bind(SocketAddr::from((Ipv4Addr::UNSPECIFIED, 0))).await;
+        }
+        let links = Arc::new(Self {
+            endpoint: endpoint.map_err(|error| {
+                Error::config(format!("cannot open a socket: {error}; check `bind`"))
+            })?,
+            tls: dsm_wire::client_config(&config.credentials).map_err(Error::config)?,
+            affinity: config.affinity.clone(),
+            traffic: Arc::default(),
+            nodes: watch::Sender::default(),
+            cluster: OnceLock::new(),
+            host,
+            runtime,
+        });
+        for (name, address) in &config.nodes {
+            links.add(name, address.as_str());
+        }
+        Ok(links)
+    }
+
+    /// Waits until some node has let this client in.
+    pub(crate) async fn first_contact(&self, deadline: Deadline) -> Result<()> {
+        let refuses = |node: &Node| {
+            matches!(node.problem, Some(DialError::Certificate(_) | DialError::Format))
+        };
+        self.wait(deadline, |nodes| {
+            (nodes.linked().next().is_some() || nodes.0.values().all(refuses)).then_some(())
+        })
+        .await;
+        let nodes = self.nodes.borrow();
+        if nodes.linked().next().is_none() {
+            if nodes.0.values().any(refuses) {
+                return Err(Error::Denied {
+                    message: format!(
+                        "the cluster does not accept this client ({})",
+                        nodes.describe()
+                    ),
+                });
+            }
+            let cause = format!(
+                "no node is serving ({}); start the cluster with `dsm cluster up`, or check the addresses",
+                nodes.describe()
+            );
+            return Err(Error::unanswered(false, cause));
+        }
+        match self.affinity.node() {
+            Some(wanted) if !nodes.0.keys().any(|name| name.as_str() == wanted) => {
+                let names: Vec<&str> = nodes.0.keys().map(Name::as_str).collect();
+                Err(Error::invalid(format!(
+                    "there is no node {wanted:?}; choose one of {}",
+                    names.join(", ")
+                )))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Waits until `find` finds something among the nodes.
+    pub(crate) async fn until<T>(&self, mut find: impl FnMut(&Nodes) -> Option<T>) -> T {
+        let mut nodes = self.nodes.subscribe();
+        loop {
+            if let Some(found) = find(&nodes.borrow_and_update()) {
+                return found;
+            }
+            nodes.changed().await.ok();
+        }
+    }
+
+    pub(crate) async fn wait<T>(
+        &self,
+        deadline: Deadline,
+        find: impl FnMut(&Nodes) -> Option<T>,
+    ) -> Option<T> {
+        deadline.within(self.until(find)).await
+    }
+
+    /// Opens a stream of calls. It is served while [`Channel::receive`] runs on the inbox.
+    pub(crate) async fn open(
+        &self,
+        connection: &Connection,
+        purpose: Purpose,
+    ) -> Result<(Arc<Channel>, Inbox<Response>), DialError> {
+        let (outbox, inbox) = dsm_wire::open_stream(connection, &purpose).await?;
+        Ok((Channel::new(outbox, self.traffic.clone()), inbox))
+    }
+
+    /// Tells the nodes that this client is leaving, so that they need not wait for a timeout.
+    pub(crate) async fn close(&self) {
+        self.endpoint.close(0u32.into(), b"");
+        Deadline::after(Duration::from_millis(2)).within(self.endpoint.wait_idle()).await;
+    }
+
+    fn add(self: &Arc<Self>, name: &Name, address: &str) {
+        if self.nodes.borrow().0.contains_key(name) {
+            return;
+        }
+        self.edit(name, |node| node.address = address.to_owned());
+        let (links, name, address) = (self.clone(), name.clone(), address.to_owned());
+        self.runtime.background(async move {
+            loop {
+                let Err(problem) = links.keep(&name, &address).await;
+                tracing::debug!(node = %name, %problem, "no link");
+                links.edit(&name, |node| (node.link, node.problem) = (None, Some(problem)));
+                tokio::time::sleep(REDIAL).await;
+            }
+        });
+    }
+
+    fn edit(&self, name: &Name, edit: impl FnOnce(&mut Node)) {
+        self.nodes.send_modify(|nodes| edit(nodes.0.entry(name.clone()).or_default()));
+    }
+
+    /// Dials the listed address, and also the one that the node has told its peers, if it has moved.
+    async fn dial(
+        &self,
+        name: &Name,
+        listed: &str,
+    ) -> Result<(Connection, NodeId, String), DialError> {
+        let member =
+            |nodes: &Nodes| nodes.members().iter().find(|member| member.name == *name).cloned();
+        let known = member(&self.nodes.borrow());
+        let hello = Hello {
+            cluster: self.cluster.get().copied(),
+            node: known.map(|member| member.id),
+            from: None,
+        };
+        let attempt = async |address: String| {
+            let (connection, welcome) =
+                dsm_wire::dial(&self.host, &self.endpoint, &self.tls, &address, &hello).await?;
+            let cluster = hello.check(&welcome)?;
+            if welcome.name != *name {
+                return Err(DialError::OtherNode(welcome.name));
+            }
+            if *self.cluster.get_or_init(|| cluster) != cluster {
+                return Err(DialError::OtherCluster(cluster));
+            }
+            Ok((connection, welcome.node, address))
+        };
+        let moved = |nodes: &Nodes| member(nodes)?.address.filter(|address| address != listed);
+        let mut at_new = std::pin::pin!(async { attempt(self.until(moved).await).await });
+        let mut at_listed = std::pin::pin!(attempt(listed.to_owned()));
+        tokio::select! {
+            biased;
+            dialed = &mut at_listed => match dialed {
+                Err(problem) if moved(&self.nodes.borrow()).is_some() => at_new.await.or(Err(problem)),
+                dialed => dialed,
+            },
+            dialed = &mut at_new => match dialed {
+                Err(_) => at_listed.await,
+                dialed => dialed,
+            },
+        }
+    }
+
+    /// Makes a link and serves it until it breaks.
+    async fn keep(
+        self: &Arc<Self>,
+        name: &Name,
+        listed: &str,
+    ) -> Result<std::convert::Infallible, DialError> {
+        let (connection, id, address) = self.dial(name, listed).await?;
+        let (control, control_inbox) = self.open(&connection, Purpose::Control).await?;
+        let (bulk, bulk_inbox) = self.open(&connection, Purpose::Calls).await?;
+        let link = Arc::new(Link { id, connection, control, bulk });
+        let observe = |push| {
+            let Push::View(view) = push else { return };
+            for member in &view.members {
+                member.address.iter().for_each(|address| self.add(&member.name, address));
+            }
+            self.edit(name, |node| {
+                *node =
+                    Node { address: address.clone(), link: Some(link.clone()), view, problem: None }
+            });
+        };
+        let ended = tokio::select! {
+            biased;
+            ended = link.control.receive(control_inbox, observe) => ended,
+            ended = link.bulk.receive(bulk_inbox, drop) => ended,
+        };
+        let problem = link
+            .connection
+            .close_reason()
+            .map_or_else(|| DialError::Broken(ended.to_string()), DialError::from);
+        link.connection.close(0u32.into(), b"");
+        Err(problem)
+    }
+}

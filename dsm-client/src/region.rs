@@ -1,0 +1,311 @@
+//! The handle through which a process uses a region.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytemuck::Pod;
+use dsm_consistency::log::{Atomic, LockMode, Operation};
+use dsm_consistency::{Feature, LogIndex, Name, PAGE_SIZE, RegionId};
+use dsm_wire::{Reply, Request};
+
+use crate::handle::Handle;
+use crate::net::{Deadline, Fault, Lane};
+use crate::{Barrier, Error, Guard, LockInfo, MAX_ACCESS, Model, Mutex, RegionInfo, Result};
+
+/// A named range of shared bytes, as one process sees it.
+///
+/// Each handle is one *process* in the sense of the consistency models: the order of its calls is
+/// the program order that they speak of. A clone is another process, with its own write buffer and
+/// the same page cache.
+#[derive(Debug)]
+pub struct Region(pub(crate) Arc<Handle>);
+
+impl Clone for Region {
+    fn clone(&self) -> Self {
+        Self(self.0.fork())
+    }
+}
+
+/// A word as [`Region::load_link`] found it.
+#[derive(Clone, Copy, Debug)]
+pub struct Link {
+    region: RegionId,
+    offset: u64,
+    version: LogIndex,
+    value: u64,
+}
+
+impl Link {
+    /// The word's value.
+    pub fn value(&self) -> u64 {
+        self.value
+    }
+}
+
+impl Region {
+    /// The region's name.
+    pub fn name(&self) -> &str {
+        self.0.info.name.as_str()
+    }
+
+    /// Its size in bytes.
+    pub fn size(&self) -> u64 {
+        self.0.info.spec.size
+    }
+
+    /// Its consistency model.
+    pub fn model(&self) -> Model {
+        self.0.info.spec.model
+    }
+
+    /// Its whole entry in the catalog.
+    pub fn info(&self) -> RegionInfo {
+        RegionInfo::of(&self.0.info)
+    }
+
+    /// Fills `buffer` with the bytes at `offset`, up to [`MAX_ACCESS`] of them.
+    ///
+    /// The read is atomic, across pages too; on a quorum region each cell is atomic by itself. After
+    /// an error, the content of `buffer` is unspecified.
+    #[inline]
+    pub async fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
+        if self.0.hit(offset, buffer) {
+            return Ok(());
+        }
+        // Boxed, so that a hit does not pay for the size of this future.
+        Box::pin(self.0.read(None, offset, buffer)).await
+    }
+
+    /// Reads a value, in this machine's byte order.
+    #[inline]
+    pub async fn load<T: Pod>(&self, offset: u64) -> Result<T> {
+        let mut value = T::zeroed();
+        if self.0.hit(offset, bytemuck::bytes_of_mut(&mut value)) {
+            return Ok(value);
+        }
+        Box::pin(async move {
+            let mut value = T::zeroed();
+            self.0.read(None, offset, bytemuck::bytes_of_mut(&mut value)).await.map(|()| value)
+        })
+        .await
+    }
+
+    /// Writes up to [`MAX_ACCESS`] bytes at `offset`, atomically. On a quorum region the write must
+    /// cover whole cells, and each is atomic by itself.
+    ///
+    /// When it returns, the write is durable, with two exceptions. On `weak`, `release` and
+    /// `lazy-release` it is only buffered, until the handle's next release, barrier,
+    /// [`sync`](Self::sync) or atomic. On a pipelined handle it is only queued.
+    pub async fn write(&self, offset: u64, data: &[u8]) -> Result<()> {
+        self.0.write(offset, data).await
+    }
+
+    /// Writes a value, in this machine's byte order.
+    pub async fn store<T: Pod>(&self, offset: u64, value: T) -> Result<()> {
+        self.write(offset, bytemuck::bytes_of(&value)).await
+    }
+
+    /// Adds to a word, wrapping around, and returns what it was.
+    ///
+    /// All atomics act on little-endian `u64`s at multiples of 8, and take effect exactly once
+    /// however often the client has to retry.
+    pub async fn fetch_add(&self, offset: u64, amount: u64) -> Result<u64> {
+        Ok(self.0.atomic(offset, Atomic::FetchAdd(amount)).await?.0)
+    }
+
+    /// Replaces a word, and returns what it was.
+    pub async fn swap(&self, offset: u64, new: u64) -> Result<u64> {
+        Ok(self.0.atomic(offset, Atomic::Swap(new)).await?.0)
+    }
+
+    /// Replaces a word if it is `expected`. Returns what it was, which equals `expected` on success.
+    pub async fn compare_and_swap(&self, offset: u64, expected: u64, new: u64) -> Result<u64> {
+        Ok(self.0.atomic(offset, Atomic::CompareAndSwap { expected, new }).await?.0)
+    }
+
+    /// Sets a word to 1, and returns whether it was already other than 0.
+    pub async fn test_and_set(&self, offset: u64) -> Result<bool> {
+        Ok(self.swap(offset, 1).await? != 0)
+    }
+
+    /// Reads a word, for a later [`store_conditional`](Self::store_conditional).
+    pub async fn load_link(&self, offset: u64) -> Result<Link> {
+        let range = self.0.info.check_word(Feature::Atomics, offset).map_err(Error::refused)?;
+        self.0.drain().await?;
+        let read = self.0.call(|this| async move {
+            this.core.read_log(&this.info, range, false, this.deadline()).await
+        });
+        let (bytes, version) = read.await?;
+        let value = u64::from_le_bytes(bytemuck::pod_read_unaligned(&bytes));
+        Ok(Link { region: self.0.info.id, offset, version, value })
+    }
+
+    /// Replaces the linked word, unless anything has been written to its 4 KiB page since the link
+    /// was made, even the same value. Returns whether it stored.
+    pub async fn store_conditional(&self, link: Link, new: u64) -> Result<bool> {
+        if link.region != self.0.info.id {
+            return Err(Error::invalid(format!(
+                "the link was not made on region {}; call `load_link` on it",
+                self.0.info.name
+            )));
+        }
+        Ok(self
+            .0
+            .atomic(link.offset, Atomic::StoreConditional { version: link.version, new })
+            .await?
+            .1)
+    }
+
+    /// Sleeps until the word at `offset` differs from `value`, and returns it. Nothing is polled.
+    ///
+    /// Like a futex, it can miss a change that is undone at once. It synchronizes like an atomic.
+    pub async fn wait_while(&self, offset: u64, value: u64) -> Result<u64> {
+        self.wait_while_timeout(offset, value, Duration::MAX).await?.ok_or_else(Error::unexpected)
+    }
+
+    /// As [`wait_while`](Self::wait_while), but returns `None` if the word is the same after `within`.
+    pub async fn wait_while_timeout(
+        &self,
+        offset: u64,
+        value: u64,
+        within: Duration,
+    ) -> Result<Option<u64>> {
+        let range = self.0.info.check_word(Feature::Waiting, offset).map_err(Error::refused)?;
+        self.0.drain().await?;
+        let request = Request::WaitWhile { region: self.0.info.id, offset, value };
+        let wait = self.0.call(|this| async move {
+            match Deadline::after(within).within(this.core.router.park(request, this.timeout)).await
+            {
+                Some(Ok(Reply::Word(word))) => Ok(Some(word)),
+                Some(other) => Err(other.map_or_else(Fault::into_error, |_| Error::unexpected())),
+                // Silence alone does not show that the word is unchanged.
+                None => {
+                    let word = u64::from_le_bytes(bytemuck::pod_read_unaligned(
+                        &this.fetch_pages(range, false).await?,
+                    ));
+                    Ok((word != value).then_some(word))
+                }
+            }
+        });
+        wait.await
+    }
+
+    /// Publishes this handle's buffered writes as one, and brings in all that others have published.
+    ///
+    /// If it fails with [`Error::OutcomeUnknown`], the buffer is gone. After any other error it is
+    /// kept for the next attempt.
+    pub async fn sync(&self) -> Result<()> {
+        self.0.require(Feature::Sync)?;
+        self.0.sync().await
+    }
+
+    /// Waits for this handle's pipelined writes, and reports the first that failed.
+    ///
+    /// The writes before that one took effect, and none after it did unless it did too. Until a
+    /// failure has been reported here, every other call on the handle returns it as well.
+    pub async fn flush(&self) -> Result<()> {
+        self.0.process.flush().await
+    }
+
+    /// Loads the pages of a range into the cache, and exempts them from demotion and eviction.
+    ///
+    /// A page that a write or a failover takes out of the cache comes back when it is next read.
+    pub async fn map(&self, range: Range<u64>) -> Result<()> {
+        self.0.require(Feature::Caching)?;
+        if !self.0.info.spec.cached {
+            let message = format!(
+                "region {} was created with no cache; read it without mapping",
+                self.0.info.name
+            );
+            return Err(Error::Unsupported { message });
+        }
+        let range = self
+            .0
+            .info
+            .check_range(range.start, range.end.saturating_sub(range.start))
+            .map_err(Error::refused)?;
+        self.0.core.cache.pin(&self.0.info, range.clone())?;
+        let load = self.0.call(|this| async move {
+            const STRIDE: usize = MAX_ACCESS / 4;
+            let first_page = range.start - range.start % PAGE_SIZE as u64;
+            for start in (first_page..range.end).step_by(STRIDE) {
+                this.fetch_pages(start..range.end.min(start + STRIDE as u64), true).await?;
+            }
+            Ok(())
+        });
+        load.await
+    }
+
+    /// Lets the cache treat the pages of a range like any others again.
+    pub fn unmap(&self, range: Range<u64>) {
+        self.0.core.cache.unpin(self.0.info.id, range.start..range.end.min(self.size()));
+    }
+
+    /// Acquires one of the region's locks exclusively. Waiters are served in order of arrival.
+    pub async fn acquire(&self, lock: &str) -> Result<Guard> {
+        Guard::acquire(&self.0, lock, LockMode::Exclusive, None)
+            .await?
+            .ok_or_else(Error::unexpected)
+    }
+
+    /// Acquires a lock together with any other shared holders. The guard cannot write.
+    pub async fn acquire_shared(&self, lock: &str) -> Result<Guard> {
+        Guard::acquire(&self.0, lock, LockMode::Shared, None).await?.ok_or_else(Error::unexpected)
+    }
+
+    /// As [`acquire`](Self::acquire), but returns `None` if the lock is not granted `within` the
+    /// given time. With [`Duration::ZERO`], it takes the lock only if it is free now.
+    pub async fn try_acquire(&self, lock: &str, within: Duration) -> Result<Option<Guard>> {
+        Guard::acquire(&self.0, lock, LockMode::Exclusive, Some(within)).await
+    }
+
+    /// As [`try_acquire`](Self::try_acquire), for a shared hold.
+    pub async fn try_acquire_shared(&self, lock: &str, within: Duration) -> Result<Option<Guard>> {
+        Guard::acquire(&self.0, lock, LockMode::Shared, Some(within)).await
+    }
+
+    /// Binds up to [`MAX_ACCESS`] bytes of an `entry` region to a lock, for good.
+    ///
+    /// A lock has one binding, and bindings may not overlap. Making the same one again does nothing.
+    pub async fn bind(&self, lock: &str, range: Range<u64>) -> Result<()> {
+        self.0.require(Feature::Bindings)?;
+        let bind = Operation::Bind {
+            region: self.0.info.id,
+            lock: lock.parse().map_err(Error::named)?,
+            range,
+        };
+        self.0
+            .call(|this| async move {
+                this.core.call(bind, Lane::Main, this.deadline()).await.map(drop)
+            })
+            .await
+    }
+
+    /// The value at `offset`, guarded by a lock. On an `entry` region, this binds its bytes.
+    pub async fn mutex<T: Pod>(&self, lock: &str, offset: u64) -> Result<Mutex<T>> {
+        self.0.require(Feature::Locks)?;
+        let name: Name = lock.parse().map_err(Error::named)?;
+        let range =
+            self.0.info.check_access(offset, size_of::<T>() as u64).map_err(Error::refused)?;
+        if self.0.offers(Feature::Bindings) {
+            self.bind(lock, range).await?;
+        }
+        Ok(Mutex::new(self.0.clone(), name, offset))
+    }
+
+    /// Joins a barrier as one of its `parties`. It does not wait for the others.
+    pub async fn barrier(&self, name: &str, parties: u32) -> Result<Barrier> {
+        Barrier::join(&self.0, name, parties).await
+    }
+
+    /// Who holds and who awaits each of the region's locks.
+    pub async fn locks(&self) -> Result<Vec<LockInfo>> {
+        self.0.require(Feature::Locks)?;
+        let locks = self
+            .0
+            .call(|this| async move { this.core.locks(this.info.id, this.deadline()).await })
+            .await?;
+        Ok(locks.into_iter().map(LockInfo::of).collect())
+    }
+}

@@ -1,0 +1,129 @@
+//! Descriptions of regions, locks, nodes and the client itself.
+
+use std::ops::Range;
+
+use dsm_consistency::log::{LockEntry, LockMode, LockReport};
+
+use crate::Model;
+
+/// A region's entry in the catalog.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct RegionInfo {
+    /// Its name.
+    pub name: String,
+    /// Its size in bytes.
+    pub size: u64,
+    /// Its consistency model.
+    pub model: Model,
+    /// Whether clients cache its pages.
+    pub cached: bool,
+    /// For a quorum region, the size of its registers in bytes.
+    pub cell: Option<u32>,
+}
+
+impl RegionInfo {
+    pub(crate) fn of(info: &dsm_consistency::RegionInfo) -> Self {
+        let spec = &info.spec;
+        let cell = spec.registers.as_ref().map(|registers| registers.cell);
+        Self {
+            name: info.name.as_str().to_owned(),
+            size: spec.size,
+            model: spec.model,
+            cached: spec.cached,
+            cell,
+        }
+    }
+}
+
+/// A lock that is held, or that has bytes bound to it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct LockInfo {
+    /// Its name.
+    pub name: String,
+    /// In an `entry` region, the bytes that it guards.
+    pub bound: Option<Range<u64>>,
+    /// Who holds it.
+    pub holders: Vec<LockUser>,
+    /// Who waits for it, in the order in which they will get it.
+    pub waiters: Vec<LockUser>,
+}
+
+/// One acquisition of a lock, granted or not.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct LockUser {
+    /// The client's label; see [`Config::label`](crate::Config::label).
+    pub label: String,
+    /// A number that tells apart clients with the same label.
+    pub session: u64,
+    /// Whether it is shared.
+    pub shared: bool,
+    /// A holder's fencing token.
+    pub token: Option<u64>,
+}
+
+impl LockInfo {
+    pub(crate) fn of(report: LockReport) -> Self {
+        let user = |entry: LockEntry| LockUser {
+            label: entry.label.as_str().to_owned(),
+            session: entry.session.0,
+            shared: entry.mode == LockMode::Shared,
+            token: entry.token.map(|token| token.0),
+        };
+        let (holders, waiters) =
+            report.line.into_iter().map(user).partition(|user| user.token.is_some());
+        Self { name: report.name.as_str().to_owned(), bound: report.bound, holders, waiters }
+    }
+}
+
+/// How one node is doing. The figures of a node that is not up are zero.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct NodeStatus {
+    /// Its name.
+    pub name: String,
+    /// Where the client reached it, or tried to.
+    pub address: String,
+    /// Whether it answered, as a member of the cluster.
+    pub up: bool,
+    /// Why it is not up.
+    pub problem: Option<String>,
+    /// Whether it is the leader.
+    pub leader: bool,
+    /// Whether it is the leader or has heard from the leader lately, and so serves every model.
+    pub ready: bool,
+    /// Whether it counts in elections and commits.
+    pub voter: bool,
+    /// Its Raft term.
+    pub term: u64,
+    /// The index of the last log entry that it has applied.
+    pub applied: u64,
+    /// The index of the last log entry that it has dropped. A peer behind this needs a snapshot.
+    pub trimmed: u64,
+    /// The memory that its pages and cells take.
+    pub resident_bytes: u64,
+}
+
+/// What a client has done since it connected.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Stats {
+    /// Reads that the page cache served. With over 64 reading threads, a few may go uncounted.
+    pub hits: u64,
+    /// Reads of cached regions that had to ask a node.
+    pub misses: u64,
+    /// The pages that are in the cache now.
+    pub cached_pages: u64,
+    /// Pages that were brought into the cache.
+    pub promotions: u64,
+    /// Pages that were dropped for being written more than read.
+    pub demotions: u64,
+    /// Pages that were dropped to make room.
+    pub evictions: u64,
+    /// The bytes of all requests, before encryption.
+    pub bytes_sent: u64,
+    /// The bytes of all replies and updates, after decryption.
+    pub bytes_received: u64,
+}
