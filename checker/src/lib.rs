@@ -2,7 +2,7 @@
 //! any release.
 //!
 //! A [`History`] is what the clients of a memory saw. Record one with a [`Recorder`] or read one
-//! with [`History::parse`], then ask [`check`] whether a [`Model`] allows it.
+//! with [`History::parse`], then ask [`check()`] whether a [`Model`] allows it.
 //!
 //! ```
 //! use std::time::Duration;

@@ -39,11 +39,17 @@ impl State {
             && self.spent.is_subset(&other.spent)
     }
 
-    /// A guess at how badly placed the state is. Spending an operation of unknown outcome counts
-    /// most, since that one would have stayed available for ever.
+    /// The worth of the updates of unknown outcome that it has spent, which would have been
+    /// available for ever. A write can follow any value, so it is worth several compare-and-swaps.
+    fn waste(&self, steps: &[Step]) -> usize {
+        let lasting =
+            self.spent.iter().map(|index| &steps[index]).filter(|step| step.returned == NEVER);
+        lasting.map(|step| if step.reads.is_none() { 3 } else { 1 }).sum()
+    }
+
+    /// A guess at how badly placed the state is.
     fn burden(&self, steps: &[Step]) -> (usize, usize) {
-        let lasting = self.spent.iter().filter(|&index| steps[index].returned == NEVER).count();
-        (lasting, self.owed.0.len() + self.spent.0.len())
+        (self.waste(steps), self.owed.0.len() + self.spent.0.len())
     }
 }
 
@@ -73,6 +79,13 @@ impl Frontier {
             self.states.retain(|known| !state.subsumes(known));
             self.states.push(state);
         }
+    }
+
+    /// Whether `state` is too wasteful to be worth spending more on, given what is here already.
+    /// A wider search is more tolerant.
+    pub fn is_well_ahead_of(&self, state: &State, width: usize, steps: &[Step]) -> bool {
+        let (waste, tolerance) = (state.waste(steps), width / 8);
+        self.states.iter().any(|known| known.waste(steps) + tolerance <= waste)
     }
 
     /// Keeps the `width` most promising states as they are. Returns whether there were more.

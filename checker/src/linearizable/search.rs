@@ -9,9 +9,9 @@
 //!   linearization.
 //!
 //! Where the cautious one dies and the generous one does not, both back up and try again, twice as
-//! wide and from twice as far each time. Past the hard spot they narrow again, so a long history
-//! pays for width only where it needs it. In the limit they start from the beginning with room for
-//! every state, and then they agree.
+//! wide and from four times as far each time. Past the hard spot they narrow again, so a long
+//! history pays for width only where it needs it. In the limit they start from the beginning with
+//! room for every state, and then they agree.
 
 use super::frontier::Overflow;
 use super::sweep::{Sweep, Timeline};
@@ -21,10 +21,14 @@ use crate::trace::Trace;
 
 const NARROWEST: usize = 4;
 
+/// Most hard spots give way to a little width, and the generous sweep has to catch up from far
+/// behind. So it waits until the cautious one has failed at this width.
+const SUSPICIOUS: usize = 32;
+
 /// Bounds the memory of a search.
 const WIDEST: usize = 1 << 13;
 
-/// Events between checkpoints, and how far the first retry backs up.
+/// Events between checkpoints, and the unit in which retries back up.
 const STRIDE: usize = 32;
 
 const MOST_CHECKPOINTS: usize = 32;
@@ -44,13 +48,14 @@ pub(super) fn dead_end(trace: &Trace, budget: &Budget) -> Result<Option<Line>, E
             if cautious.sweep.exact {
                 return Ok(last_line(&cautious.sweep));
             }
-            if !generous.survives_to(hard_spot, width, budget)? {
+            let generous_width = NARROWEST * width / SUSPICIOUS;
+            if width >= SUSPICIOUS && !generous.survives_to(hard_spot, generous_width, budget)? {
                 return Ok(last_line(&generous.sweep));
             }
             if width == WIDEST && distance > hard_spot {
                 return Err(Exhausted);
             }
-            (width, distance) = (WIDEST.min(2 * width), distance.saturating_mul(2));
+            (width, distance) = (WIDEST.min(2 * width), distance.saturating_mul(4));
             cautious.rewind(hard_spot.saturating_sub(distance));
             generous.rewind(hard_spot.saturating_sub(distance));
             cautious.survives_to(hard_spot, width, budget)?;

@@ -64,7 +64,7 @@ pub(super) struct Sweep<'a> {
     overflow: Overflow,
     /// How many events are behind.
     pub position: usize,
-    /// Whether the frontier has always had room for every state.
+    /// Whether no corner has been cut so far.
     pub exact: bool,
     frontier: Frontier,
     /// The steps that were invoked and will return, the soonest first.
@@ -135,49 +135,68 @@ impl<'a> Sweep<'a> {
         width: usize,
         budget: &Budget,
     ) -> Result<(), Exhausted> {
-        let steps = self.timeline.steps;
-        let is_done = |state: &State| match steps[returning].writes {
-            Some(_) => state.spent.contains(returning),
-            None => !state.owed.contains(returning),
-        };
-
-        let (mut served, mut layer) = (Frontier::default(), Frontier::default());
+        let mut unserved = Frontier::default();
         for mut state in std::mem::take(&mut self.frontier.states) {
             budget.tick()?;
-            if is_done(&state) {
+            if self.has_served(&state, returning) {
                 state.spent.remove(returning);
-                served.insert(state);
+                self.frontier.insert(state);
                 continue;
             }
             // An excused write may be left at that, or take this last chance to be seen.
             if !state.owed.contains(returning) {
-                served.insert(state.clone());
+                self.frontier.insert(state.clone());
             }
-            layer.states.push(state);
+            unserved.states.push(state);
         }
+        if unserved.states.is_empty() {
+            return Ok(());
+        }
+        self.explore(unserved, &self.options(returning), width, budget)
+    }
 
-        let options = (!layer.states.is_empty()).then(|| self.options(returning));
+    /// Applies updates to `layer`, breadth first, and adds the served states to the frontier.
+    fn explore(
+        &mut self,
+        mut layer: Frontier,
+        options: &Options,
+        width: usize,
+        budget: &Budget,
+    ) -> Result<(), Exhausted> {
+        let steps = self.timeline.steps;
         let mut tried = Frontier::default();
-        while let Some(options) = options.as_ref().filter(|_| !layer.states.is_empty()) {
+        while !layer.states.is_empty() {
             let first = tried.states.len();
             tried.states.append(&mut layer.states);
             for state in &tried.states[first..] {
-                for (update, value) in self.choices(state, options) {
+                // Most of the work is in the pools, and most of what it yields would be discarded.
+                let skips_pools = self.overflow == Overflow::Discard
+                    && !options.pools.is_empty()
+                    && self.frontier.is_well_ahead_of(state, width, steps);
+                self.exact &= !skips_pools;
+                let pools = if skips_pools { &[][..] } else { &options.pools };
+                for (update, value) in self.choices(state, options, pools) {
                     budget.tick()?;
                     let mut next = state.after(update, value, steps);
-                    if is_done(&next) {
-                        next.spent.remove(returning);
-                        served.insert(next);
+                    if self.has_served(&next, options.returning) {
+                        next.spent.remove(options.returning);
+                        self.frontier.insert(next);
                     } else if !tried.subsumes(&next) {
                         layer.insert(next);
                     }
                 }
             }
             self.exact &= !layer.narrow(width, self.overflow, steps);
-            self.exact &= !served.narrow(width, self.overflow, steps);
+            self.exact &= !self.frontier.narrow(width, self.overflow, steps);
         }
-        self.frontier = served;
         Ok(())
+    }
+
+    fn has_served(&self, state: &State, index: StepIndex) -> bool {
+        match self.timeline.steps[index].writes {
+            Some(_) => state.spent.contains(index),
+            None => !state.owed.contains(index),
+        }
     }
 
     /// Works backwards from the values that open steps read to the pools that can lead there.
@@ -207,10 +226,15 @@ impl<'a> Sweep<'a> {
     }
 
     /// The updates that `state` should try next, each with the value that it stores.
-    fn choices(&self, state: &State, options: &Options) -> Vec<(StepIndex, ValueIndex)> {
+    fn choices(
+        &self,
+        state: &State,
+        options: &Options,
+        draw_on: &[PoolIndex],
+    ) -> Vec<(StepIndex, ValueIndex)> {
         let Timeline { steps, pools, .. } = self.timeline;
         let is_unspent = |&index: &StepIndex| !state.spent.contains(index);
-        let pooled = (options.pools.iter())
+        let pooled = (draw_on.iter())
             .filter_map(|&pool| pools[pool][self.drained[pool]..].iter().copied().find(is_unspent))
             .filter(|&index| steps[index].invoked < options.now);
         let is_owed_swap = |index| state.owed.contains(index) && steps[index].reads.is_some();

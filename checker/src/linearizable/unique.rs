@@ -1,6 +1,6 @@
 //! Linearizability of one key in `n log n`, when every value read has a single source.
 //!
-//! The operations then fall into [runs](crate::runs), and two things can go wrong.
+//! The operations then fall into [runs], and two things can go wrong.
 //!
 //! 1. Within a run, an operation ends before one that must precede it begins.
 //! 2. The runs cannot be put in order. Run `a` must precede run `b` if some member of `a` ends

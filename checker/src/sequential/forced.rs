@@ -6,8 +6,8 @@
 //!
 //! > If run `a` begins before run `b` ends, then `a` ends before `b` begins.
 //!
-//! Each edge that the rule adds can make it apply elsewhere, so it is applied until nothing changes.
-//! A cycle then proves the trace invalid. The lack of one does not quite prove it valid.
+//! Each edge that the rule adds can make it apply elsewhere, so it is applied until nothing
+//! changes. A cycle then proves the trace invalid. The lack of one does not quite prove it valid.
 
 use std::collections::{BTreeMap, HashMap};
 

@@ -146,7 +146,8 @@ proptest! {
         place: prop::sample::Index,
         byte in prop_oneof![any::<u8>(), b'0'..=b'9'],
     ) {
-        let mut bytes = text(&Shape { info: 0.2, ..Shape::new(8, 3, 2) }.history(seed)).into_bytes();
+        let shape = Shape { info: 0.2, ..Shape::new(8, 3, 2) };
+        let mut bytes = text(&shape.history(seed)).into_bytes();
         *place.get_mut(&mut bytes) = byte;
         match History::parse(&bytes) {
             Ok(history) => for model in Model::ALL {

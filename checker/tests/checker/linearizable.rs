@@ -80,6 +80,14 @@ fn long_faulty_runs_of_a_correct_memory_are_valid() {
 }
 
 #[test]
+fn valid_run_is_found_when_unknown_updates_are_scarce_and_the_first_guesses_waste_them() {
+    let shape = Shape { values: Some(20), cas: 0.5, info: 0.1, ..Shape::new(2500, 30, 1) };
+    for seed in 0..3 {
+        assert_eq!(verdict(&shape.history(seed), Linearizable), Verdict::Valid);
+    }
+}
+
+#[test]
 fn violation_in_a_long_history_is_explained_by_a_few_operations() {
     for values in [None, Some(50)] {
         let shape = Shape { values, info: 0.01, stale: 0.002, ..Shape::new(10_000, 5, 1) };
