@@ -1,0 +1,57 @@
+//! What can go wrong in making and running a local cluster.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use crate::Node;
+
+/// The result of a call to the harness.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Why a call to the harness failed.
+#[derive(Debug, thiserror::Error)]
+#[allow(missing_docs, reason = "each variant's message is its description")]
+pub enum Error {
+    #[error("cannot {action} {path:?}: {error}")]
+    File { action: &'static str, path: PathBuf, error: io::Error },
+    #[error("cannot {action}: {error}")]
+    System { action: &'static str, error: io::Error },
+    #[error(
+        "there is no local cluster in {path:?}; make one with `dsm cluster up`, or name its folder \
+         with --dir"
+    )]
+    NoCluster { path: PathBuf },
+    #[error("{path:?} is in the way of a new cluster; remove it, or choose another folder")]
+    Occupied { path: PathBuf },
+    #[error("node {node} is not running")]
+    NotRunning { node: Node },
+    #[error("node {node} has stopped; its log, {log:?}, ends with:\n{tail}")]
+    Stopped { node: Node, log: PathBuf, tail: String, code: Option<i32> },
+    #[error("waited {patience:?} in vain for {what}")]
+    Timeout { what: String, patience: Duration },
+    #[error(transparent)]
+    Authority(#[from] dsm_wire::AuthorityError),
+    #[error(transparent)]
+    Config(#[from] dsm_wire::config::ConfigError),
+    #[error(transparent)]
+    Client(#[from] dsm_client::Error),
+    #[error("the recorded history is malformed: {0}")]
+    History(#[from] dsm_checker::HistoryError),
+}
+
+/// Says what an I/O error was about.
+pub(crate) trait Doing<T> {
+    fn doing(self, action: &'static str) -> Result<T>;
+    fn doing_to(self, action: &'static str, path: &Path) -> Result<T>;
+}
+
+impl<T, E: Into<io::Error>> Doing<T> for Result<T, E> {
+    fn doing(self, action: &'static str) -> Result<T> {
+        self.map_err(|error| Error::System { action, error: error.into() })
+    }
+
+    fn doing_to(self, action: &'static str, path: &Path) -> Result<T> {
+        self.map_err(|error| Error::File { action, path: path.to_owned(), error: error.into() })
+    }
+}

@@ -1,0 +1,43 @@
+//! Names for the nodes and clients of a local cluster.
+
+use std::fmt;
+
+/// A node of a local cluster. `Node(1)` is called `n1`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Node(pub usize);
+
+impl Node {
+    /// The node that has this name.
+    pub fn named(name: &str) -> Option<Self> {
+        let node = Self(name.strip_prefix('n')?.parse().ok()?);
+        (node.to_string() == name).then_some(node)
+    }
+
+    /// The nodes `n1` to `n{count}`.
+    pub fn first(count: usize) -> impl Iterator<Item = Self> {
+        (1..=count).map(Self)
+    }
+}
+
+impl fmt::Display for Node {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "n{}", self.0)
+    }
+}
+
+/// One end of a link through the [`Proxy`](crate::Proxy).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Party {
+    /// A node.
+    Node(Node),
+    /// A client that has links of its own.
+    Client(usize),
+    /// All other clients together.
+    Others,
+}
+
+impl From<Node> for Party {
+    fn from(node: Node) -> Self {
+        Self::Node(node)
+    }
+}

@@ -1,0 +1,92 @@
+//! Pid files that cannot name the wrong process.
+//!
+//! A number alone proves nothing: its process may be a zombie, or long gone with its id given to
+//! another. So a node gets its own pid file, locked, as its standard input. A process is the node
+//! only if it has that very file open there, and the kernel frees the lock when the node dies.
+
+use std::fs::{self, File, TryLockError};
+use std::io::Write;
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
+use std::process::{Child, Command};
+
+use rustix::process::Pid;
+
+use crate::Result;
+use crate::error::Doing;
+
+#[derive(Debug)]
+pub(crate) struct PidFile(pub(crate) PathBuf);
+
+/// The right to start the node. Only one exists at a time, and none while the node runs.
+#[derive(Debug)]
+pub(crate) struct Vacancy(File);
+
+impl PidFile {
+    /// The node's process, if it is alive.
+    pub(crate) fn owner(&self) -> Option<Pid> {
+        let number: u32 = fs::read_to_string(&self.0).ok()?.trim().parse().ok()?;
+        let file = fs::metadata(&self.0).ok()?;
+        let input = fs::metadata(format!("/proc/{number}/fd/0")).ok()?;
+        let is_owner = (file.dev(), file.ino()) == (input.dev(), input.ino());
+        Pid::from_raw(number.try_into().ok()?).filter(|_| is_owner)
+    }
+
+    /// `None` while the node is running, starting or still dying.
+    pub(crate) fn vacancy(&self) -> Result<Option<Vacancy>> {
+        let file = File::options().read(true).append(true).create(true).open(&self.0);
+        let file = file.doing_to("open", &self.0)?;
+        match file.try_lock() {
+            Ok(()) => {
+                file.set_len(0).doing_to("clear", &self.0)?;
+                Ok(Some(Vacancy(file)))
+            }
+            Err(TryLockError::WouldBlock) => Ok(None),
+            Err(TryLockError::Error(error)) => Err(error).doing_to("lock", &self.0),
+        }
+    }
+}
+
+impl Vacancy {
+    /// Starts the file's owner.
+    pub(crate) fn fill(mut self, command: &mut Command) -> std::io::Result<Child> {
+        let mut child = command.stdin(self.0.try_clone()?).spawn()?;
+        if let Err(error) = self.0.write_all(format!("{}\n", child.id()).as_bytes()) {
+            child.kill().and_then(|()| child.wait()).ok();
+            return Err(error);
+        }
+        Ok(child)
+    }
+}
+
+/// Whether a signal has stopped the process.
+pub(crate) fn is_paused(pid: Pid) -> bool {
+    let status = fs::read_to_string(format!("/proc/{}/status", pid.as_raw_nonzero()));
+    status.is_ok_and(|status| status.lines().any(|line| line.starts_with("State:\tT")))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::eventually;
+
+    #[tokio::test]
+    async fn only_the_live_process_that_was_started_is_the_owner() {
+        let folder = tempfile::tempdir().unwrap();
+        let file = PidFile(folder.path().join("node.pid"));
+        let vacancy = file.vacancy().unwrap().unwrap();
+        let mut child = vacancy.fill(Command::new("sleep").arg("60")).unwrap();
+        assert_eq!(file.owner(), Some(Pid::from_child(&child)));
+        assert!(file.vacancy().unwrap().is_none());
+
+        for other in [std::process::id().to_string(), "0".into(), "-1".into(), "text".into()] {
+            fs::write(&file.0, other).unwrap();
+            assert_eq!(file.owner(), None);
+        }
+
+        fs::write(&file.0, child.id().to_string()).unwrap();
+        child.kill().unwrap();
+        eventually("the zombie to be disowned", async || file.owner().is_none()).await.unwrap();
+        child.wait().unwrap();
+    }
+}
