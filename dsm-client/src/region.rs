@@ -172,7 +172,7 @@ impl Region {
         within: Duration,
     ) -> Result<Option<u64>> {
         let range = self.0.info.check_word(Feature::Waiting, offset).map_err(Error::refused)?;
-        self.0.drain().await?;
+        self.0.sync().await?;
         let request = Request::WaitWhile { region: self.0.info.id, offset, value };
         let wait = self.0.call(|this| async move {
             match Deadline::after(within).within(this.core.router.park(request, this.timeout)).await

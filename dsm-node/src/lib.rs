@@ -1,1 +1,26 @@
-//! Internal to dsm: the node daemon, as a library.
+//! The node daemon, as a library.
+//!
+//! This crate is internal to dsm: its interface may change in any release.
+//!
+//! [`run`] is one node. It is written for a single thread, and hands only disk work to others.
+//!
+//! - `storage` keeps everything durable: one write-ahead log and one checkpoint for all engines.
+//! - `formation` settles who is in the cluster, and `peers` keeps a connection to each of them.
+//! - `raft` adapts storage and peers to openraft.
+//! - `serve` answers clients.
+
+mod daemon;
+mod disk;
+mod error;
+mod formation;
+mod maintenance;
+mod node;
+mod peers;
+mod raft;
+mod serve;
+mod storage;
+mod tasks;
+
+pub use daemon::{run, run_on};
+pub use disk::{Disk, DiskFile};
+pub use error::{NodeError, StorageError};

@@ -13,7 +13,7 @@ use quinn::{ClientConfig, Connection, ConnectionError, Endpoint};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::{FORMAT, Host, Inbox, Outbox, Role, codec};
+use crate::{FORMAT, FrameError, Host, Inbox, Outbox, Role, codec};
 
 /// After this an attempt starts afresh, which is sooner than QUIC's own back-off would retry.
 const DIAL_TIMEOUT: Duration = Duration::from_millis(1500);
@@ -173,9 +173,7 @@ pub async fn dial(
         Outbox::new(send).send(hello);
         match Inbox::new(receive).next().await {
             Ok(welcome) => Ok((connection, welcome)),
-            Err(error) => Err(connection
-                .close_reason()
-                .map_or_else(|| DialError::Broken(error.to_string()), DialError::from)),
+            Err(error) => Err(hang_up(&connection, &error)),
         }
     };
     let attempt = async {
@@ -203,4 +201,13 @@ pub async fn open_stream<T: DeserializeOwned>(
     let outbox = Outbox::new(send);
     outbox.send(purpose);
     Ok((outbox, Inbox::new(receive)))
+}
+
+/// Closes a connection one of whose streams has ended, and says what became of it.
+pub fn hang_up(connection: &Connection, ended: &FrameError) -> DialError {
+    let problem = connection
+        .close_reason()
+        .map_or_else(|| DialError::Broken(ended.to_string()), DialError::from);
+    connection.close(0u32.into(), b"");
+    problem
 }

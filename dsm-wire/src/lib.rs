@@ -21,7 +21,8 @@ pub use authority::{Authority, AuthorityError, Issued, write_private};
 pub use channel::{Channel, Closed, PendingReply, Traffic};
 pub use frame::{FrameError, Inbox, MAX_FRAME};
 pub use handshake::{
-    ClusterId, DialError, Founders, Hello, Introduction, Purpose, Welcome, dial, open_stream,
+    ClusterId, DialError, Founders, Hello, Introduction, Purpose, Welcome, dial, hang_up,
+    open_stream,
 };
 pub use host::{Clock, Entropy, Host, Network};
 pub use message::{

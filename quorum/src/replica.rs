@@ -21,6 +21,11 @@ pub struct Replica {
 }
 
 impl Replica {
+    /// A replica to which nothing has been written.
+    pub const fn new() -> Self {
+        Self { cells: BTreeMap::new() }
+    }
+
     /// Reports what the disk holds for these cells.
     pub fn handle_query(&self, query: &Query) -> Reply {
         let held =

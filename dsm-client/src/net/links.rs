@@ -279,11 +279,6 @@ impl Links {
             ended = link.control.receive(control_inbox, observe) => ended,
             ended = link.bulk.receive(bulk_inbox, drop) => ended,
         };
-        let problem = link
-            .connection
-            .close_reason()
-            .map_or_else(|| DialError::Broken(ended.to_string()), DialError::from);
-        link.connection.close(0u32.into(), b"");
-        Err(problem)
+        Err(dsm_wire::hang_up(&link.connection, &ended))
     }
 }

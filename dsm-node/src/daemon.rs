@@ -1,0 +1,133 @@
+//! A node's life: start, serve, stop.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use dsm_wire::config::NodeConfig;
+use dsm_wire::{Credentials, Host, Introduction, Role};
+use quinn::Endpoint;
+
+use crate::disk::Folder;
+use crate::node::Node;
+use crate::peers::{Dialer, Peers};
+use crate::serve::Door;
+use crate::storage::{Identity, Storage};
+use crate::tasks::Tasks;
+use crate::{Disk, NodeError, formation, maintenance};
+
+/// How long a stopping node waits for its farewells to be sent.
+const FAREWELL: Duration = Duration::from_millis(100);
+
+/// Runs a node on this machine until `shutdown` resolves or the node cannot go on.
+pub async fn run(config: NodeConfig, shutdown: impl Future<Output = ()>) -> Result<(), NodeError> {
+    let credentials = Credentials::load(&config.tls)?;
+    if credentials.role() != Role::Node {
+        return Err(NodeError::Role(credentials.role()));
+    }
+    let disk = Arc::new(Folder::lock(&config.data_dir)?);
+    run_on(config, credentials, Host::real(), disk, shutdown).await
+}
+
+/// Runs a node on any host and disk.
+pub async fn run_on(
+    config: NodeConfig,
+    credentials: Credentials,
+    host: Host,
+    disk: Arc<dyn Disk>,
+    shutdown: impl Future<Output = ()>,
+) -> Result<(), NodeError> {
+    let mut identity = Identity::load_or_create(&*disk, &host, &config.name)?;
+    if identity.name != config.name {
+        return Err(NodeError::WrongDirectory {
+            path: disk.folder().to_owned(),
+            owner: identity.name,
+            name: config.name,
+        });
+    }
+    let log_bytes = config.tuning.log_bytes.0 as usize;
+    let (storage, writer) =
+        Storage::open(disk.clone(), &*host.entropy, identity.cluster.is_none(), log_bytes)?;
+
+    let address = config
+        .nodes
+        .get(&config.name)
+        .map(|address| address.as_str().to_owned())
+        .unwrap_or_default();
+    let endpoint = listen(&config, &address, &credentials, &host, &identity).await?;
+    let tls = dsm_wire::client_config(&credentials)?.into();
+    let dialer = Arc::new(Dialer {
+        host: host.clone(),
+        endpoint: endpoint.clone(),
+        tls,
+        listed: config.nodes.clone(),
+    });
+    let tasks = Tasks::default();
+    let _end_tasks = tasks.guard();
+    let door = Door::open(endpoint.clone(), &identity, config.limits.clone(), tasks.clone());
+    tracing::info!(name = config.name.as_str(), id = %identity.node, address, "started");
+
+    let serve = async {
+        let cluster = formation::form(&dialer, &disk, &mut identity, &door.welcome).await?;
+        let peers = Peers::new(
+            dialer,
+            cluster,
+            Introduction { node: identity.node, address },
+            tasks.clone(),
+        );
+        let node =
+            Node::start(&config, &identity, host.clone(), storage.clone(), peers, tasks.clone())
+                .await?;
+        door.admit(cluster, node.clone());
+        tracing::info!(%cluster, "serving");
+        Err::<Infallible, NodeError>(maintenance::run(&node).await)
+    };
+    let stop = async {
+        shutdown.await;
+        if let Some(node) = door.node() {
+            maintenance::hand_over(node).await;
+        }
+        storage.wal.sync().await.ok();
+    };
+    let result = tokio::select! {
+        biased;
+        Err(failure) = writer.run(&*host.entropy, config.tuning.checkpoint_bytes.0) => Err(failure.into()),
+        Err(failure) = serve => Err(failure),
+        () = stop => Ok(()),
+    };
+
+    endpoint.close(0u32.into(), b"the node has stopped");
+    let farewell = async {
+        if let Some(node) = door.node() {
+            node.raft.shutdown().await.ok();
+        }
+        endpoint.wait_idle().await;
+    };
+    tokio::time::timeout(FAREWELL, farewell).await.ok();
+    tracing::info!("stopped");
+    result
+}
+
+async fn listen(
+    config: &NodeConfig,
+    own: &str,
+    credentials: &Credentials,
+    host: &Host,
+    identity: &Identity,
+) -> Result<Endpoint, NodeError> {
+    let server = dsm_wire::server_config(credentials)?;
+    let bind = async {
+        let address = match config.listen {
+            Some(address) => address,
+            None => *host
+                .network
+                .resolve(own)
+                .await?
+                .first()
+                .ok_or(std::io::ErrorKind::AddrNotAvailable)?,
+        };
+        dsm_wire::endpoint(host, address, &identity.keys, Some(server)).await
+    };
+    let address = config.listen.map_or_else(|| own.to_owned(), |address| address.to_string());
+    bind.await.map_err(|error| NodeError::Listen { address, error })
+}

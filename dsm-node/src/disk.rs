@@ -1,0 +1,158 @@
+//! The seam through which a node reaches its disk: one flat folder of files.
+//!
+//! Nothing is durable until it is synced: a file's bytes by [`DiskFile::sync`], and its creation,
+//! renaming or removal by [`Disk::sync_folder`]. A simulated disk loses exactly the rest in a crash.
+
+use std::fmt::Debug;
+use std::fs::{self, File, TryLockError};
+use std::io;
+use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use crate::StorageError;
+
+/// A node's data directory. Its methods block, so a serving node calls them inside [`Disk::offload`].
+pub trait Disk: Debug + Send + Sync {
+    /// Where it is, for messages.
+    fn folder(&self) -> &Path;
+    /// The names of its files.
+    fn list(&self) -> io::Result<Vec<String>>;
+    /// Makes an empty file, in place of any of that name.
+    fn create(&self, name: &str) -> io::Result<Box<dyn DiskFile>>;
+    /// Opens a file for reading and writing.
+    fn open(&self, name: &str) -> io::Result<Box<dyn DiskFile>>;
+    /// Renames a file in one step, in place of any of the new name.
+    fn rename(&self, from: &str, to: &str) -> io::Result<()>;
+    /// Removes a file.
+    fn remove(&self, name: &str) -> io::Result<()>;
+    /// Makes all changes to the set of names durable.
+    fn sync_folder(&self) -> io::Result<()>;
+    /// Starts a job where it may block.
+    fn offload(&self, job: Box<dyn FnOnce() + Send>);
+    /// The size at which a file of the write-ahead log is full. Its last block may run over.
+    fn segment_bytes(&self) -> u64 {
+        4 << 20
+    }
+}
+
+/// An open file of a [`Disk`].
+pub trait DiskFile: Debug + Send {
+    /// Its length in bytes.
+    fn size(&self) -> io::Result<u64>;
+    /// Fills `buffer` from `offset`.
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
+    /// Writes all of `bytes` at `offset`.
+    fn write_at(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()>;
+    /// Makes everything written so far durable.
+    fn sync(&mut self) -> io::Result<()>;
+}
+
+/// Starts a blocking job on a disk now, and returns a future of its result.
+pub(crate) fn offload<T: Send + 'static, J>(
+    disk: &Arc<dyn Disk>,
+    job: J,
+) -> impl Future<Output = Result<T, StorageError>> + use<T, J>
+where
+    J: FnOnce(&dyn Disk) -> Result<T, StorageError> + Send + 'static,
+{
+    let ((sender, result), disk) = (tokio::sync::oneshot::channel(), disk.clone());
+    let owned = disk.clone();
+    disk.offload(Box::new(move || drop(sender.send(job(&*owned)))));
+    async move {
+        result
+            .await
+            .map_err(|_| failed(&*disk, "")(io::Error::other("a disk job did not finish")))?
+    }
+}
+
+/// Attaches a file's path to an I/O error.
+pub(crate) fn failed<'a>(
+    disk: &'a dyn Disk,
+    name: &'a str,
+) -> impl Fn(io::Error) -> StorageError + Copy + 'a {
+    move |error| StorageError::Io { path: disk.folder().join(name), error }
+}
+
+/// A real folder, locked against other nodes for as long as this lives.
+#[derive(Debug)]
+pub(crate) struct Folder {
+    path: PathBuf,
+    handle: File,
+}
+
+impl Folder {
+    pub(crate) fn lock(path: &Path) -> Result<Self, StorageError> {
+        let failed = |error| StorageError::Io { path: path.to_owned(), error };
+        if !path.is_dir() {
+            fs::DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(failed)?;
+            File::open(path.join("..")).and_then(|parent| parent.sync_all()).map_err(failed)?;
+        }
+        let handle = File::open(path).map_err(failed)?;
+        match handle.try_lock() {
+            Ok(()) => Ok(Self { path: path.to_owned(), handle }),
+            Err(TryLockError::WouldBlock) => Err(StorageError::Locked { path: path.to_owned() }),
+            Err(TryLockError::Error(error)) => Err(failed(error)),
+        }
+    }
+
+    fn open_with(&self, name: &str, fresh: bool) -> io::Result<Box<dyn DiskFile>> {
+        let mut options = File::options();
+        options.read(true).write(true).create(fresh).truncate(fresh).mode(0o600);
+        Ok(Box::new(options.open(self.path.join(name))?))
+    }
+}
+
+impl Disk for Folder {
+    fn folder(&self) -> &Path {
+        &self.path
+    }
+
+    fn list(&self) -> io::Result<Vec<String>> {
+        fs::read_dir(&self.path)?
+            .map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned()))
+            .collect()
+    }
+
+    fn create(&self, name: &str) -> io::Result<Box<dyn DiskFile>> {
+        self.open_with(name, true)
+    }
+
+    fn open(&self, name: &str) -> io::Result<Box<dyn DiskFile>> {
+        self.open_with(name, false)
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        fs::rename(self.path.join(from), self.path.join(to))
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        fs::remove_file(self.path.join(name))
+    }
+
+    fn sync_folder(&self) -> io::Result<()> {
+        self.handle.sync_all()
+    }
+
+    fn offload(&self, job: Box<dyn FnOnce() + Send>) {
+        tokio::task::spawn_blocking(job);
+    }
+}
+
+impl DiskFile for File {
+    fn size(&self) -> io::Result<u64> {
+        Ok(self.metadata()?.len())
+    }
+
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.read_exact_at(buffer, offset)
+    }
+
+    fn write_at(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.write_all_at(bytes, offset)
+    }
+
+    fn sync(&mut self) -> io::Result<()> {
+        self.sync_data()
+    }
+}

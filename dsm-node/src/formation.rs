@@ -1,0 +1,173 @@
+//! Forming a cluster from nodes that have never met.
+//!
+//! A config file names the founders, but a name is not an identity: a node whose disk was wiped has
+//! the same name and has forgotten its promises. So each founder learns the random ids of all the
+//! others, and durably accepts that one list and no other. The cluster exists once all have accepted
+//! the same list, and the list fixes the cluster's id.
+//!
+//! A wiped node has a new id that is on nobody's list. It counts in no quorum, and it cannot found
+//! a second cluster with nodes that still have their disks.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use dsm_consistency::Name;
+use dsm_wire::{ClusterId, Founders, Hello, Welcome};
+use futures::future::join_all;
+use parking_lot::Mutex;
+
+use crate::disk::offload;
+use crate::peers::Dialer;
+use crate::storage::Identity;
+use crate::{Disk, StorageError};
+
+const POLL: Duration = Duration::from_millis(20);
+/// A node that is stuck until an operator acts need not ask so often.
+const POLL_WHEN_STUCK: Duration = Duration::from_millis(250);
+
+/// What to do next.
+#[derive(Debug, PartialEq, Eq)]
+enum Step {
+    Accept(Founders),
+    Join(ClusterId),
+    Wait(String),
+    Stuck(String),
+}
+
+/// `heard` has an entry for each other founder: its welcome, or why there is none.
+fn decide(me: &Identity, heard: &BTreeMap<Name, Result<Welcome, String>>) -> Step {
+    let welcomes = || heard.values().flatten();
+    if let Some(other) = welcomes().find(|other| {
+        other.founders.as_ref().is_some_and(|list| list.0.get(&me.name) != Some(&me.node))
+    }) {
+        return Step::Stuck(format!(
+            "node {} is in a cluster that was formed without this data directory; this node serves nothing until \
+             it is admitted in place of its former self",
+            other.name
+        ));
+    }
+    if let Some(cluster) = me.founders.as_ref().map(Founders::cluster)
+        && welcomes().any(|other| other.cluster == Some(cluster))
+    {
+        return Step::Join(cluster);
+    }
+    if let Some((name, Err(problem))) = heard.iter().find(|(_, welcome)| welcome.is_err()) {
+        return Step::Wait(format!(
+            "a new cluster needs all of its nodes, and {name} is missing: {problem}"
+        ));
+    }
+    let found = Founders(
+        welcomes()
+            .map(|other| (other.name.clone(), other.node))
+            .chain([(me.name.clone(), me.node)])
+            .collect(),
+    );
+    let lists = || welcomes().map(|other| &other.founders).chain([&me.founders]);
+    match &me.founders {
+        _ if lists().flatten().any(|list| *list != found) => Step::Stuck(
+            "the nodes disagree on who founds the cluster; give them all the same [nodes] table, empty their data \
+             directories and start them again"
+                .into(),
+        ),
+        None => Step::Accept(found),
+        Some(_) if lists().all(Option::is_some) => Step::Join(found.cluster()),
+        Some(_) => Step::Wait("the other nodes have yet to accept the list of founders".into()),
+    }
+}
+
+/// Returns once this node is durably a member. `shown` is what it tells the nodes that ask.
+pub(crate) async fn form(
+    dialer: &Dialer,
+    disk: &Arc<dyn Disk>,
+    me: &mut Identity,
+    shown: &Mutex<Welcome>,
+) -> Result<ClusterId, StorageError> {
+    let ask = async |name: &Name, address: &str| {
+        let (_, welcome) =
+            dialer.dial(address, &Hello::default()).await.map_err(|problem| problem.to_string())?;
+        if welcome.name == *name {
+            Ok(welcome)
+        } else {
+            Err(format!("node {} answers at its address", welcome.name))
+        }
+    };
+    let mut last = None;
+    loop {
+        if let Some(cluster) = me.cluster {
+            return Ok(cluster);
+        }
+        let others = dialer.listed.iter().filter(|(name, _)| **name != me.name);
+        let heard =
+            join_all(others.map(|(name, address)| async {
+                (name.clone(), ask(name, address.as_str()).await)
+            }))
+            .await;
+        let step = decide(me, &heard.into_iter().collect());
+        match &step {
+            Step::Accept(founders) => me.founders = Some(founders.clone()),
+            Step::Join(cluster) => me.cluster = Some(*cluster),
+            Step::Wait(why) | Step::Stuck(why) => {
+                let stuck = matches!(step, Step::Stuck(_));
+                match stuck {
+                    _ if last.as_ref() == Some(why) => {}
+                    true => tracing::error!("{why}"),
+                    false => tracing::info!("{why}"),
+                }
+                last = Some(why.clone());
+                tokio::time::sleep(if stuck { POLL_WHEN_STUCK } else { POLL }).await;
+                continue;
+            }
+        }
+        let saved = me.clone();
+        offload(disk, move |disk| saved.save(disk)).await?;
+        shown.lock().founders = me.founders.clone();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use dsm_consistency::NodeId;
+    use dsm_wire::{EndpointKeys, Host};
+
+    use super::*;
+
+    fn list(ids: [u64; 2]) -> Founders {
+        Founders(
+            [("a".parse().unwrap(), NodeId(ids[0])), ("b".parse().unwrap(), NodeId(ids[1]))].into(),
+        )
+    }
+
+    /// Node a, with id 1, hears from node b, with id 2.
+    fn step(mine: Option<Founders>, theirs: Option<Founders>) -> Step {
+        let keys = EndpointKeys::generate(&Host::real());
+        let me = Identity {
+            node: NodeId(1),
+            name: "a".parse().unwrap(),
+            keys,
+            founders: mine,
+            cluster: None,
+        };
+        let other = Welcome {
+            name: "b".parse().unwrap(),
+            node: NodeId(2),
+            founders: theirs,
+            cluster: None,
+        };
+        decide(&me, &[(other.name.clone(), Ok(other))].into())
+    }
+
+    #[test]
+    fn the_cluster_forms_only_when_all_have_accepted_the_same_list() {
+        let both = list([1, 2]);
+        assert_eq!(step(None, None), Step::Accept(both.clone()));
+        assert!(matches!(step(Some(both.clone()), None), Step::Wait(_)));
+        assert_eq!(step(Some(both.clone()), Some(both.clone())), Step::Join(both.cluster()));
+    }
+
+    #[test]
+    fn a_wiped_node_neither_joins_nor_is_accepted() {
+        assert!(matches!(step(None, Some(list([9, 2]))), Step::Stuck(_)));
+        assert!(matches!(step(Some(list([1, 9])), None), Step::Stuck(_)));
+    }
+}

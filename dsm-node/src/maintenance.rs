@@ -1,0 +1,148 @@
+//! What a node does of its own accord: follow the leadership, end sessions, and trim the log.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use dsm_consistency::log::Command;
+use dsm_consistency::{LogIndex, Moment, NodeId, Term};
+use dsm_wire::raft::{Contact, Membership};
+use dsm_wire::{Member, View};
+use openraft::async_runtime::WatchReceiver;
+use openraft::{Instant, RaftMetrics, ServerState};
+
+use crate::NodeError;
+use crate::node::Node;
+use crate::raft::{Mirror, Types};
+
+const TICK: Duration = Duration::from_millis(20);
+/// For a follower that is alive and behind, the log may grow to this many times its budget.
+/// Trimming what it still needs would send it from one snapshot straight to the next.
+const PATIENCE: usize = 8;
+
+type Metrics = RaftMetrics<Types>;
+
+/// Runs until Raft stops.
+pub(crate) async fn run(node: &Arc<Node>) -> NodeError {
+    let mut roles = node.raft.server_metrics();
+    let (mut serving_since, mut last_tick, mut limits_proposed) =
+        (node.now(), node.now(), Moment(0));
+    loop {
+        let (metrics, now) = (node.raft.metrics().borrow_watched().clone(), node.now());
+        if let Err(fatal) = &metrics.running_state {
+            return NodeError::raft(fatal);
+        }
+        publish_view(node, &metrics);
+        node.expire_leases();
+
+        // Clients could not renew while this node had no quorum, or was itself stalled.
+        let is_serving = has_quorum(&metrics, node.election_timeout());
+        if !is_serving
+            || now.since(std::mem::replace(&mut last_tick, now)) > node.election_timeout()
+        {
+            serving_since = now;
+        }
+        if is_serving {
+            let mut due = node.hub.due_sessions(now, serving_since);
+            let limits = node.limits.replicated();
+            if node.storage.machine.lock().state.limits() != limits
+                && now.since(limits_proposed) > node.election_timeout()
+            {
+                due.push(Command::SetLimits(limits));
+                limits_proposed = now;
+            }
+            due.into_iter().for_each(|command| node.propose(command, None));
+        }
+        trim_log(node, &metrics).await;
+        tokio::time::timeout(TICK, roles.changed()).await.ok();
+    }
+}
+
+fn has_quorum(metrics: &Metrics, within: Duration) -> bool {
+    let alone = metrics.membership_config.voter_ids().eq([metrics.id]);
+    metrics.state == ServerState::Leader
+        && (alone || metrics.last_quorum_acked.is_some_and(|acked| acked.elapsed() <= within))
+}
+
+fn is_alive(node: &Node, metrics: &Metrics, follower: NodeId) -> bool {
+    let acked = metrics.heartbeat.as_ref().and_then(|acks| *acks.get(&follower)?);
+    acked.is_some_and(|acked| acked.elapsed() <= node.election_timeout() * 10)
+}
+
+/// A leader that has shown no sign of life for two election timeouts is reported as none, which
+/// sends this node's clients elsewhere.
+fn publish_view(node: &Node, metrics: &Metrics) {
+    let (term, patience) = (Term(metrics.current_term), node.election_timeout() * 2);
+    let (heard_in, heard_at) = *node.heard.lock();
+    let leader = metrics.current_leader.filter(|&leader| match leader == node.id {
+        true => has_quorum(metrics, patience),
+        false => heard_in == term && node.now().since(heard_at) <= patience,
+    });
+    let Membership { voters, nodes } = Mirror::ours(metrics.membership_config.membership().clone());
+    node.peers.set_members(&nodes);
+    let member = |(&id, contact): (&NodeId, &Contact)| {
+        let (address, voter) = (
+            node.peers.addresses(id, contact).into_iter().next(),
+            voters.iter().any(|set| set.contains(&id)),
+        );
+        Some(Member { id, name: contact.name.parse().ok()?, address, voter })
+    };
+    let mut members: Vec<Member> = nodes.iter().filter_map(member).collect();
+    members.sort_by(|a, b| a.name.cmp(&b.name));
+
+    let (view, old) = (View { term, leader, members }, node.view.borrow().clone());
+    if view != old {
+        node.view.send_replace(view);
+    }
+    if (term, leader) != (old.term, old.leader) {
+        let name =
+            leader.and_then(|leader| nodes.get(&leader)).map(|contact| contact.name.as_str());
+        tracing::info!(%term, leader = name, "{}", if leader.is_some() { "has a leader" } else { "has no leader" });
+        node.handle_leadership(term, leader);
+    }
+}
+
+async fn trim_log(node: &Node, metrics: &Metrics) {
+    let budget = node.tuning.log_bytes.0 as usize;
+    let through = {
+        let log = node.storage.log.lock();
+        if log.weight() <= budget {
+            return;
+        }
+        let followers =
+            metrics.replication.iter().flatten().filter(|(id, _)| is_alive(node, metrics, **id));
+        let needed = followers
+            .filter(|_| log.weight() <= budget.saturating_mul(PATIENCE))
+            .map(|(_, matched)| *matched);
+        let limit = needed.chain([metrics.last_applied]).min().flatten();
+        limit.and_then(|limit| log.trim_point(budget / 2, LogIndex(limit.index)))
+    };
+    // openraft trims only what its last snapshot covers, so the rest goes at the next tick.
+    if let Some(through) = through {
+        node.raft.trigger().purge_log(through.index.0).await.ok();
+        if metrics.snapshot < Some(through.theirs()) {
+            node.raft.trigger().snapshot().await.ok();
+        }
+    }
+}
+
+/// Hands the leadership to the voter that is furthest along, so that nobody waits for an election.
+pub(crate) async fn hand_over(node: &Node) {
+    let metrics = node.raft.metrics().borrow_watched().clone();
+    let is_heir = |id: NodeId| {
+        id != node.id
+            && node.peers.link(id).is_some()
+            && metrics.membership_config.voter_ids().any(|voter| voter == id)
+    };
+    let heir = metrics
+        .replication
+        .iter()
+        .flatten()
+        .filter(|(id, _)| is_heir(**id))
+        .max_by_key(|(_, matched)| **matched);
+    if let Some((&heir, _)) = heir.filter(|_| has_quorum(&metrics, node.election_timeout())) {
+        node.raft.trigger().transfer_leader(heir).await.ok();
+        let mut views = node.view.subscribe();
+        let succeeded = views.wait_for(|view| view.leader.is_some_and(|leader| leader != node.id));
+        tokio::time::timeout(node.election_timeout(), async { drop(succeeded.await) }).await.ok();
+    }
+}

@@ -1,0 +1,125 @@
+//! The parts of a node that is a member of a cluster.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use dsm_consistency::{Moment, NodeId, Term};
+use dsm_wire::config::{NodeConfig, NodeLimits, Tuning};
+use dsm_wire::raft::{Contact, Vote};
+use dsm_wire::{Host, View};
+use parking_lot::Mutex;
+use tokio::sync::{Semaphore, watch};
+
+use crate::NodeError;
+use crate::peers::Peers;
+use crate::raft::{self, Raft};
+use crate::serve::{Hub, Proposer, Reads};
+use crate::storage::{Identity, Storage};
+use crate::tasks::Tasks;
+
+/// How many connections' worth of queued work the whole node takes on.
+const CONNECTIONS_AT_FULL_QUEUE: usize = 8;
+
+pub(crate) struct Node {
+    pub(crate) id: NodeId,
+    pub(crate) host: Host,
+    pub(crate) limits: NodeLimits,
+    pub(crate) tuning: Tuning,
+    pub(crate) tasks: Tasks,
+    pub(crate) storage: Arc<Storage>,
+    pub(crate) peers: Arc<Peers>,
+    pub(crate) raft: Raft,
+    pub(crate) hub: Arc<Hub>,
+    pub(crate) proposer: Proposer,
+    pub(crate) reads: Reads,
+    /// A permit for each byte of work that clients may have queued, all of them together.
+    pub(crate) budget: Arc<Semaphore>,
+    pub(crate) view: watch::Sender<View>,
+    /// The latest term in which a leader was heard from, and when.
+    pub(crate) heard: Mutex<(Term, Moment)>,
+}
+
+impl Node {
+    pub(crate) async fn start(
+        config: &NodeConfig,
+        identity: &Identity,
+        host: Host,
+        storage: Arc<Storage>,
+        peers: Arc<Peers>,
+        tasks: Tasks,
+    ) -> Result<Arc<Self>, NodeError> {
+        let hub = Arc::new(Hub::new(&storage.machine.lock(), host.clock.clone()));
+        let raft = raft::start(
+            identity.node,
+            config.tuning.heartbeat,
+            &storage,
+            peers.clone(),
+            hub.clone(),
+        )
+        .await?;
+        if let Some(founders) = &identity.founders
+            && !raft.is_initialized().await.map_err(NodeError::raft)?
+        {
+            // Every founder writes this same first entry, so it does not matter which comes first.
+            let contact = |name: &dsm_consistency::Name| Contact {
+                name: name.as_str().to_owned(),
+                address: None,
+            };
+            let members: BTreeMap<NodeId, Contact> =
+                founders.0.iter().map(|(name, &id)| (id, contact(name))).collect();
+            raft.initialize(members).await.map_err(NodeError::raft)?;
+        }
+        let node = Arc::new(Self {
+            id: identity.node,
+            limits: config.limits.clone(),
+            tuning: config.tuning.clone(),
+            proposer: Proposer::new(host.entropy.draw()),
+            reads: Reads::default(),
+            budget: Arc::new(Semaphore::new(
+                queue_limit(&config.limits) * CONNECTIONS_AT_FULL_QUEUE,
+            )),
+            view: watch::Sender::default(),
+            heard: Mutex::default(),
+            host,
+            tasks,
+            storage,
+            peers,
+            raft,
+            hub,
+        });
+        node.tasks.spawn(node.clone().propose_queued());
+        node.tasks.spawn(node.clone().confirm_reads());
+        Ok(node)
+    }
+
+    pub(crate) fn now(&self) -> Moment {
+        self.host.clock.now()
+    }
+
+    pub(crate) fn election_timeout(&self) -> Duration {
+        raft::election_timeout(self.tuning.heartbeat)
+    }
+
+    pub(crate) fn leader(&self) -> Option<NodeId> {
+        self.view.borrow().leader
+    }
+
+    /// Resolves when the term or the leader is no longer what it is now.
+    pub(crate) fn leadership_change(&self) -> impl Future<Output = ()> + use<> {
+        let mut views = self.view.subscribe();
+        let of = |view: &View| (view.term, view.leader);
+        let before = of(&views.borrow_and_update());
+        async move { drop(views.wait_for(|view| of(view) != before).await) }
+    }
+
+    pub(crate) fn heard_from(&self, leader: Vote) {
+        let mut heard = self.heard.lock();
+        *heard = (*heard).max((leader.term, self.now()));
+    }
+}
+
+/// The bytes that one connection may have queued, within what a semaphore can count.
+pub(crate) fn queue_limit(limits: &NodeLimits) -> usize {
+    limits.queued_bytes.0.clamp(64 << 10, 1 << 28) as usize
+}

@@ -1,0 +1,114 @@
+//! openraft's view of the log: changes take effect in memory at once, and go to the write-ahead log.
+
+use std::io;
+use std::ops::{Bound, RangeBounds};
+use std::sync::Arc;
+
+use dsm_consistency::LogIndex;
+use dsm_wire::raft::{Entry, LogId, Vote};
+use openraft::storage::{IOFlushed, RaftLogStorage};
+use openraft::type_config::alias::{EntryOf, LogIdOf, VoteOf};
+use openraft::{LogState, RaftLogReader};
+
+use super::{Mirror, Types};
+use crate::storage::{Record, Storage, weight};
+
+/// An append to a follower takes no more entries once it weighs this much.
+const APPEND_WEIGHT: usize = 256 << 10;
+
+#[derive(Clone)]
+pub(super) struct LogStore(pub(super) Arc<Storage>);
+
+impl RaftLogReader<Types> for LogStore {
+    async fn try_get_log_entries<R: RangeBounds<u64> + Send>(
+        &mut self,
+        range: R,
+    ) -> io::Result<Vec<EntryOf<Types>>> {
+        let start = match range.start_bound() {
+            Bound::Included(&start) => start,
+            Bound::Excluded(&before) => before + 1,
+            Bound::Unbounded => 0,
+        };
+        let log = self.0.log.lock();
+        let entries =
+            log.range(start..u64::MAX).take_while(|entry| range.contains(&entry.id.index.0));
+        Ok(entries.cloned().map(Mirror::theirs).collect())
+    }
+
+    async fn limited_get_log_entries(
+        &mut self,
+        start: u64,
+        end: u64,
+    ) -> io::Result<Vec<EntryOf<Types>>> {
+        let (log, mut taken) = (self.0.log.lock(), 0);
+        let entries = log.range(start..end).take_while(|entry| {
+            let has_room = taken < APPEND_WEIGHT;
+            taken += weight(entry);
+            has_room
+        });
+        Ok(entries.cloned().map(Mirror::theirs).collect())
+    }
+
+    async fn read_vote(&mut self) -> io::Result<Option<VoteOf<Types>>> {
+        Ok(self.0.log.lock().vote.theirs())
+    }
+}
+
+impl RaftLogStorage<Types> for LogStore {
+    type LogReader = Self;
+
+    async fn get_log_state(&mut self) -> io::Result<LogState<Types>> {
+        let log = self.0.log.lock();
+        Ok(LogState { last_purged_log_id: log.trimmed.theirs(), last_log_id: log.last().theirs() })
+    }
+
+    async fn get_log_reader(&mut self) -> Self {
+        self.clone()
+    }
+
+    async fn save_vote(&mut self, vote: &VoteOf<Types>) -> io::Result<()> {
+        {
+            let mut log = self.0.log.lock();
+            self.0.wal.append(&Record::Vote(*log.vote.insert(Vote::ours(*vote))));
+        }
+        self.0.wal.sync().await
+    }
+
+    async fn save_committed(&mut self, committed: Option<LogIdOf<Types>>) -> io::Result<()> {
+        let mut log = self.0.log.lock();
+        log.committed = Mirror::ours(committed);
+        log.committed.into_iter().for_each(|id| self.0.wal.append(&Record::Committed(id)));
+        Ok(())
+    }
+
+    async fn read_committed(&mut self) -> io::Result<Option<LogIdOf<Types>>> {
+        Ok(self.0.log.lock().committed.theirs())
+    }
+
+    async fn append<I>(&mut self, entries: I, callback: IOFlushed<Types>) -> io::Result<()>
+    where
+        I: IntoIterator<Item = EntryOf<Types>> + Send,
+    {
+        let mut log = self.0.log.lock();
+        for entry in entries.into_iter().map(Entry::ours) {
+            self.0.wal.append(&Record::Entry(entry.clone()));
+            log.push(entry);
+        }
+        self.0.wal.then(|| callback.io_completed(Ok(())));
+        Ok(())
+    }
+
+    async fn truncate_after(&mut self, last: Option<LogIdOf<Types>>) -> io::Result<()> {
+        let (mut log, first_void) =
+            (self.0.log.lock(), LogIndex(last.map_or(0, |last| last.index + 1)));
+        self.0.wal.append(&Record::Truncate(first_void));
+        log.truncate_from(first_void);
+        Ok(())
+    }
+
+    /// Only memory is freed. The disk keeps each entry until a checkpoint covers it.
+    async fn purge(&mut self, through: LogIdOf<Types>) -> io::Result<()> {
+        self.0.log.lock().trim_through(LogId::ours(through));
+        Ok(())
+    }
+}

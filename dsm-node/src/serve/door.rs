@@ -1,0 +1,181 @@
+//! Accepting connections, and handing each stream to whatever serves its purpose.
+
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use dsm_wire::config::NodeLimits;
+use dsm_wire::{ClusterId, FrameError, Hello, Inbox, Outbox, Purpose, Role, Welcome};
+use parking_lot::Mutex;
+use quinn::{Connection, Endpoint, Incoming};
+use tokio::sync::Semaphore;
+
+use super::calls;
+use crate::node::{Node, queue_limit};
+use crate::raft;
+use crate::storage::Identity;
+use crate::tasks::Tasks;
+
+/// How long a new connection has to say hello, and to hang up if it is not let in.
+const GREETING: Duration = Duration::from_secs(3);
+/// How many connections may be in their handshake at once.
+const HANDSHAKES: usize = 256;
+
+/// A connection that has been let in.
+pub(super) struct Visitor {
+    pub(super) connection: Connection,
+    pub(super) role: Role,
+    /// A permit for each byte of work that it may have queued.
+    pub(super) budget: Arc<Semaphore>,
+}
+
+pub(crate) struct Door {
+    pub(crate) welcome: Mutex<Welcome>,
+    node: OnceLock<Arc<Node>>,
+    limits: NodeLimits,
+    /// One for each client that may connect. Peers need none, so clients cannot lock them out.
+    seats: Semaphore,
+    tasks: Tasks,
+}
+
+/// Ends a connection, and tells the other end why.
+fn turn_away(connection: &Connection, why: impl ToString) {
+    let why = why.to_string();
+    tracing::warn!(from = %connection.remote_address(), why, "closed a connection");
+    connection.close(1u32.into(), why.as_bytes());
+}
+
+fn turn_away_if_malformed(connection: &Connection, error: FrameError) {
+    if !matches!(error, FrameError::Ended) {
+        turn_away(connection, error);
+    }
+}
+
+impl Door {
+    /// Starts accepting. Until [`Door::admit`], the node only says who it is.
+    pub(crate) fn open(
+        endpoint: Endpoint,
+        identity: &Identity,
+        limits: NodeLimits,
+        tasks: Tasks,
+    ) -> Arc<Self> {
+        let welcome = Welcome {
+            name: identity.name.clone(),
+            node: identity.node,
+            founders: identity.founders.clone(),
+            cluster: None,
+        };
+        let seats = Semaphore::new(limits.connections.min(Semaphore::MAX_PERMITS));
+        let door =
+            Arc::new(Self { welcome: welcome.into(), node: OnceLock::new(), limits, seats, tasks });
+        let this = door.clone();
+        door.tasks.spawn(async move {
+            let handshakes = Arc::new(Semaphore::new(HANDSHAKES));
+            while let Some(incoming) = endpoint.accept().await {
+                let (Ok(permit), door) = (handshakes.clone().try_acquire_owned(), this.clone())
+                else {
+                    incoming.refuse();
+                    continue;
+                };
+                this.tasks.spawn(async move {
+                    let greeted = tokio::time::timeout(GREETING, door.greet(incoming)).await;
+                    drop(permit);
+                    if let Ok(Some((node, visitor, welcome))) = greeted {
+                        door.serve(node, visitor, welcome).await;
+                    }
+                });
+            }
+        });
+        door
+    }
+
+    pub(crate) fn admit(&self, cluster: ClusterId, node: Arc<Node>) {
+        self.node.get_or_init(|| node);
+        self.welcome.lock().cluster = Some(cluster);
+    }
+
+    pub(crate) fn node(&self) -> Option<&Arc<Node>> {
+        self.node.get()
+    }
+
+    /// Returns the visitor if it may be served, with the stream on which it awaits its welcome.
+    async fn greet(&self, incoming: Incoming) -> Option<(Arc<Node>, Visitor, Outbox)> {
+        let from = incoming.remote_address();
+        let connection = incoming
+            .await
+            .inspect_err(|error| tracing::debug!(%from, %error, "a handshake failed"))
+            .ok()?;
+        let (send, receive) = connection.accept_bi().await.ok()?;
+        let hello: Hello = Inbox::new(receive)
+            .next()
+            .await
+            .map_err(|error| turn_away_if_malformed(&connection, error))
+            .ok()?;
+        let (outbox, welcome) = (Outbox::new(send), self.welcome.lock().clone());
+        let (Some(node), Ok(_)) = (self.node(), hello.check(&welcome)) else {
+            outbox.send(&welcome);
+            connection.closed().await;
+            return None;
+        };
+        let role = match (Role::of_peer(&connection), hello.cluster.and(hello.from)) {
+            (Some(Role::Node), Some(introduction)) => {
+                node.peers.handle_introduction(introduction);
+                Role::Node
+            }
+            // A node's certificate alone does not make a member: its disk may have been wiped.
+            (Some(Role::Node), None) => Role::Client,
+            (Some(role), _) => role,
+            (None, _) => {
+                turn_away(
+                    &connection,
+                    "the certificate carries no dsm role; use one that the cluster issued",
+                );
+                return None;
+            }
+        };
+        let budget = Arc::new(Semaphore::new(queue_limit(&self.limits)));
+        Some((node.clone(), Visitor { connection, role, budget }, outbox))
+    }
+
+    async fn serve(&self, node: Arc<Node>, visitor: Visitor, greeting: Outbox) {
+        let Ok(_seat) = self.seats.try_acquire_many(u32::from(visitor.role != Role::Node)) else {
+            let limit = self.limits.connections;
+            let why = format!(
+                "the node is at its limit of {limit} connections; close a client, or raise `limits.connections`"
+            );
+            return turn_away(&visitor.connection, why);
+        };
+        greeting.send(&*self.welcome.lock());
+        drop(greeting);
+        let (visitor, streams) = (Arc::new(visitor), self.tasks.subgroup());
+        let _end_streams = streams.guard();
+        while let Ok((send, receive)) = visitor.connection.accept_bi().await {
+            let (node, visitor) = (node.clone(), visitor.clone());
+            streams.spawn(async move {
+                if let Err(error) =
+                    serve_stream(node, &visitor, Inbox::new(receive), Outbox::new(send)).await
+                {
+                    turn_away_if_malformed(&visitor.connection, error);
+                }
+            });
+        }
+    }
+}
+
+async fn serve_stream(
+    node: Arc<Node>,
+    visitor: &Visitor,
+    mut inbox: Inbox<Purpose>,
+    outbox: Outbox,
+) -> Result<(), FrameError> {
+    match inbox.next().await? {
+        Purpose::Appends | Purpose::Snapshot if visitor.role != Role::Node => {
+            turn_away(&visitor.connection, dsm_wire::Failure::Forbidden(visitor.role));
+        }
+        Purpose::Appends => raft::serve_appends(node, inbox.cast(), outbox).await,
+        Purpose::Snapshot => {
+            raft::serve_snapshot(node, inbox.cast(), outbox).await.unwrap_or_default()
+        }
+        purpose => calls::serve(node, visitor, purpose, inbox.cast(), outbox).await?,
+    }
+    Ok(())
+}

@@ -1,0 +1,90 @@
+//! Serving quorum regions. This needs neither a leader nor any peer.
+
+use std::sync::Arc;
+
+use dsm_consistency::limits::{MAX_ACCESS, MAX_CELL};
+use dsm_consistency::log::StateMachine;
+use dsm_consistency::{Refusal, RegionId};
+use dsm_quorum::{Request, Store};
+use dsm_wire::Reply;
+
+use super::caller::Responder;
+use crate::node::Node;
+use crate::storage::Record;
+
+/// The most cells in one request.
+const MAX_CELLS: u64 = 16 << 10;
+/// The most bytes of values in one reply: the largest read, and a part of a cell at each end.
+const MAX_VALUES: usize = MAX_ACCESS as usize + 2 * MAX_CELL as usize;
+
+/// A region that this node has not heard of yet passes. The node may have been down when it was
+/// created, and must still be able to complete a quorum while there is no leader to tell it.
+fn check(catalog: &StateMachine, id: RegionId, request: &Request) -> Result<(), Refusal> {
+    if catalog.was_deleted(id) {
+        return Err(Refusal::RegionDeleted);
+    }
+    let spec = catalog.region(id).ok().map(|region| &region.info.spec);
+    let layout = spec.map(|spec| {
+        spec.registers.as_ref().map(|registers| (u64::from(registers.cell), spec.size))
+    });
+    let fits = |cell: u64, len: u64| {
+        layout
+            .flatten()
+            .map_or(len <= MAX_CELL.into(), |(size, total)| len == size && cell < total / size)
+    };
+    let is_sound = match request {
+        _ if layout == Some(None) => false,
+        Request::Query(query) => query.cells.end.0.saturating_sub(query.cells.start.0) <= MAX_CELLS,
+        Request::Store(store) => {
+            store.cells.iter().all(|(cell, tagged)| fits(cell.0, tagged.value.len() as u64))
+        }
+    };
+    if is_sound { Ok(()) } else { Err(Refusal::Malformed) }
+}
+
+impl Node {
+    pub(super) fn serve_register(
+        self: &Arc<Self>,
+        region: RegionId,
+        request: Request,
+        responder: Responder,
+    ) {
+        let checked = check(&self.storage.machine.lock().state, region, &request);
+        match (checked, request) {
+            (Err(refusal), _) => responder.send(Err(refusal.into())),
+            (Ok(()), Request::Store(store)) => self.store(region, store, responder),
+            (Ok(()), Request::Query(query)) => {
+                let reply = self.storage.registers.lock().replica(region).handle_query(&query);
+                let len = match &reply {
+                    dsm_quorum::Reply::Held(cells) => {
+                        cells.iter().map(|(_, tagged)| tagged.value.len()).sum()
+                    }
+                    dsm_quorum::Reply::Stored => 0,
+                };
+                let too_large = Refusal::AccessTooLarge { len: len as u64 };
+                responder.send(if len <= MAX_VALUES {
+                    Ok(Reply::Register(reply))
+                } else {
+                    Err(too_large.into())
+                });
+            }
+        }
+    }
+
+    fn store(&self, region: RegionId, store: Store, responder: Responder) {
+        let stored = Reply::Register(dsm_quorum::Reply::Stored);
+        let news = self.storage.registers.lock().replica(region).news(store);
+        let Some(news) = news else { return responder.send(Ok(stored)) };
+        let growth = self.storage.registers.lock().growth(region, &news);
+        let limit = self.limits.resident_bytes.0;
+        if growth > 0 && self.storage.resident_bytes() + growth > limit {
+            return responder.send(Err(Refusal::MemoryFull { limit }.into()));
+        }
+        self.storage.wal.append(&Record::Store(region, news.clone()));
+        let storage = self.storage.clone();
+        self.storage.wal.then(move || {
+            storage.registers.lock().handle_durable(region, news);
+            responder.send(Ok(stored));
+        });
+    }
+}

@@ -1,0 +1,272 @@
+//! The layout that every file shares: a header, then checksummed blocks.
+//!
+//! | File header, 24 bytes | Block header, 16 bytes |
+//! |---|---|
+//! | `dsm` and 5 letters for the kind of file | `DATA`, `STOP` or `NEXT` |
+//! | format `u16`, group `u16` | the payload's length, `u32` |
+//! | a random salt, `u64` | the payload's CRC-32 |
+//! | the CRC-32 of the above | the CRC-32 of the salt, the block's offset and the above |
+//!
+//! Numbers are little-endian. A block header has a checksum of its own, so a damaged length is seen
+//! before it is followed. That checksum covers the salt and the offset, so nothing that a user
+//! stores can pass for a block header.
+
+use std::path::PathBuf;
+
+use dsm_wire::{FORMAT, GROUP, codec};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::disk::failed;
+use crate::{Disk, DiskFile, StorageError};
+
+pub(super) const FILE_HEADER: usize = 24;
+pub(super) const BLOCK_HEADER: usize = 16;
+/// Files that are written whole have blocks of about this size.
+const BLOCK: usize = 1 << 20;
+/// They are synced this often, or one long sync at the end would stall the log's short ones.
+const SYNC_EVERY: u64 = 4 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Kind {
+    /// Encoded values.
+    Data,
+    /// Nothing follows, and everything before was complete when this was written.
+    Stop,
+    /// The same, and the log goes on in the next segment.
+    Next,
+}
+
+impl Kind {
+    fn mark(self) -> [u8; 4] {
+        *match self {
+            Self::Data => b"DATA",
+            Self::Stop => b"STOP",
+            Self::Next => b"NEXT",
+        }
+    }
+}
+
+/// A file of blocks, and a position in it.
+#[derive(Debug)]
+pub(super) struct BlockFile {
+    file: Box<dyn DiskFile>,
+    path: PathBuf,
+    salt: u64,
+    pub(super) offset: u64,
+}
+
+fn field<const N: usize>(bytes: &[u8], at: usize) -> [u8; N] {
+    std::array::from_fn(|index| bytes[at + index])
+}
+
+fn file_header(magic: &[u8; 8], salt: u64) -> Vec<u8> {
+    let mut header =
+        [&magic[..], &FORMAT.to_le_bytes(), &GROUP.to_le_bytes(), &salt.to_le_bytes()].concat();
+    header.extend(crc32fast::hash(&header).to_le_bytes());
+    header
+}
+
+impl BlockFile {
+    /// Starts a file under a temporary name. It takes its own in [`BlockFile::publish`].
+    pub(super) fn draft(
+        disk: &dyn Disk,
+        name: &str,
+        magic: &[u8; 8],
+        salt: u64,
+    ) -> Result<Self, StorageError> {
+        let file = disk.create(&format!("{name}.tmp")).map_err(failed(disk, name))?;
+        let mut draft =
+            Self { file, path: disk.folder().join(name), salt, offset: FILE_HEADER as u64 };
+        draft.write_at(0, &file_header(magic, salt))?;
+        Ok(draft)
+    }
+
+    /// Makes a draft durable under its name. A crash leaves the old file or all of the new one.
+    pub(super) fn publish(&mut self, disk: &dyn Disk, name: &str) -> Result<(), StorageError> {
+        self.sync()?;
+        disk.rename(&format!("{name}.tmp"), name)
+            .and_then(|()| disk.sync_folder())
+            .map_err(failed(disk, name))
+    }
+
+    pub(super) fn open(disk: &dyn Disk, name: &str, magic: &[u8; 8]) -> Result<Self, StorageError> {
+        let path = disk.folder().join(name);
+        let file = match disk.open(name) {
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => {
+                return Err(StorageError::Damaged { path, problem: "it is missing".into() });
+            }
+            file => file.map_err(failed(disk, name))?,
+        };
+        let mut opened = Self { file, path, salt: 0, offset: FILE_HEADER as u64 };
+        let header = opened
+            .read_at(0, FILE_HEADER)?
+            .ok_or_else(|| opened.damaged("its header is cut short"))?;
+        opened.salt = u64::from_le_bytes(field(&header, 12));
+        match u16::from_le_bytes(field(&header, 8)) {
+            _ if header == file_header(magic, opened.salt) => Ok(opened),
+            found
+                if found > FORMAT
+                    && crc32fast::hash(&header[..20]).to_le_bytes() == header[20..] =>
+            {
+                Err(StorageError::Format { path: opened.path, found })
+            }
+            _ => Err(opened.damaged("its header is not as it was written")),
+        }
+    }
+
+    pub(super) fn damaged(&self, problem: impl ToString) -> StorageError {
+        StorageError::Damaged { path: self.path.clone(), problem: problem.to_string() }
+    }
+
+    fn failed(&self, error: std::io::Error) -> StorageError {
+        StorageError::Io { path: self.path.clone(), error }
+    }
+
+    fn size(&self) -> Result<u64, StorageError> {
+        self.file.size().map_err(|error| self.failed(error))
+    }
+
+    /// `None` if the file ends first.
+    fn read_at(&self, offset: u64, len: usize) -> Result<Option<Vec<u8>>, StorageError> {
+        if offset + len as u64 > self.size()? {
+            return Ok(None);
+        }
+        let mut bytes = vec![0; len];
+        self.file.read_at(offset, &mut bytes).map_err(|error| self.failed(error))?;
+        Ok(Some(bytes))
+    }
+
+    pub(super) fn write_at(&mut self, offset: u64, bytes: &[u8]) -> Result<(), StorageError> {
+        self.file.write_at(offset, bytes).map_err(|error| self.failed(error))
+    }
+
+    pub(super) fn sync(&mut self) -> Result<(), StorageError> {
+        self.file.sync().map_err(|error| self.failed(error))
+    }
+
+    fn header_checksum(&self, offset: u64, header: &[u8]) -> [u8; 4] {
+        let mut hasher = crc32fast::Hasher::new();
+        [&self.salt.to_le_bytes()[..], &offset.to_le_bytes(), &header[..12]]
+            .iter()
+            .for_each(|part| hasher.update(part));
+        hasher.finalize().to_le_bytes()
+    }
+
+    fn kind_of(&self, offset: u64, header: &[u8]) -> Option<Kind> {
+        let kind = [Kind::Data, Kind::Stop, Kind::Next]
+            .into_iter()
+            .find(|kind| kind.mark() == header[..4])?;
+        (self.header_checksum(offset, header) == header[12..]).then_some(kind)
+    }
+
+    fn put(&mut self, kind: Kind, block: &mut [u8]) -> Result<(), StorageError> {
+        let (header, payload) = block.split_at_mut(BLOCK_HEADER);
+        header[..4].copy_from_slice(&kind.mark());
+        header[4..8].copy_from_slice(&(payload.len() as u32).to_le_bytes());
+        header[8..12].copy_from_slice(&crc32fast::hash(payload).to_le_bytes());
+        let checksum = self.header_checksum(self.offset, header);
+        header[12..].copy_from_slice(&checksum);
+        self.write_at(self.offset, block)
+    }
+
+    /// Writes a block of data and moves past it. `block` starts with room for its header.
+    pub(super) fn append(&mut self, block: &mut [u8]) -> Result<(), StorageError> {
+        self.put(Kind::Data, block)?;
+        self.offset += block.len() as u64;
+        Ok(())
+    }
+
+    /// Marks the end, without moving: the next block of data overwrites the mark.
+    pub(super) fn mark(&mut self, kind: Kind) -> Result<(), StorageError> {
+        self.put(kind, &mut [0; BLOCK_HEADER])
+    }
+
+    /// Hands each value to `visit`, and stays at the first thing that is not a whole block of data.
+    /// Returns the mark that is there, or `None` if it is no mark either.
+    pub(super) fn read_values<T: DeserializeOwned>(
+        &mut self,
+        mut visit: impl FnMut(T) -> Result<(), String>,
+    ) -> Result<Option<Kind>, StorageError> {
+        while let Some(header) = self.read_at(self.offset, BLOCK_HEADER)? {
+            match self.kind_of(self.offset, &header) {
+                Some(Kind::Data) => {}
+                end => return Ok(end),
+            }
+            let payload = self.read_at(
+                self.offset + BLOCK_HEADER as u64,
+                u32::from_le_bytes(field(&header, 4)) as usize,
+            )?;
+            let Some(payload) =
+                payload.filter(|payload| crc32fast::hash(payload).to_le_bytes() == header[8..12])
+            else {
+                break;
+            };
+            for value in codec::decode_all(&payload) {
+                let visited = value.map_err(|error| error.to_string()).and_then(&mut visit);
+                visited.map_err(|problem| {
+                    self.damaged(format!(
+                        "the block at byte {} makes no sense: {problem}",
+                        self.offset
+                    ))
+                })?;
+            }
+            self.offset += (BLOCK_HEADER + payload.len()) as u64;
+        }
+        Ok(None)
+    }
+
+    /// Whether any block header lies beyond the current position.
+    pub(super) fn has_later_block(&self) -> Result<bool, StorageError> {
+        let start = self.offset + 1;
+        let rest =
+            self.read_at(start, self.size()?.saturating_sub(start) as usize)?.unwrap_or_default();
+        Ok((start..)
+            .zip(rest.windows(BLOCK_HEADER))
+            .any(|(offset, header)| self.kind_of(offset, header).is_some()))
+    }
+
+    pub(super) fn bad_block(&self) -> StorageError {
+        self.damaged(format!("the block at byte {} is not as it was written", self.offset))
+    }
+}
+
+/// Replaces a file with these values, all at once. Returns its size.
+pub(super) fn write_whole<T: Serialize>(
+    disk: &dyn Disk,
+    name: &str,
+    magic: &[u8; 8],
+    salt: u64,
+    values: impl Iterator<Item = T>,
+) -> Result<u64, StorageError> {
+    let mut file = BlockFile::draft(disk, name, magic, salt)?;
+    let (mut values, mut block, mut synced) = (values.peekable(), vec![0; BLOCK_HEADER], 0);
+    while let Some(value) = values.next() {
+        codec::encode_into(&value, &mut block);
+        if block.len() >= BLOCK || values.peek().is_none() {
+            file.append(&mut block)?;
+            block.truncate(BLOCK_HEADER);
+        }
+        if file.offset - synced >= SYNC_EVERY {
+            file.sync()?;
+            synced = file.offset;
+        }
+    }
+    file.mark(Kind::Stop)?;
+    file.publish(disk, name)?;
+    Ok(file.offset)
+}
+
+/// Reads a file that [`write_whole`] made, and returns its size. Any flaw in it is damage.
+pub(super) fn read_whole<T: DeserializeOwned>(
+    disk: &dyn Disk,
+    name: &str,
+    magic: &[u8; 8],
+    visit: impl FnMut(T) -> Result<(), String>,
+) -> Result<u64, StorageError> {
+    let mut file = BlockFile::open(disk, name, magic)?;
+    match file.read_values(visit)? {
+        Some(Kind::Stop) => Ok(file.offset),
+        _ => Err(file.bad_block()),
+    }
+}

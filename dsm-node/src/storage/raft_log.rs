@@ -1,0 +1,105 @@
+//! Raft's log as it is kept in memory, and the state machine that it feeds.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use dsm_consistency::LogIndex;
+use dsm_consistency::log::{Event, StateMachine};
+use dsm_wire::raft::{Applied, Entry, LogId, Payload, Vote};
+
+/// About how much memory an entry takes, and more than its encoding does.
+pub(crate) fn weight(entry: &Entry) -> usize {
+    match &entry.payload {
+        Payload::Batch(batch) => {
+            128 + batch.proposals.iter().map(|proposal| proposal.command.weight()).sum::<usize>()
+        }
+        Payload::Blank | Payload::Membership(_) => 1024,
+    }
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct RaftLog {
+    pub(crate) vote: Option<Vote>,
+    pub(crate) committed: Option<LogId>,
+    /// The entry just before the first.
+    pub(crate) trimmed: Option<LogId>,
+    /// Consecutive.
+    entries: VecDeque<Entry>,
+    weight: usize,
+}
+
+impl RaftLog {
+    pub(crate) fn last(&self) -> Option<LogId> {
+        self.entries.back().map(|entry| entry.id).or(self.trimmed)
+    }
+
+    pub(crate) fn weight(&self) -> usize {
+        self.weight
+    }
+
+    pub(crate) fn range(&self, indices: Range<u64>) -> impl Iterator<Item = &Entry> {
+        let first = self.entries.front().map_or(0, |entry| entry.id.index.0);
+        let position =
+            |index: u64| index.saturating_sub(first).min(self.entries.len() as u64) as usize;
+        self.entries.range(position(indices.start)..position(indices.end.max(indices.start)))
+    }
+
+    pub(crate) fn push(&mut self, entry: Entry) {
+        self.truncate_from(entry.id.index);
+        self.weight += weight(&entry);
+        self.entries.push_back(entry);
+    }
+
+    pub(crate) fn truncate_from(&mut self, index: LogIndex) {
+        while let Some(entry) = self.entries.pop_back_if(|entry| entry.id.index >= index) {
+            self.weight -= weight(&entry);
+        }
+    }
+
+    pub(crate) fn trim_through(&mut self, id: LogId) {
+        while let Some(entry) = self.entries.pop_front_if(|entry| entry.id.index <= id.index) {
+            self.weight -= weight(&entry);
+        }
+        self.trimmed = self.trimmed.max(Some(id));
+    }
+
+    /// The last entry to trim so that at most `keep` remains, short of any after `limit`.
+    pub(crate) fn trim_point(&self, keep: usize, limit: LogIndex) -> Option<LogId> {
+        let mut left = self.weight;
+        let surplus = self.entries.iter().take_while(|entry| {
+            let over = left > keep && entry.id.index <= limit;
+            left -= weight(entry);
+            over
+        });
+        surplus.last().map(|entry| entry.id)
+    }
+}
+
+/// The state machine, and how far into the log it is. A clone is a snapshot.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Machine {
+    pub(crate) state: StateMachine,
+    pub(crate) applied: Applied,
+}
+
+impl Machine {
+    pub(crate) fn index(&self) -> LogIndex {
+        self.applied.last.map_or(LogIndex(0), |last| last.index)
+    }
+
+    pub(crate) fn next_index(&self) -> u64 {
+        self.applied.last.map_or(0, |last| last.index.0 + 1)
+    }
+
+    pub(crate) fn apply(&mut self, entry: &Entry, events: &mut Vec<Event>) {
+        self.applied.last = Some(entry.id);
+        match &entry.payload {
+            Payload::Blank => {}
+            Payload::Batch(batch) => self.state.apply(entry.id.index, entry.id.term, batch, events),
+            Payload::Membership(membership) => {
+                (self.applied.membership_id, self.applied.membership) =
+                    (Some(entry.id), membership.clone());
+            }
+        }
+    }
+}

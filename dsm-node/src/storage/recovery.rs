@@ -1,0 +1,58 @@
+//! Rebuilding the state from records.
+
+use dsm_wire::raft::Applied;
+
+use super::{Machine, RaftLog, Record, Registers};
+
+pub(super) struct Recovered {
+    pub(super) log: RaftLog,
+    pub(super) machine: Machine,
+    pub(super) registers: Registers,
+    log_bytes: usize,
+}
+
+impl Recovered {
+    pub(super) fn new(log_bytes: usize) -> Self {
+        Self {
+            log: RaftLog::default(),
+            machine: Machine::default(),
+            registers: Registers::default(),
+            log_bytes,
+        }
+    }
+
+    pub(super) fn start_at(&mut self, applied: Applied) {
+        (self.log.trimmed, self.log.committed) = (applied.last, applied.last);
+        self.machine.applied = applied;
+    }
+
+    pub(super) fn replay(&mut self, record: Record) -> Result<(), String> {
+        match record {
+            Record::Vote(vote) => self.log.vote = Some(vote),
+            Record::Truncate(index) => self.log.truncate_from(index),
+            Record::Entry(entry) => {
+                let (index, next) =
+                    (entry.id.index, self.log.last().map_or(0, |last| last.index.0 + 1));
+                if index.0 > next {
+                    return Err(format!("log entry {index} follows a gap from {next}"));
+                }
+                if index.0 >= self.machine.next_index() {
+                    self.log.push(entry);
+                }
+            }
+            // Applying as it goes lets old entries be dropped, so replay needs no more memory than serving.
+            Record::Committed(id) => {
+                for entry in self.log.range(self.machine.next_index()..id.index.0.saturating_add(1))
+                {
+                    self.machine.apply(entry, &mut Vec::new());
+                }
+                self.log.committed = self.machine.applied.last;
+                if let Some(surplus) = self.log.trim_point(self.log_bytes, self.machine.index()) {
+                    self.log.trim_through(surplus);
+                }
+            }
+            Record::Store(region, store) => self.registers.handle_durable(region, store),
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,174 @@
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use dsm_quorum::{CellId, Store, Tag, Tagged};
+use dsm_wire::Host;
+
+use super::*;
+use crate::DiskFile;
+use crate::disk::Folder;
+
+/// A real folder with small segments.
+#[derive(Debug)]
+struct Small(Folder);
+
+impl Disk for Small {
+    fn folder(&self) -> &Path {
+        self.0.folder()
+    }
+
+    fn list(&self) -> std::io::Result<Vec<String>> {
+        self.0.list()
+    }
+
+    fn create(&self, name: &str) -> std::io::Result<Box<dyn DiskFile>> {
+        self.0.create(name)
+    }
+
+    fn open(&self, name: &str) -> std::io::Result<Box<dyn DiskFile>> {
+        self.0.open(name)
+    }
+
+    fn rename(&self, from: &str, to: &str) -> std::io::Result<()> {
+        self.0.rename(from, to)
+    }
+
+    fn remove(&self, name: &str) -> std::io::Result<()> {
+        self.0.remove(name)
+    }
+
+    fn sync_folder(&self) -> std::io::Result<()> {
+        self.0.sync_folder()
+    }
+
+    fn offload(&self, job: Box<dyn FnOnce() + Send>) {
+        job();
+    }
+
+    fn segment_bytes(&self) -> u64 {
+        256
+    }
+}
+
+pub(crate) struct TestDisk {
+    disk: Arc<Small>,
+    _folder: tempfile::TempDir,
+}
+
+impl TestDisk {
+    pub(crate) fn new() -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        Self { disk: Arc::new(Small(Folder::lock(folder.path()).unwrap())), _folder: folder }
+    }
+
+    pub(crate) fn start(&self, fresh: bool) -> Result<Arc<Storage>, StorageError> {
+        let (storage, writer) =
+            Storage::open(self.disk.clone(), &*Host::real().entropy, fresh, usize::MAX)?;
+        tokio::spawn(async move { writer.run(&*Host::real().entropy, u64::MAX).await });
+        Ok(storage)
+    }
+
+    /// The cells that a restart would find.
+    fn recover(&self) -> Result<Vec<u64>, StorageError> {
+        let (storage, _) =
+            Storage::open(self.disk.clone(), &*Host::real().entropy, false, usize::MAX)?;
+        Ok(storage.registers.lock().replica(RegionId(1)).cells().map(|(cell, _)| cell.0).collect())
+    }
+
+    fn path(&self, name: &str) -> PathBuf {
+        self.disk.folder().join(name)
+    }
+
+    fn assert_refuses(&self, name: &str) {
+        let message = self.recover().expect_err(name).to_string();
+        assert!(
+            message.contains(name)
+                && message.contains("is damaged")
+                && message.contains("replace the node"),
+            "{message}"
+        );
+    }
+}
+
+async fn store(storage: &Arc<Storage>, cells: std::ops::Range<u64>) {
+    for cell in cells {
+        let tagged = Tagged { tag: Tag { counter: 1, ..Tag::default() }, value: "12345678".into() };
+        let store = Store { cells: vec![(CellId(cell), tagged)] };
+        storage.wal.append(&Record::Store(RegionId(1), store.clone()));
+        storage.wal.sync().await.unwrap();
+        storage.registers.lock().handle_durable(RegionId(1), store);
+    }
+}
+
+fn used(bytes: &[u8]) -> usize {
+    bytes.windows(4).rposition(|mark| mark == b"STOP" || mark == b"NEXT").unwrap()
+        + blocks::BLOCK_HEADER
+}
+
+#[tokio::test]
+async fn a_last_record_cut_at_any_byte_is_dropped_and_the_node_starts() {
+    let disk = TestDisk::new();
+    let (storage, path) = (disk.start(true).unwrap(), disk.path("wal-000000000000"));
+    store(&storage, 0..2).await;
+    let before = fs::read(&path).unwrap();
+    store(&storage, 2..3).await;
+    let after = fs::read(&path).unwrap();
+    for cut in used(&before) - blocks::BLOCK_HEADER..used(&after) - blocks::BLOCK_HEADER {
+        let overwritten_in_part = [&after[..cut], &before[cut..]].concat();
+        for torn in [&overwritten_in_part[..], &after[..cut]] {
+            fs::write(&path, torn).unwrap();
+            assert_eq!(disk.recover().unwrap(), [0, 1], "cut at {cut}");
+        }
+    }
+    store(&disk.start(false).unwrap(), 7..8).await;
+    assert_eq!(disk.recover().unwrap(), [0, 1, 7]);
+}
+
+#[tokio::test]
+async fn a_flipped_bit_in_any_acknowledged_record_length_or_checkpoint_is_refused() {
+    let disk = TestDisk::new();
+    let storage = disk.start(true).unwrap();
+    store(&storage, 0..2).await;
+    storage.checkpoint().await.unwrap();
+    store(&storage, 2..12).await;
+    for (name, is_last) in
+        [("checkpoint", false), ("wal-000000000001", false), ("wal-000000000002", true)]
+    {
+        let good = fs::read(disk.path(name)).unwrap();
+        for at in 0..used(&good) - if is_last { blocks::BLOCK_HEADER } else { 0 } {
+            let mut bad = good.clone();
+            bad[at] ^= 1 << (at % 8);
+            fs::write(disk.path(name), bad).unwrap();
+            disk.assert_refuses(name);
+        }
+        fs::write(disk.path(name), good).unwrap();
+    }
+    assert_eq!(disk.recover().unwrap(), Vec::from_iter(0..12));
+}
+
+#[tokio::test]
+async fn a_missing_file_is_refused_even_if_it_is_the_last() {
+    let disk = TestDisk::new();
+    store(&disk.start(true).unwrap(), 0..10).await;
+    for name in ["checkpoint", "wal-000000000000", "wal-000000000001"] {
+        fs::rename(disk.path(name), disk.path("aside")).unwrap();
+        disk.assert_refuses(name);
+        fs::rename(disk.path("aside"), disk.path(name)).unwrap();
+    }
+}
+
+#[tokio::test]
+async fn a_checkpoint_replaces_the_segments_before_it() {
+    let disk = TestDisk::new();
+    let storage = disk.start(true).unwrap();
+    store(&storage, 0..50).await;
+    storage.checkpoint().await.unwrap();
+    assert_eq!(disk.disk.list().unwrap().len(), 3, "the checkpoint, one segment and a spare");
+    assert_eq!(disk.recover().unwrap(), Vec::from_iter(0..50));
+}
+
+#[test]
+fn a_second_node_cannot_use_the_same_directory() {
+    let disk = TestDisk::new();
+    assert!(matches!(Folder::lock(disk.disk.folder()), Err(StorageError::Locked { .. })));
+}

@@ -1,0 +1,137 @@
+//! The write-ahead log's queue, and group commit.
+//!
+//! Records that arrive during one sync share the next. There is no timer: a lone record is synced
+//! at once, and groups grow just as far as the load makes them.
+
+use std::collections::VecDeque;
+use std::convert::Infallible;
+use std::sync::Arc;
+
+use dsm_wire::{Entropy, codec};
+use parking_lot::Mutex;
+use tokio::sync::{Notify, oneshot};
+
+use super::Record;
+use super::blocks::BLOCK_HEADER;
+use super::segment::{Segment, SegmentId};
+use crate::disk::offload;
+use crate::{Disk, StorageError};
+
+/// A group that has reached this size takes no more records.
+const FULL: usize = 4 << 20;
+
+#[derive(Default)]
+struct Group {
+    /// Empty, or room for a block header and then records.
+    block: Vec<u8>,
+    on_durable: Vec<Box<dyn FnOnce() + Send>>,
+    /// If present, this group is the last of its segment, and this is told of the next.
+    on_cut: Option<Box<dyn FnOnce(SegmentId) + Send>>,
+}
+
+#[derive(Default)]
+struct Queue {
+    groups: VecDeque<Group>,
+    /// The bytes appended since the last cut.
+    bytes: u64,
+}
+
+impl Queue {
+    fn with_open_group(&mut self, edit: impl FnOnce(&mut Group)) {
+        let open =
+            self.groups.pop_back_if(|group| group.block.len() < FULL && group.on_cut.is_none());
+        let mut group = open.unwrap_or_default();
+        edit(&mut group);
+        self.groups.push_back(group);
+    }
+}
+
+/// Records reach the disk in the order in which they are appended, and callbacks run in that order
+/// too. If the disk fails, no callback runs again.
+#[derive(Default)]
+pub(crate) struct Wal {
+    queue: Mutex<Queue>,
+    wanted: Notify,
+}
+
+impl Wal {
+    pub(super) fn resume(replayed: u64) -> Self {
+        Self {
+            queue: Mutex::new(Queue { groups: VecDeque::new(), bytes: replayed }),
+            wanted: Notify::new(),
+        }
+    }
+
+    /// Queues a record. It is written when something is next waited for.
+    pub(crate) fn append(&self, record: &Record) {
+        let (mut queue, mut added) = (self.queue.lock(), 0);
+        queue.with_open_group(|Group { block, .. }| {
+            let before = block.len();
+            block.resize(before.max(BLOCK_HEADER), 0);
+            codec::encode_into(record, block);
+            added = block.len() - before;
+        });
+        queue.bytes += added as u64;
+    }
+
+    /// Runs `callback` once everything appended so far is durable.
+    pub(crate) fn then(&self, callback: impl FnOnce() + Send + 'static) {
+        self.queue.lock().with_open_group(|group| group.on_durable.push(Box::new(callback)));
+        self.wanted.notify_one();
+    }
+
+    /// Waits until everything appended so far is durable.
+    pub(crate) async fn sync(&self) -> std::io::Result<()> {
+        let (sender, synced) = oneshot::channel();
+        self.then(move || sender.send(()).unwrap_or_default());
+        synced.await.map_err(|_| std::io::Error::other("the write-ahead log has stopped"))
+    }
+
+    /// Ends the segment after everything appended so far. `callback` runs after the callbacks of
+    /// those records and before any other, and is given the segment in which the log goes on.
+    pub(super) fn cut(&self, callback: impl FnOnce(SegmentId) + Send + 'static) {
+        let mut queue = self.queue.lock();
+        queue.with_open_group(|group| group.on_cut = Some(Box::new(callback)));
+        queue.bytes = 0;
+        self.wanted.notify_one();
+    }
+
+    pub(super) fn bytes_since_cut(&self) -> u64 {
+        self.queue.lock().bytes
+    }
+
+    /// Writes groups out until the disk fails.
+    pub(super) async fn write_out(
+        &self,
+        disk: &Arc<dyn Disk>,
+        entropy: &dyn Entropy,
+        mut segment: Segment,
+    ) -> Result<Infallible, StorageError> {
+        // The next segment is zeroed in the background while this one fills.
+        let prepare = |id: SegmentId| {
+            let salt = entropy.draw();
+            offload(disk, move |disk| Segment::prepare(disk, id, salt))
+        };
+        let mut spare = prepare(segment.id.next());
+        loop {
+            self.wanted.notified().await;
+            while let Some(Group { mut block, on_durable, on_cut }) = self.next_group() {
+                if !block.is_empty() {
+                    segment = offload(disk, move |_| segment.commit(&mut block).map(|()| segment))
+                        .await?;
+                }
+                on_durable.into_iter().for_each(|callback| callback());
+                if on_cut.is_some() || segment.is_full(&**disk) {
+                    let full = std::mem::replace(&mut segment, spare.await?);
+                    offload(disk, |_| full.finish()).await?;
+                    spare = prepare(segment.id.next());
+                    on_cut.into_iter().for_each(|callback| callback(segment.id));
+                }
+            }
+        }
+    }
+
+    fn next_group(&self) -> Option<Group> {
+        self.queue.lock().groups.pop_front()
+    }
+}
