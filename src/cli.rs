@@ -1,0 +1,93 @@
+//! The table of subcommands.
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+
+use crate::commands::{check, cluster, lock, node, read, region, word, write};
+use crate::exit::Exit;
+use crate::global::Global;
+use crate::{demo, logging};
+
+const AFTER_HELP: &str = "\
+Examples:
+  dsm demo abd                          watch registers stay linearizable under faults
+  dsm cluster up --detach               start three nodes on this machine
+  dsm region create stats --size 1MiB
+  dsm write stats 0 --u64 41
+  dsm add stats 0 1
+  dsm read stats 0 --u64
+  dsm cluster down
+
+Sizes and offsets read as 4096, 0x1000, 4KiB or 4kB (4,000).
+
+Exit codes:
+  0 done   1 the answer is no   2 bad input   3 unavailable and not applied   4 outcome unknown";
+
+/// Distributed shared memory: named regions of bytes, replicated across nodes
+#[derive(Debug, Parser)]
+#[command(name = "dsm", version, after_help = AFTER_HELP)]
+pub struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    global: Global,
+}
+
+#[derive(Debug, Subcommand)]
+enum Command {
+    /// Watch a guarantee hold, or fail, on a temporary cluster
+    #[command(subcommand)]
+    Demo(demo::Command),
+    /// Start, stop or inspect a cluster on this machine
+    #[command(subcommand)]
+    Cluster(cluster::Command),
+    /// Run one node until it is told to stop
+    Node(node::Args),
+    /// Create, list, inspect or delete regions
+    #[command(subcommand)]
+    Region(region::Command),
+    /// Write a number, text, bytes or a file
+    Write(write::Args),
+    /// Read a number or bytes
+    Read(read::Args),
+    /// Add to a word atomically, and print what it was
+    Add(word::AddArgs),
+    /// Replace a word if it has a given value
+    Cas(word::CasArgs),
+    /// Sleep until a word changes, and print it
+    Wait(word::WaitArgs),
+    /// Run a command while holding a lock
+    Lock(lock::Args),
+    /// Check recorded histories against a consistency model
+    Check(check::Args),
+}
+
+impl Cli {
+    pub async fn run(self) -> Result<Exit> {
+        let Self { command, global } = self;
+        logging::start(matches!(command, Command::Node(_)))?;
+        match command {
+            Command::Demo(command) => demo::run(command).await,
+            Command::Cluster(command) => cluster::run(&global, command).await,
+            Command::Node(args) => node::run(args).await,
+            Command::Region(command) => region::run(&global, command).await,
+            Command::Write(args) => write::run(&global, args).await,
+            Command::Read(args) => read::run(&global, args).await,
+            Command::Add(args) => word::add(&global, args).await,
+            Command::Cas(args) => word::cas(&global, args).await,
+            Command::Wait(args) => word::wait(&global, args).await,
+            Command::Lock(args) => lock::run(&global, args).await,
+            Command::Check(args) => check::run(&global, args),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    #[test]
+    fn the_arguments_are_consistent() {
+        super::Cli::command().debug_assert();
+    }
+}

@@ -1,0 +1,88 @@
+//! What `dsm read` and `dsm write` share: a range of any length, moved in pieces, perhaps under a lock.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use dsm_client::{Config, Guard, MAX_ACCESS, Region};
+use dsm_consistency::{Feature, Refusal};
+
+use super::lock;
+use crate::exit::Exit;
+use crate::global::Global;
+use crate::parse;
+
+/// Each cell costs a tag as well as its bytes, so a piece of small cells is kept well below 1 MiB.
+const CELLS_PER_PIECE: u64 = 16 << 10;
+
+#[derive(Debug, clap::Args)]
+pub struct Place {
+    /// The region
+    pub name: String,
+    /// Where in it, in bytes
+    #[arg(value_parser = parse::size)]
+    pub offset: u64,
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Locking {
+    /// Hold this lock meanwhile. An entry region needs one, and its first use binds it to the range
+    #[arg(long, value_name = "L")]
+    pub lock: Option<String>,
+}
+
+impl Locking {
+    pub fn config(&self, global: &Global) -> Result<Config> {
+        if self.lock.is_some() { global.config_for_waiting() } else { global.config() }
+    }
+
+    /// Takes the lock, if one was named, for an access to `range`.
+    pub async fn acquire(
+        &self,
+        region: &Region,
+        range: &Range<u64>,
+        shared: bool,
+        within: Option<Duration>,
+    ) -> Result<Option<Guard>> {
+        let binds = Feature::Bindings.offered_by(region.model());
+        let Some(name) = &self.lock else {
+            ensure!(
+                !binds,
+                "region {:?} is entry, so its bytes are reached through a lock; name one with --lock",
+                region.name()
+            );
+            return Ok(None);
+        };
+        if binds && !region.locks().await?.iter().any(|it| it.name == *name && it.bound.is_some()) {
+            region.bind(name, range.clone()).await?;
+        }
+        lock::acquire(region, name, shared, within).await.map(Some)
+    }
+}
+
+/// Checks a whole range, so that a bad one is refused before its first piece.
+pub fn range(region: &Region, offset: u64, len: u64) -> Result<Range<u64>> {
+    let (name, size) = (region.name().parse()?, region.size());
+    let end = offset.checked_add(len).filter(|&end| end <= size);
+    Ok(offset..end.ok_or(Refusal::OutOfRange { region: name, size, offset, len })?)
+}
+
+/// Cuts a range into pieces that split no cell. A range that fits in one access stays whole, and so
+/// atomic. An empty one is one empty piece, so that it meets the same checks.
+pub fn pieces(region: &Region, range: Range<u64>) -> impl Iterator<Item = Range<u64>> + use<> {
+    let (most, cell) = (MAX_ACCESS as u64, region.info().cell.map(u64::from));
+    let stride = cell.map_or(most, |cell| cell * (most / cell).min(CELLS_PER_PIECE));
+    let piece = move |start: u64| start..range.end.min(start - start % cell.unwrap_or(1) + stride);
+    let next = move |last: &Range<u64>| (last.end < range.end).then(|| piece(last.end));
+    std::iter::successors(Some(piece(range.start)), next)
+}
+
+/// A failure after the first piece leaves the job part done, whatever became of the failed piece.
+pub fn after<T>(done: u64, verb: &str, result: Result<T>) -> Result<T> {
+    match done {
+        0 => result,
+        _ => result.with_context(|| {
+            Exit::Unknown.because(format!("{done} bytes were {verb}, and then a piece failed"))
+        }),
+    }
+}

@@ -1,0 +1,93 @@
+//! `dsm lock`: running a command under a lock.
+
+use std::ffi::OsString;
+use std::io::IsTerminal;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use dsm_client::{Config, Guard, Region};
+use rustix::process::Signal;
+
+use super::job::Job;
+use crate::exit::Exit;
+use crate::global::{Global, with_region};
+use crate::interrupt::Interrupts;
+use crate::parse;
+
+#[derive(Debug, clap::Args)]
+#[command(after_help = "\
+COMMAND gets the fencing token in DSM_FENCING_TOKEN, and its exit code becomes this one's. If the
+lock is lost, COMMAND is stopped and the exit code is 4. The wait for the lock lasts as long as the
+cluster is reachable. With --timeout, the exit code is 1 when that is up.
+
+Examples:
+  dsm lock jobs nightly -- ./backup.sh
+  dsm lock jobs nightly --timeout 0 -- sh -c 'echo $DSM_FENCING_TOKEN'")]
+pub struct Args {
+    /// The region
+    name: String,
+    /// One of its locks
+    lock: String,
+    /// Hold it together with other shared holders
+    #[arg(long)]
+    shared: bool,
+    /// How long the lock outlives this process if it dies or is cut off [default: 10s]
+    #[arg(long, value_name = "TIME", value_parser = parse::duration)]
+    session_timeout: Option<Duration>,
+    /// The program and its arguments. No shell reads them
+    #[arg(last = true, required = true)]
+    command: Vec<OsString>,
+}
+
+pub async fn run(global: &Global, args: Args) -> Result<Exit> {
+    let config = global.config_for_waiting()?;
+    let config = args.session_timeout.into_iter().fold(config, Config::session_timeout);
+    let run = async |region: &Region| {
+        let mut interrupts = Interrupts::catch()?;
+        let acquire = acquire(region, &args.lock, args.shared, global.timeout);
+        let guard = interrupts.unless(acquire).await?;
+        supervise(&args, &guard, interrupts).await
+    };
+    with_region(config, &args.name, run).await
+}
+
+pub(super) async fn acquire(
+    region: &Region,
+    lock: &str,
+    shared: bool,
+    within: Option<Duration>,
+) -> Result<Guard> {
+    let guard = match (within, shared) {
+        (None, false) => Some(region.acquire(lock).await?),
+        (None, true) => Some(region.acquire_shared(lock).await?),
+        (Some(within), false) => region.try_acquire(lock, within).await?,
+        (Some(within), true) => region.try_acquire_shared(lock, within).await?,
+    };
+    guard.with_context(|| {
+        Exit::No.because(format!(
+            "lock {lock:?} was not free in time; `dsm region show` says who holds it"
+        ))
+    })
+}
+
+async fn supervise(args: &Args, guard: &Guard, mut interrupts: Interrupts) -> Result<Exit> {
+    let mut job = Job::start(&args.command, ("DSM_FENCING_TOKEN", guard.token().to_string()))?;
+    let mut lost = std::pin::pin!(guard.lost());
+    loop {
+        tokio::select! {
+            () = &mut lost => break job.stop().await,
+            exit = job.wait() => if guard.is_lost() { break } else { return exit },
+            signal = interrupts.next() => {
+                // A terminal sends Ctrl-C to the command as well.
+                if signal != Signal::INT || !std::io::stdin().is_terminal() {
+                    job.signal(signal);
+                }
+            }
+        }
+    }
+    bail!(Exit::Unknown.because(format!(
+        "lock {:?} was lost while the command ran, because this process was paused or cut off for \
+         too long; the command has been stopped, so check what it did",
+        args.lock
+    )))
+}

@@ -1,0 +1,14 @@
+//! The subcommands that run, manage and use a cluster.
+
+mod access;
+pub mod check;
+pub mod cluster;
+mod job;
+pub mod lock;
+pub mod node;
+mod quorums;
+pub mod read;
+pub mod region;
+mod status;
+pub mod word;
+pub mod write;

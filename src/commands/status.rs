@@ -1,0 +1,117 @@
+//! `dsm cluster status`: what the nodes say of themselves, and what their folder says of them.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use dsm_client::{Client, NodeStatus};
+use dsm_harness::{Folder, Lifetime, Node, Processes};
+use dsm_wire::config::{CLIENT_FILE, ClientConfig};
+use serde::Serialize;
+
+use super::cluster;
+use crate::global::Global;
+use crate::output;
+
+/// How long to look for nodes that were started by hand, when no pid file shows any.
+const GLANCE: Duration = Duration::from_secs(1);
+
+#[derive(Debug, Serialize)]
+struct Row {
+    name: String,
+    address: String,
+    up: bool,
+    leader: bool,
+    ready: bool,
+    term: u64,
+    applied: u64,
+    resident_bytes: u64,
+    problem: Option<String>,
+    #[serde(flatten)]
+    local: Option<Local>,
+}
+
+#[derive(Debug, Serialize)]
+struct Local {
+    pid: Option<u32>,
+    data_dir: String,
+}
+
+pub async fn print(global: &Global, json: bool) -> Result<()> {
+    let folder = Folder::open(&global.dir()).ok();
+    let processes = folder.map(|it| cluster::processes(it, Lifetime::Detached)).transpose()?;
+    let row = |status| Row::new(status, processes.as_ref());
+    let rows: Vec<Row> = ask(global, processes.as_ref()).await?.into_iter().map(row).collect();
+    if json {
+        return output::line(serde_json::json!({ "nodes": rows }));
+    }
+    let header = ["NODE", "ADDRESS", "PID", "TERM", "APPLIED", "STATE"].map(String::from);
+    output::table([header].into_iter().chain(rows.iter().map(Row::cells)))
+}
+
+async fn ask(global: &Global, processes: Option<&Processes>) -> Result<Vec<NodeStatus>> {
+    let mut config = global.config()?;
+    if let (Some(processes), None) = (processes, global.timeout)
+        && processes.folder().nodes()?.into_iter().all(|node| processes.pid(node).is_none())
+    {
+        config = config.timeout(GLANCE);
+    }
+    match Client::connect(config).await {
+        Ok(client) => {
+            let status = client.status().await;
+            client.close().await;
+            Ok(status?)
+        }
+        Err(dsm_client::Error::Unavailable { .. }) => {
+            let listed = ClientConfig::load(&global.dir().join(CLIENT_FILE))?.nodes;
+            let silent = listed.iter().map(|(name, address)| {
+                let mut status = NodeStatus::default();
+                (status.name, status.address) = (name.as_str().into(), address.as_str().into());
+                status
+            });
+            Ok(silent.collect())
+        }
+        Err(error) => Err(error.into()),
+    }
+}
+
+impl Row {
+    fn new(status: NodeStatus, processes: Option<&Processes>) -> Self {
+        let NodeStatus {
+            name,
+            address,
+            up,
+            leader,
+            ready,
+            term,
+            applied,
+            resident_bytes,
+            problem,
+            ..
+        } = status;
+        let local = processes.zip(Node::named(&name)).map(|(processes, node)| Local {
+            pid: processes.pid(node),
+            data_dir: processes.folder().data_dir(node).to_string_lossy().into(),
+        });
+        Self { name, address, up, leader, ready, term, applied, resident_bytes, problem, local }
+    }
+
+    fn cells(&self) -> [String; 6] {
+        let pid = self.local.as_ref().and_then(|local| local.pid);
+        let state = match self {
+            Self { leader: true, .. } => "leader".into(),
+            Self { ready: true, .. } => "follower".into(),
+            Self { up: true, .. } => "up, with no leader".into(),
+            Self { problem: Some(problem), .. } => format!("down: {problem}"),
+            _ => "down".into(),
+        };
+        let figure = |figure: Option<u64>| figure.map_or("-".into(), |it| it.to_string());
+        [
+            self.name.clone(),
+            self.address.clone(),
+            figure(pid.map(u64::from)),
+            figure(self.up.then_some(self.term)),
+            figure(self.up.then_some(self.applied)),
+            state,
+        ]
+    }
+}

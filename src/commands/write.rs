@@ -1,0 +1,169 @@
+//! `dsm write`.
+
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::{self, Cursor, Read, Seek};
+use std::ops::Range;
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use dsm_client::{Guard, MAX_ACCESS, Region};
+use dsm_consistency::limits::MAX_RELEASE;
+use dsm_consistency::{Feature, Refusal};
+
+use super::access::{self, Locking, Place};
+use crate::exit::Exit;
+use crate::global::{Global, with_region};
+use crate::interrupt::Interrupts;
+use crate::{output, parse};
+
+#[derive(Debug, clap::Args)]
+#[command(after_help = "\
+Up to 1 MiB is written atomically. More is written in pieces.
+
+Examples:
+  dsm write stats 0 --u64 42
+  dsm write stats 4KiB --text hello
+  dsm write files 0 --file photo.jpg
+  date | dsm write notes 0 --file - --lock diary")]
+pub struct Args {
+    #[command(flatten)]
+    place: Place,
+    #[command(flatten)]
+    content: Content,
+    #[command(flatten)]
+    locking: Locking,
+}
+
+#[derive(Debug, clap::Args)]
+#[group(required = true, multiple = false)]
+struct Content {
+    /// A number, as 8 little-endian bytes
+    #[arg(long = "u64", value_name = "N", value_parser = parse::word)]
+    word: Option<u64>,
+    /// Text, with no newline added
+    #[arg(long, value_name = "T", allow_hyphen_values = true)]
+    text: Option<OsString>,
+    /// Bytes, as hexadecimal digits
+    #[arg(long, value_name = "H", value_parser = parse::hex)]
+    hex: Option<Box<[u8]>>,
+    /// A file's content, or with - the standard input
+    #[arg(long, value_name = "F")]
+    file: Option<PathBuf>,
+}
+
+/// Bytes whose number is known before the first is written.
+struct Source {
+    len: u64,
+    bytes: Box<dyn Read>,
+}
+
+pub async fn run(global: &Global, Args { place, content, locking }: Args) -> Result<Exit> {
+    let write = async |region: &Region| {
+        let source = content.open(region, place.offset)?;
+        let range = access::range(region, place.offset, source.len)?;
+        check(region, &range, locking.lock.is_some())?;
+        let write = async {
+            let guard = locking.acquire(region, &range, false, global.timeout).await?;
+            write(region, guard, range, source).await
+        };
+        Interrupts::catch()?.unless(write).await.map(|()| Exit::Done)
+    };
+    with_region(locking.config(global)?, &place.name, write).await
+}
+
+/// Refuses now what the client would refuse only at a later piece.
+fn check(region: &Region, range: &Range<u64>, is_locked: bool) -> Result<()> {
+    let (offset, len) = (range.start, range.end - range.start);
+    if let Some(cell) = region.info().cell {
+        ensure!(
+            [offset, len].iter().all(|bytes| bytes.is_multiple_of(cell.into())),
+            Refusal::PartialCell { region: region.name().parse()?, cell, offset, len }
+        );
+    }
+    let is_one_release = is_locked && Feature::BufferedWrites.offered_by(region.model());
+    ensure!(!is_one_release || len <= MAX_RELEASE, Refusal::ReleaseTooLarge { len });
+    Ok(())
+}
+
+async fn write(
+    region: &Region,
+    mut guard: Option<Guard>,
+    range: Range<u64>,
+    mut source: Source,
+) -> Result<()> {
+    let waits_for_release = guard.is_some() && !Feature::LoggedWrites.offered_by(region.model());
+    let progress = output::progress(source.len);
+    for piece in access::pieces(region, range.clone()) {
+        let mut bytes = vec![0; (piece.end - piece.start) as usize];
+        let write = async {
+            source.bytes.read_exact(&mut bytes).context("cannot read the file to its end")?;
+            match &mut guard {
+                Some(guard) => Ok(guard.write(piece.start, &bytes).await?),
+                None => publish(region, piece.start, &bytes).await,
+            }
+        };
+        let published = if waits_for_release { 0 } else { piece.start - range.start };
+        access::after(published, "written", write.await)?;
+        progress.inc(bytes.len() as u64);
+    }
+    // Otherwise the writes are durable already, and closing the client frees the lock.
+    if let Some(guard) = guard.filter(|_| waits_for_release) {
+        guard.release().await?;
+    }
+    Ok(())
+}
+
+async fn publish(region: &Region, offset: u64, bytes: &[u8]) -> Result<()> {
+    region.write(offset, bytes).await?;
+    if Feature::BufferedWrites.offered_by(region.model()) {
+        region.sync().await?;
+    }
+    Ok(())
+}
+
+impl Content {
+    fn open(self, region: &Region, offset: u64) -> Result<Source> {
+        let Some(path) = self.file else {
+            let word = self.word.map(|word| word.to_le_bytes().into());
+            let bytes = word.or(self.text.map(OsString::into_vec)).or(self.hex.map(Into::into));
+            return Ok(Source::in_memory(bytes.unwrap_or_default()));
+        };
+        let room = region.size().saturating_sub(offset);
+        let source = Source::open(&path, room).with_context(|| format!("cannot read {path:?}"))?;
+        source.with_context(|| {
+            format!(
+                "region {:?} is {} bytes, and {path:?} at {offset} ends past it; lower the offset, \
+                 or use a larger region",
+                region.name(),
+                region.size()
+            )
+        })
+    }
+}
+
+impl Source {
+    fn in_memory(bytes: Vec<u8>) -> Self {
+        Self { len: bytes.len() as u64, bytes: Box::new(Cursor::new(bytes)) }
+    }
+
+    /// `None` if a stream turns out to have more than `room` bytes.
+    fn open(path: &Path, room: u64) -> io::Result<Option<Self>> {
+        let stream: Box<dyn Read> = if path == Path::new("-") {
+            Box::new(io::stdin())
+        } else {
+            let file = File::open(path)?;
+            let metadata = file.metadata()?;
+            // The stated size of a small file may be made up, as those under /proc are.
+            if metadata.is_file() && metadata.len() > MAX_ACCESS as u64 {
+                return Ok(Some(Self { len: metadata.len(), bytes: Box::new(file) }));
+            }
+            Box::new(file)
+        };
+        let mut spool = tempfile::spooled_tempfile(MAX_ACCESS);
+        let len = io::copy(&mut stream.take(room + 1), &mut spool)?;
+        spool.rewind()?;
+        Ok((len <= room).then(|| Self { len, bytes: Box::new(spool) }))
+    }
+}

@@ -1,0 +1,36 @@
+//! `dsm demo`: each demo starts a temporary cluster of real nodes, and shows one thing on it.
+
+mod abd;
+mod files;
+mod html;
+mod inversion;
+
+use anyhow::Result;
+use dsm_harness::{Cluster, ClusterBuilder};
+
+use crate::commands::cluster::this_program;
+use crate::exit::Exit;
+use crate::interrupt::Interrupts;
+
+#[derive(Debug, clap::Subcommand)]
+pub enum Command {
+    /// Read and write quorum registers while nodes and links fail, then check the history
+    Abd(abd::Args),
+    /// Show the read anomaly that abd-regular allows and abd prevents
+    Inversion(inversion::Args),
+}
+
+pub async fn run(command: Command) -> Result<Exit> {
+    let demo = async {
+        match command {
+            Command::Abd(args) => abd::run(args).await,
+            Command::Inversion(args) => inversion::run(args).await,
+        }
+    };
+    // Dropping a demo drops its cluster, which kills the nodes and removes their files.
+    Interrupts::catch()?.unless(demo).await
+}
+
+fn cluster() -> Result<ClusterBuilder> {
+    Ok(Cluster::builder(this_program()?).proxied())
+}

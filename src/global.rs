@@ -1,0 +1,69 @@
+//! The options that every subcommand takes, and the client that they describe.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::Result;
+use dsm_client::{Client, Config, Region};
+
+use crate::exit::Exit;
+use crate::parse;
+
+/// The least time that a command which waits allows for reaching the cluster.
+const LEAST_TO_CONNECT: Duration = Duration::from_secs(2);
+
+#[derive(Debug, clap::Args)]
+#[command(next_help_heading = "Global options")]
+pub struct Global {
+    /// The cluster's folder [default: $DSM_DIR, else .dsm]
+    #[arg(long, global = true, value_name = "D")]
+    dir: Option<PathBuf>,
+    /// Talk through this node only
+    #[arg(long, global = true, value_name = "NAME")]
+    node: Option<String>,
+    /// How long a call may take [default: 5s]; if given, also how long to wait for a lock or a word
+    #[arg(long, global = true, value_name = "TIME", value_parser = parse::duration)]
+    pub timeout: Option<Duration>,
+}
+
+impl Global {
+    pub fn dir(&self) -> PathBuf {
+        let from_environment = || std::env::var_os("DSM_DIR").filter(|dir| !dir.is_empty());
+        self.dir.clone().unwrap_or_else(|| from_environment().unwrap_or(".dsm".into()).into())
+    }
+
+    pub fn config(&self) -> Result<Config> {
+        // A command reads nothing twice, and its leases would only hold writers up.
+        let mut config = Config::from_dir(self.dir())?.cache_bytes(0);
+        if let Some(node) = &self.node {
+            config = config.node(node);
+        }
+        Ok(self.timeout.into_iter().fold(config, Config::timeout))
+    }
+
+    /// For a command whose `--timeout` bounds a wait, and so may be as short as zero.
+    pub fn config_for_waiting(&self) -> Result<Config> {
+        let timeout = self.timeout.map(|timeout| timeout.max(LEAST_TO_CONNECT));
+        Ok(timeout.into_iter().fold(self.config()?, Config::timeout))
+    }
+}
+
+/// Connects, does the work and closes the client, so that no session or lock outlives the command.
+pub async fn with_client<T>(
+    config: Config,
+    work: impl AsyncFnOnce(&Client) -> Result<T>,
+) -> Result<T> {
+    let client = Client::connect(config).await?;
+    let result = work(&client).await;
+    client.close().await;
+    result
+}
+
+/// As [`with_client`], for work on one region.
+pub async fn with_region(
+    config: Config,
+    name: &str,
+    work: impl AsyncFnOnce(&Region) -> Result<Exit>,
+) -> Result<Exit> {
+    with_client(config, async |client| work(&client.region(name).open().await?).await).await
+}
