@@ -17,12 +17,16 @@ fn race(start: usize, len: usize, allowed: &'static [u8], write: fn(&Frame, &Fra
         let frames = Arc::new([Frame::vacant(), Frame::vacant()]);
         frames.iter().zip(0..).for_each(|(frame, key)| frame.set_key(key));
         let shared = frames.clone();
-        let writer = loom::thread::spawn(move || write(&shared[0], &shared[1]));
-        let mut buffer = vec![0xff; len];
-        if Frame::read(&|key| frames.get(key as usize), 0, start, &mut buffer) {
+        // The reader is the spawned thread. The other way round, loom takes the writer's own loads
+        // for the last accesses, sees no race with the reader, and tries one schedule only.
+        let reader = loom::thread::spawn(move || {
+            let mut buffer = vec![0xff; len];
+            Frame::read(&|key| shared.get(key as usize), 0, start, &mut buffer).then_some(buffer)
+        });
+        write(&frames[0], &frames[1]);
+        if let Some(buffer) = reader.join().unwrap() {
             assert!(allowed.iter().any(|&byte| buffer == vec![byte; len]), "torn read: {buffer:?}");
         }
-        writer.join().unwrap();
     });
 }
 
@@ -63,4 +67,11 @@ fn updating_pages_one_at_a_time_is_caught() {
         Frame::update(&[first], || first.write(8, &[1; 8]));
         Frame::update(&[second], || second.write(0, &[1; 8]));
     });
+}
+
+#[test]
+#[ignore = "a loom model"]
+#[should_panic(expected = "torn read")]
+fn writing_without_marking_the_page_is_caught() {
+    race(0, 16, &[0, 1], |page, _| page.write(0, &[1; 16]));
 }

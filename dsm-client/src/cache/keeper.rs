@@ -137,8 +137,8 @@ impl Keeper {
                 frame.write(0, bytes);
             });
             pages.table.insert(id);
-            // It was wanted just now, so it survives the next pass of the hand.
-            pages.usage.mine().touch(id);
+            // It starts as unread, so a scan through many pages does not push out the hot ones.
+            pages.usage.take_touched(id);
             self.resident.insert(key, Resident { frame: id, since: now, updates: 0 });
             self.stats.promotions += 1;
         }

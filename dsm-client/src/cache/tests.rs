@@ -101,8 +101,8 @@ fn a_leased_page_is_served_only_while_its_own_lease_runs() {
 fn eviction_spares_pinned_and_recently_read_pages() {
     let fixture = Fixture::new(Model::Sequential, 4);
     fixture.cache.pin(&fixture.info, 0..1).unwrap();
-    (0..5).for_each(|page| drop(fixture.fill(page, 1)));
-    for page in 5..40 {
+    (0..4).for_each(|page| drop(fixture.fill(page, 1)));
+    for page in 4..40 {
         assert_eq!(fixture.read(3), Some(1));
         assert!(matches!(&fixture.fill(page, 1)[..], [Request::Unwanted { .. }]));
     }

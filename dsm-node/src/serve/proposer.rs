@@ -213,7 +213,7 @@ impl Node {
         for receipt in receipts {
             match (&failure, receipt.forwarded) {
                 (None, Some(forwarded)) => {
-                    drop(forwarded.unapplied.fetch_sub(1, Ordering::Relaxed))
+                    forwarded.unapplied.fetch_sub(1, Ordering::Relaxed);
                 }
                 (Some(failure), None) => self.hub.fail(receipt.id, failure.clone()),
                 _ => {}
