@@ -64,7 +64,8 @@ impl<'a> Timeline<'a> {
             let label = match fault.kind {
                 FaultKind::Loss => format!("{}%", fault.severity),
                 FaultKind::Delay => format!("{} ms", fault.severity),
-                _ => name.to_owned(),
+                FaultKind::Partition => "cut".to_owned(),
+                FaultKind::Crash | FaultKind::Pause => name.to_owned(),
             };
             for &node in &fault.victims {
                 self.rect(name, across.clone(), lane(node), &fault.to_string());
@@ -78,7 +79,8 @@ impl<'a> Timeline<'a> {
 
     fn operations(&mut self) {
         let failures = [("refused", Ending::Refused), ("unknown", Ending::Unknown)];
-        let legend = ["completed", "refused", "unknown"].map(|name| (name, name));
+        let legend =
+            [("completed", "completed"), ("refused", "one refused"), ("unknown", "one unknown")];
         let panel = self.panel("Operations a second", &legend, PANEL);
         self.shade(&panel);
         let width = self.run.length / BUCKETS;
@@ -157,7 +159,7 @@ impl<'a> Timeline<'a> {
         self.text("heading", "start", PLOT.start, top - 9.0, heading);
         let mut x = PLOT.end;
         for (class, name) in legend.iter().rev() {
-            x -= 7.0 * name.len() as f64 + 26.0;
+            x -= 6.4 * name.len() as f64 + 30.0;
             self.rect(class, x..x + 10.0, top - 18.0..top - 8.0, "");
             self.text("", "start", x + 15.0, top - 9.0, name);
         }

@@ -1,0 +1,101 @@
+//! Regions, reads, writes and atomics.
+
+use dsm_harness::Node;
+
+use crate::shell::{Shell, noise};
+
+#[tokio::test]
+async fn regions_are_created_listed_and_deleted() {
+    let (_cluster, shell) = Shell::with_nodes(1).await;
+    assert_eq!(shell.ok("region list").await, "");
+    shell.ok("region create 'café <b>' --size '4 kb' --model Lazy-Release").await;
+    shell.ok("region create plain --size 0x1000 --no-cache").await;
+    shell.ok("region create cells --size 1KIB --model abd --cell 64").await;
+    let expected = "\
+NAME      SIZE  MODEL         CACHE  CELL
+café <b>  4000  lazy-release  yes    -
+cells     1024  abd           no     64
+plain     4096  linearizable  no     -
+";
+    assert_eq!(shell.ok("region list").await, expected);
+    shell.ok("region delete plain").await;
+    shell.run("region show plain").await.fails(2, &["no region \"plain\""]);
+}
+
+#[tokio::test]
+async fn what_is_written_is_read_on_every_model_that_needs_no_lock() {
+    let (_cluster, shell) = Shell::with_nodes(3).await;
+    let models =
+        ["linearizable", "sequential", "weak", "release", "lazy-release", "abd", "abd-regular"];
+    for model in models {
+        shell.ok(&format!("region create {model} --size 8KiB --model {model}")).await;
+        shell.ok(&format!("--node n1 write {model} 4088 --text '-across two page'")).await;
+        let read = shell.ok(&format!("read {model} 4088 --len 16 --node n2")).await;
+        assert_eq!(read, "-across two page", "{model}");
+    }
+}
+
+#[tokio::test]
+async fn words_are_little_endian_and_wrap() {
+    let (_cluster, shell) = Shell::with_nodes(1).await;
+    shell.ok("region create r --size 16").await;
+    assert_eq!(shell.ok("write r 8 --hex 0201").await, "");
+    assert_eq!(shell.ok("read r 8 --u64").await, "258\n");
+    assert_eq!(shell.ok("add r 8 -259").await, "258\n");
+    assert_eq!(shell.ok("read r 7 --len 3 --hex").await, "00ffff\n");
+    assert_eq!(shell.ok("add r 8 6").await, format!("{}\n", u64::MAX));
+    assert_eq!(shell.run("cas r 8 4 9").await.exits(1).text(), "5\n");
+    assert_eq!(shell.ok("cas r 8 5 9").await, "");
+    assert_eq!(shell.ok("read r 8 --u64").await, "9\n");
+    assert_eq!(shell.ok("read r 16 --len 0").await, "");
+}
+
+#[tokio::test]
+async fn a_stream_is_written_in_pieces_that_suit_the_region() {
+    let (_cluster, shell) = Shell::with_nodes(1).await;
+    let data = noise(2_400_000);
+    for (options, lock) in [("abd --cell 1000", ""), ("weak", ""), ("release", "--lock l")] {
+        shell.ok(&format!("region create r --size 3MB --model {options}")).await;
+        shell.feed(&format!("write r 3000 --file - {lock}"), &data).await.exits(0);
+        let read = shell.run(&format!("read r 3001 --len 2399999 {lock}")).await.exits(0);
+        assert!(read.stdout == data[1..], "{options}");
+        shell.ok("region delete r").await;
+    }
+}
+
+#[tokio::test]
+async fn a_closed_output_ends_a_read_quietly() {
+    let (_cluster, shell) = Shell::with_nodes(1).await;
+    shell.ok("region create r --size 1TiB").await;
+    let mut read = shell.spawn("read r 0 --len 1TiB");
+    drop(read.child.stdout.take());
+    read.finish().await.exits(0);
+}
+
+#[tokio::test]
+async fn a_quorum_system_decides_which_nodes_are_needed() {
+    let (cluster, shell) = Shell::with_nodes(3).await;
+    let create = "region create --size 8 --model abd";
+    shell.ok(&format!("{create} heavy --quorum weighted:n1=3,n2=1,n3=1:read=3:write=3")).await;
+    shell.ok(&format!("{create} grid --quorum grid:n1/n2,n3")).await;
+    shell.ok(&format!("{create} most --quorum majority")).await;
+    cluster.kill(Node(2)).await.unwrap();
+    cluster.kill(Node(3)).await.unwrap();
+
+    shell.ok("write heavy 0 --u64 7").await;
+    assert_eq!(shell.ok("read heavy 0 --u64").await, "7\n");
+    for name in ["grid", "most"] {
+        let write = shell.run(&format!("write {name} 0 --u64 7 --timeout 1s")).await;
+        write.fails(3, &["nothing was changed"]);
+    }
+}
+
+#[tokio::test]
+async fn a_failure_after_the_first_piece_is_an_unknown_outcome() {
+    let cluster = dsm_harness::Cluster::builder(crate::shell::DSM).nodes(1);
+    let cluster = cluster.limits(|limits| limits.resident_bytes.0 = 3 << 19).start().await.unwrap();
+    let shell = Shell::on(&cluster);
+    shell.ok("region create r --size 4MiB").await;
+    let write = shell.feed("write r 0 --file -", &noise(3 << 20)).await;
+    write.fails(4, &["1048576 bytes were written", "limits.resident_bytes"]);
+}

@@ -1,0 +1,9 @@
+//! The `dsm` command, run as a user runs it, against real node processes.
+
+mod bad_input;
+mod check;
+mod cluster;
+mod data;
+mod demos;
+mod locks;
+mod shell;
