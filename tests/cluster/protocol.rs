@@ -1,0 +1,88 @@
+//! A node turns away what it must not serve, says why, and carries on.
+
+use dsm_client::Model::Linearizable;
+use dsm_client::{Client, Config};
+use dsm_consistency::limits::Limits;
+use dsm_consistency::log::Command;
+use dsm_harness::{Cluster, Node, PATIENCE};
+use dsm_wire::{
+    CallId, Envelope, FORMAT, Failure, Inbox, MAX_FRAME, Purpose, Request, Response, Role, codec,
+};
+
+use crate::support::{Result, User, assert_fails, builder, dial, start_with};
+
+const NODE: Node = Node(1);
+
+async fn start_alone() -> Result<Cluster> {
+    start_with(builder().nodes(1)).await
+}
+
+fn frame(length: usize, format: u16, payload: &[u8]) -> Vec<u8> {
+    [&(length as u32).to_le_bytes()[..], &format.to_le_bytes(), &[0, 0], payload].concat()
+}
+
+#[tokio::test]
+async fn a_bad_frame_ends_its_connection_with_the_cause_and_no_other() -> Result {
+    let cluster = start_alone().await?;
+    let user = User::join(&cluster, Linearizable).await?;
+    let purpose = codec::encode(&Purpose::Calls);
+    let opening = frame(purpose.len(), FORMAT, &purpose);
+
+    for (bad, cause) in [
+        (frame(MAX_FRAME + 1, FORMAT, &[]), "outside the limit"),
+        (frame(0, FORMAT, &[]), "outside the limit"),
+        (frame(1, FORMAT + 1, &[0]), "run the same release"),
+        (frame(2, FORMAT, &[1, 200]), "malformed"),
+        (frame(1, FORMAT, &[200]), "malformed"),
+    ] {
+        for before in [&[][..], &opening] {
+            let connection = dial(&cluster, NODE).await?;
+            let (mut stream, _replies) = connection.open_bi().await?;
+            stream.write_all(&[before, &bad].concat()).await?;
+            let farewell = connection.closed().await.to_string();
+            assert!(farewell.contains(cause), "{farewell}");
+        }
+    }
+    assert_eq!((user.fetch_add(0, 1).await?, cluster.exit_status(NODE)), (0, None));
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_client_certificate_cannot_make_the_requests_of_a_node() -> Result {
+    let cluster = start_alone().await?;
+    let connection = dial(&cluster, NODE).await?;
+    let (outbox, mut inbox): (_, Inbox<Response>) =
+        dsm_wire::open_stream(&connection, &Purpose::Calls).await?;
+    let no_regions = Command::SetLimits(Limits { regions: 0, ..Limits::default() });
+    for request in [Request::ReadIndex, Request::Forward(Vec::new()), Request::Propose(no_regions)]
+    {
+        outbox.send(&Envelope(CallId(1), request));
+        let refusal = Response::Reply(CallId(1), Err(Failure::Forbidden(Role::Client)));
+        assert_eq!(inbox.next().await?, refusal);
+    }
+    for purpose in [Purpose::Appends, Purpose::Snapshot] {
+        let connection = dial(&cluster, NODE).await?;
+        let _stream = dsm_wire::open_stream::<Response>(&connection, &purpose).await?;
+        let farewell = connection.closed().await.to_string();
+        assert!(farewell.contains("role client"), "{farewell}");
+    }
+    assert_eq!(User::join(&cluster, Linearizable).await?.fetch_add(0, 1).await?, 0);
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_certificate_of_another_cluster_is_denied() -> Result {
+    let (cluster, foreign) = (start_alone().await?, builder().prepare()?);
+    let bundle = tempfile::tempdir()?;
+    for (source, file) in [
+        (&cluster, "client.toml"),
+        (&cluster, "ca.pem"),
+        (&foreign, "client.pem"),
+        (&foreign, "client.key"),
+    ] {
+        std::fs::copy(source.folder().path().join(file), bundle.path().join(file))?;
+    }
+    let config = Config::from_dir(bundle.path())?.timeout(PATIENCE);
+    assert_fails!(Client::connect(config).await, Denied, "certificate");
+    Ok(())
+}

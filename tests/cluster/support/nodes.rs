@@ -1,0 +1,89 @@
+//! Starting clusters, and bringing their nodes into a given state.
+
+use std::io::Write;
+use std::time::Duration;
+
+use dsm_client::{Model, NodeStatus};
+use dsm_harness::{Cluster, ClusterBuilder, Node, wait_for};
+use dsm_wire::ByteSize;
+use dsm_wire::config::Tuning;
+
+use super::{Result, User};
+
+/// Waits for locks and barriers have no deadline of their own, so each test has one as a whole.
+const LONGEST_TEST: Duration = Duration::from_secs(150);
+const SMALL_LOG: u64 = 64 << 10;
+
+pub fn builder() -> ClusterBuilder {
+    Cluster::builder(env!("CARGO_BIN_EXE_dsm")).proxied()
+}
+
+/// Three nodes behind a proxy.
+pub async fn start() -> Result<Cluster> {
+    start_with(builder()).await
+}
+
+pub async fn start_with(builder: ClusterBuilder) -> Result<Cluster> {
+    let test = std::thread::current();
+    tokio::spawn(async move {
+        tokio::time::sleep(LONGEST_TEST).await;
+        // Written past the capture of output, which an exit would discard.
+        writeln!(std::io::stderr(), "{} hangs", test.name().unwrap_or("a test")).ok();
+        std::process::exit(101);
+    });
+    Ok(builder.start().await?)
+}
+
+pub async fn kill_all(cluster: &Cluster) -> Result {
+    for node in cluster.nodes() {
+        cluster.kill(node).await?;
+    }
+    Ok(())
+}
+
+/// Starts the nodes that are down, and does not wait for them to serve.
+pub async fn start_all(cluster: &Cluster) -> Result {
+    for node in cluster.nodes() {
+        cluster.start(node).await?;
+    }
+    Ok(())
+}
+
+pub async fn status_of(cluster: &Cluster, node: Node) -> Result<NodeStatus> {
+    wait_until(cluster, node, "is up", |status| status.up).await
+}
+
+/// Waits until a node describes itself in a way that `fits`.
+pub async fn wait_until(
+    cluster: &Cluster,
+    node: Node,
+    what: &str,
+    fits: impl Fn(&NodeStatus) -> bool,
+) -> Result<NodeStatus> {
+    let find = async || {
+        let mut nodes = cluster.status().await.ok()?.into_iter();
+        nodes.find(|status| status.name == node.to_string() && fits(status))
+    };
+    Ok(wait_for(&format!("the time when {node} {what}"), find).await?)
+}
+
+/// Makes nodes write checkpoints and trim their logs early.
+pub fn small_log(tuning: &mut Tuning) {
+    (tuning.log_bytes, tuning.checkpoint_bytes) = (ByteSize(SMALL_LOG), ByteSize(SMALL_LOG));
+}
+
+/// Writes to a region of its own until no node that is up has the entries logged so far. The
+/// cluster must have a [`small_log`].
+pub async fn fill_log(cluster: &Cluster) -> Result {
+    let user = User::join(cluster, Model::Sequential).await?;
+    let filler = user.client.region("filler").size(SMALL_LOG).open_or_create().await?;
+    let so_far = user.client.status().await?.iter().map(|node| node.applied).max();
+    let fill = async || {
+        for _ in 0..16 {
+            filler.write(0, &[1; SMALL_LOG as usize]).await.ok()?;
+        }
+        let status = user.client.status().await.ok()?;
+        status.iter().all(|node| !node.up || Some(node.trimmed) > so_far).then_some(())
+    };
+    Ok(wait_for("the logs to be trimmed", fill).await?)
+}
