@@ -5,5 +5,6 @@ mod check;
 mod cluster;
 mod data;
 mod demos;
+mod harness;
 mod locks;
 mod shell;
