@@ -6,6 +6,7 @@
 //! events in, and the caller carries out what they return.
 
 mod diff;
+pub mod gossip;
 mod ids;
 pub mod lease;
 pub mod limits;

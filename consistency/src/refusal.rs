@@ -108,6 +108,8 @@ pub enum Refusal {
     BarrierFull { barrier: Name, parties: u32 },
     #[error("a party has left the barrier")]
     BarrierBroken,
+    #[error("the node no longer knows whether it has applied this write")]
+    Forgotten,
     #[error("the request contradicts itself or the region it names")]
     Malformed,
 }

@@ -1,0 +1,207 @@
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use proptest::collection::vec;
+use proptest::prelude::*;
+
+use super::*;
+use crate::{Diff, Model, NodeId, Refusal, Sequence};
+
+const NODES: usize = 3;
+
+/// Three nodes whose disks are instant, and whose links deliver only when told to.
+struct Network {
+    model: Model,
+    replicas: Vec<Replica>,
+    intakes: Vec<Intake>,
+    links: Vec<Vec<(Outflow, VecDeque<Arc<Update>>)>>,
+    writes: u64,
+}
+
+fn id(node: usize) -> NodeId {
+    NodeId(node as u64)
+}
+
+impl Network {
+    fn new(model: Model) -> Self {
+        let intakes = (0..NODES).map(|node| Intake::new(id(node), &Replica::default())).collect();
+        let links = (0..NODES).map(|_| (0..NODES).map(|_| Default::default()).collect()).collect();
+        Self { model, replicas: vec![Replica::default(); NODES], intakes, links, writes: 0 }
+    }
+
+    fn offer(
+        &mut self,
+        node: usize,
+        write: Write,
+        sent_at: Option<u64>,
+    ) -> Result<Numbered, Refusal> {
+        let numbered =
+            self.intakes[node].handle_write(&self.replicas[node], self.model, write, sent_at)?;
+        if let Numbered::New(update) = &numbered {
+            self.apply(node, vec![update.clone()]);
+        }
+        Ok(numbered)
+    }
+
+    /// A new process writes at a node.
+    fn write(&mut self, node: usize, offset: u64, data: &[u8]) -> Write {
+        self.writes += 1;
+        let time = (self.model == Model::Causal).then(|| self.replicas[node].position().time + 1);
+        let diff = Diff::single(offset, data.to_vec().into());
+        let write = Write { process: ProcessId(self.writes), sequence: Sequence(1), time, diff };
+        self.offer(node, write.clone(), None).unwrap();
+        write
+    }
+
+    fn apply(&mut self, node: usize, updates: Vec<Arc<Update>>) {
+        for update in updates {
+            let applied = &self.replicas[node].position().applied;
+            assert!(
+                applied.covers(&update.after) && applied.get(update.origin) + 1 == update.number
+            );
+            self.replicas[node].apply(id(node), update.clone());
+            self.intakes[node].handle_applied(&update);
+        }
+    }
+
+    fn deliver(&mut self, from: usize, to: usize, count: usize) {
+        let (outflow, wire) = &mut self.links[from][to];
+        wire.extend(outflow.poll_updates(
+            id(from),
+            &self.replicas[from],
+            &Holdings::of(&self.replicas[to]),
+        ));
+        for update in wire.drain(..count.min(wire.len())).collect::<Vec<_>>() {
+            let due = self.intakes[to].handle_update(update);
+            self.apply(to, due);
+        }
+    }
+
+    fn tick(&mut self, from: usize, to: usize) {
+        if self.links[from][to].0.handle_tick(
+            self.model,
+            &self.replicas[from],
+            &Holdings::of(&self.replicas[to]),
+        ) {
+            let mut donor = Replica::default();
+            self.replicas[from]
+                .clone()
+                .into_pieces()
+                .for_each(|piece| donor.restore(piece).unwrap());
+            let due = self.intakes[to].handle_transfer(&donor);
+            self.replicas[to].install(id(to), donor);
+            self.apply(to, due);
+        }
+    }
+
+    fn trim(&mut self, node: usize) {
+        let others = (0..NODES)
+            .filter(|&other| other != node)
+            .map(|other| &self.replicas[other].position().applied);
+        let through = trim_point(&self.replicas[node], others.collect(), true);
+        self.replicas[node].trim(&through);
+    }
+
+    fn crash(&mut self, node: usize) {
+        self.intakes[node] = Intake::new(id(node), &self.replicas[node]);
+        for other in 0..NODES {
+            (self.links[node][other], self.links[other][node]) = Default::default();
+        }
+    }
+
+    fn heal(&mut self, nodes: &[usize]) {
+        for _ in 0..50 {
+            for (&from, &to) in nodes
+                .iter()
+                .flat_map(|from| nodes.iter().map(move |to| (from, to)))
+                .filter(|(from, to)| from != to)
+            {
+                self.tick(from, to);
+                self.deliver(from, to, usize::MAX);
+            }
+        }
+    }
+
+    fn bytes(&self, node: usize, len: u64) -> Vec<u8> {
+        self.replicas[node].memory().read(0..len).to_vec()
+    }
+}
+
+#[test]
+fn an_effect_overtakes_its_cause_only_on_the_fifo_models() {
+    for (model, seen) in
+        [(Model::Pram, [0, 2]), (Model::Causal, [0, 0]), (Model::CausalMemory, [0, 0])]
+    {
+        let mut network = Network::new(model);
+        network.write(0, 0, &[1]);
+        network.deliver(0, 1, 1);
+        network.write(1, 1, &[2]);
+        network.deliver(1, 2, 9);
+        assert_eq!(network.bytes(2, 2), seen);
+        network.heal(&[1, 2]);
+        assert_eq!(network.bytes(2, 2), [1, 2], "a dead origin's update is relayed");
+    }
+}
+
+#[test]
+fn a_retry_does_not_undo_a_later_write() {
+    for (model, retried_at) in [(Model::Pram, 0), (Model::Causal, 0), (Model::Causal, 1)] {
+        let mut network = Network::new(model);
+        let first = network.write(0, 0, &[1]);
+        network.write(0, 0, &[2]);
+        network.offer(retried_at, first, Some(0)).unwrap();
+        network.heal(&[0, 1, 2]);
+        assert_eq!([0, 1, 2].map(|node| network.bytes(node, 1)[0]), [2; 3]);
+    }
+}
+
+#[test]
+fn a_retry_that_may_have_been_forgotten_is_refused() {
+    let mut network = Network::new(Model::Pram);
+    let first = network.write(0, 0, &[1]);
+    (0..9000).for_each(|_| drop(network.write(0, 0, &[2])));
+    assert_eq!(network.offer(0, first, Some(0)), Err(Refusal::Forgotten));
+}
+
+#[test]
+fn two_causal_nodes_that_each_trimmed_what_the_other_lacks_still_converge() {
+    let mut network = Network::new(Model::Causal);
+    for node in [0, 1] {
+        network.write(node, node as u64, &[7]);
+        network.deliver(node, 2, 1);
+        network.trim(node);
+    }
+    network.heal(&[0, 1]);
+    assert_eq!([network.bytes(0, 2), network.bytes(1, 2)], [[7, 7], [7, 7]]);
+}
+
+proptest! {
+    /// Bytes 0 to 7 are raced for. Every write also has a byte of its own, which must never be lost.
+    #[test]
+    fn every_write_spreads_and_causal_replicas_converge(
+        model in prop::sample::select(&[Model::Causal, Model::CausalMemory, Model::Pram][..]),
+        steps in vec((0..10u8, 0..NODES, 1..NODES, 0..5usize), 0..150),
+    ) {
+        let (mut network, mut marks) = (Network::new(model), 0);
+        for (step, node, hop, amount) in steps {
+            let other = (node + hop) % NODES;
+            match step {
+                0 | 1 => {
+                    network.write(node, amount as u64, &vec![marks as u8; hop + 1]);
+                    network.write(node, 8 + marks, &[1]);
+                    marks += 1;
+                }
+                2..=4 => network.deliver(node, other, amount),
+                5 | 6 => (0..amount).for_each(|_| network.tick(node, other)),
+                7 | 8 => network.trim(node),
+                _ => network.crash(node),
+            }
+        }
+        network.heal(&[0, 1, 2]);
+        for node in 0..NODES {
+            prop_assert!(network.bytes(node, 8 + marks)[8..].iter().all(|&mark| mark == 1));
+            prop_assert_eq!(&network.replicas[node].position().applied, &network.replicas[0].position().applied);
+            prop_assert!(model != Model::Causal || network.bytes(node, 8) == network.bytes(0, 8));
+        }
+    }
+}

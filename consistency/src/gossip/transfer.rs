@@ -1,0 +1,100 @@
+//! State transfer: taking a replica apart, and taking over a peer's without losing any write.
+
+use std::iter::once;
+use std::ops::Range;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::replica::{Authors, Logged};
+use super::{Position, Replica, Stamp, Update, Vector};
+use crate::{Model, NodeId, PageImage, Refusal, Run};
+
+/// A part of a replica, small enough for one frame. The same pieces go to checkpoints and to peers.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Piece(Part);
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+enum Part {
+    /// Comes first, and starts a replica afresh.
+    Head {
+        position: Position,
+        trimmed: Vector,
+        authors: Authors,
+    },
+    Page(PageImage),
+    Stamp(Range<u64>, Stamp),
+    Logged(Arc<Update>),
+}
+
+impl Replica {
+    fn log_in_order(&self) -> Vec<Arc<Update>> {
+        let mut log: Vec<&Logged> = self.log.values().flatten().collect();
+        log.sort_by_key(|logged| logged.turn);
+        log.into_iter().map(|logged| logged.update.clone()).collect()
+    }
+
+    /// Takes the replica apart.
+    pub fn into_pieces(self) -> impl Iterator<Item = Piece> {
+        let log = self.log_in_order();
+        once(Part::Head { position: self.position, trimmed: self.trimmed, authors: self.authors })
+            .chain(self.memory.into_images().map(Part::Page))
+            .chain(self.stamps.into_iter().map(|(range, stamp)| Part::Stamp(range, stamp)))
+            .chain(log.into_iter().map(Part::Logged))
+            .map(Piece)
+    }
+
+    /// Adds the next of the pieces that [`Replica::into_pieces`] made.
+    pub fn restore(&mut self, piece: Piece) -> Result<(), Refusal> {
+        match piece.0 {
+            Part::Head { position, trimmed, authors } => {
+                *self = Self { position, trimmed, authors, ..Self::default() }
+            }
+            Part::Page(page) => self.memory.restore(page)?,
+            Part::Stamp(range, _) if range.is_empty() => return Err(Refusal::Malformed),
+            Part::Stamp(range, stamp) => self.stamps.insert(range, stamp),
+            Part::Logged(update) => self.push_to_log(update),
+        }
+        Ok(())
+    }
+
+    /// Whether a node that has dropped `trimmed` from its log can install this replica.
+    ///
+    /// Stamps can always be merged. Without them, the node must replay whatever this replica lacks,
+    /// and so must still have all of that in its log.
+    pub fn can_replace(&self, model: Model, trimmed: &Vector) -> bool {
+        model == Model::Causal || self.position.applied.covers(trimmed)
+    }
+
+    /// Takes over a peer's state, and puts back on top every write that the peer lacks.
+    pub fn install(&mut self, me: NodeId, donor: Self) {
+        let mut own = std::mem::replace(self, donor);
+        self.position.incarnation = own.position.incarnation + 1;
+        if !self.position.applied.covers(&own.trimmed) {
+            self.merge_by_stamp(&own);
+        }
+        for update in own.log_in_order() {
+            self.apply(me, update);
+        }
+        self.authors = std::mem::take(&mut own.authors);
+    }
+
+    /// Takes in the writes that `other` has trimmed, which survive only in its bytes.
+    fn merge_by_stamp(&mut self, other: &Self) {
+        for (range, &stamp) in other.stamps.iter() {
+            self.contest(
+                &Run { offset: range.start, data: other.memory.read(range.clone()) },
+                stamp,
+            );
+        }
+        let mut missing = Vector::default();
+        other
+            .trimmed
+            .iter()
+            .filter(|&(origin, number)| number > self.position.applied.get(origin))
+            .for_each(|(origin, number)| missing.raise(origin, number));
+        self.trim(&missing);
+        self.trimmed.merge(&missing);
+        self.position.applied.merge(&missing);
+    }
+}
