@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dsm_consistency::{
-    Feature, Name, NodeId, Refusal, RegionId, RegionInfo, RegionSpec, Registers,
+    Engine, Feature, Name, NodeId, Refusal, RegionId, RegionInfo, RegionSpec, Registers,
 };
 use dsm_quorum::{QuorumError, QuorumSystem};
 use dsm_wire::Member;
@@ -208,7 +208,10 @@ impl RegionBuilder {
                 }
             };
             self.check(&info)?;
-            Ok(Region(Handle::new(self.connection, info, self.timeout, self.pipelined)))
+            let is_gossip = Engine::of(info.spec.model) == Engine::Gossip;
+            let attachment =
+                if is_gossip { Some(core.attach(&info, self.timeout).await?) } else { None };
+            Ok(Region(Handle::new(self.connection, info, attachment, self.timeout, self.pipelined)))
         };
         runtime.call(finish).await
     }

@@ -75,6 +75,16 @@ impl Error {
         }
     }
 
+    /// The message, less what [`Error::unanswered`] says of the effect.
+    pub(crate) fn cause(&self) -> String {
+        match self {
+            Self::Unavailable { message } | Self::OutcomeUnknown { message } => {
+                message.split_once(": ").map_or(&**message, |(_, cause)| cause).to_owned()
+            }
+            other => other.to_string(),
+        }
+    }
+
     /// A node's reply was not of the kind that the request calls for.
     pub(crate) fn unexpected() -> Self {
         Self::unanswered(
@@ -102,9 +112,8 @@ impl Error {
             | TooManyClaims { .. } => Self::LimitReached { message },
             LockLost => Self::LockLost { message },
             BarrierBroken => Self::BarrierBroken { message },
-            SessionEnded | Abandoned | TooManyCalls | OutOfOrder | PredecessorFailed => {
-                Self::unanswered(false, message)
-            }
+            SessionEnded | Abandoned | TooManyCalls | OutOfOrder | PredecessorFailed
+            | Forgotten => Self::unanswered(false, message),
             _ => Self::InvalidInput { message },
         }
     }

@@ -10,7 +10,7 @@ use dsm_consistency::log::{Atomic, Changes, Operation, Outcome};
 use dsm_consistency::{Diff, Feature, Model, Refusal, RegionInfo, Run};
 
 use crate::client::Connection;
-use crate::engine::Core;
+use crate::engine::{Attachment, Author, Core};
 use crate::net::{Deadline, Fault, Lane};
 use crate::process::{GuardId, Process};
 use crate::runtime::{Call, Runtime};
@@ -23,6 +23,8 @@ pub(crate) struct Handle {
     pub(crate) process: Arc<Process>,
     pub(crate) timeout: Duration,
     pipelined: bool,
+    /// Present exactly on a gossip region.
+    pub(crate) author: Option<Author>,
     /// Keeps the client open.
     connection: Arc<Connection>,
 }
@@ -31,6 +33,7 @@ impl Handle {
     pub(crate) fn new(
         connection: Arc<Connection>,
         info: RegionInfo,
+        attachment: Option<Arc<Attachment>>,
         timeout: Duration,
         pipelined: bool,
     ) -> Arc<Self> {
@@ -40,13 +43,21 @@ impl Handle {
             process: Arc::default(),
             timeout,
             pipelined,
+            author: attachment.map(Author::new),
             connection,
         })
     }
 
     /// Another process on the same region.
     pub(crate) fn fork(&self) -> Arc<Self> {
-        Self::new(self.connection.clone(), self.info.clone(), self.timeout, self.pipelined)
+        let attachment = self.author.as_ref().map(|author| author.attachment.clone());
+        Self::new(
+            self.connection.clone(),
+            self.info.clone(),
+            attachment,
+            self.timeout,
+            self.pipelined,
+        )
     }
 
     pub(crate) fn runtime(&self) -> &Runtime {
@@ -97,6 +108,7 @@ impl Handle {
             && offset.checked_add(len as u64).is_some_and(|end| end <= self.info.spec.size)
             && self.info.spec.cached
             && self.core.cache.read(self.info.id, self.info.is_leased(), offset, buffer)
+            && self.author.as_ref().is_none_or(|author| !author.attachment.is_lost())
     }
 
     pub(crate) async fn read(
@@ -132,7 +144,10 @@ impl Handle {
     }
 
     pub(crate) async fn fetch_pages(&self, range: Range<u64>, keep: bool) -> Result<Bytes> {
-        Ok(self.core.read_log(&self.info, range, keep, self.deadline()).await?.0)
+        match &self.author {
+            Some(author) => author.attachment.read(range, keep, self.deadline()).await,
+            None => Ok(self.core.read_log(&self.info, range, keep, self.deadline()).await?.0),
+        }
     }
 
     pub(crate) async fn write(self: &Arc<Self>, offset: u64, data: &[u8]) -> Result<()> {
@@ -162,7 +177,10 @@ impl Handle {
     }
 
     async fn send_in_order(&self, writes: Diff) -> Result<()> {
-        self.core.write_log(&self.info, writes, self.deadline()).await
+        match &self.author {
+            Some(author) => author.write(writes, self.deadline()).await,
+            None => self.core.write_log(&self.info, writes, self.deadline()).await,
+        }
     }
 
     /// Sends the queue of pipelined writes. Those that arrive during one round trip make the next.

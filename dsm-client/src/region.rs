@@ -204,8 +204,16 @@ impl Region {
     ///
     /// The writes before that one took effect, and none after it did unless it did too. Until a
     /// failure has been reported here, every other call on the handle returns it as well.
+    ///
+    /// On a gossip region, a write is acknowledged once one node has it. There this also waits until
+    /// a majority has every write that the client has made or seen.
     pub async fn flush(&self) -> Result<()> {
-        self.0.process.flush().await
+        self.0.process.flush().await?;
+        let Some(attachment) = self.0.author.as_ref().map(|author| author.attachment.clone())
+        else {
+            return Ok(());
+        };
+        self.0.call(|this| async move { attachment.flush(this.deadline()).await }).await
     }
 
     /// Loads the pages of a range into the cache, and exempts them from demotion and eviction.

@@ -46,8 +46,13 @@ pub async fn run_on(
         });
     }
     let log_bytes = config.tuning.log_bytes.0 as usize;
-    let (storage, writer) =
-        Storage::open(disk.clone(), &*host.entropy, identity.cluster.is_none(), log_bytes)?;
+    let (storage, writer) = Storage::open(
+        disk.clone(),
+        &*host.entropy,
+        identity.node,
+        identity.cluster.is_none(),
+        log_bytes,
+    )?;
 
     let address = config
         .nodes

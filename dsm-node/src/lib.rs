@@ -7,12 +7,14 @@
 //! - `storage` keeps everything durable: one write-ahead log and one checkpoint for all engines.
 //! - `formation` settles who is in the cluster, and `peers` keeps a connection to each of them.
 //! - `raft` adapts storage and peers to openraft.
+//! - `gossip` runs the engine that does without Raft.
 //! - `serve` answers clients.
 
 mod daemon;
 mod disk;
 mod error;
 mod formation;
+mod gossip;
 mod maintenance;
 mod node;
 mod peers;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use dsm_consistency::{Moment, NodeId, Term};
+use dsm_consistency::{Moment, NodeId, Refusal, Term};
 use dsm_wire::config::{NodeConfig, NodeLimits, Tuning};
 use dsm_wire::raft::{Contact, Vote};
 use dsm_wire::{Host, View};
@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Semaphore, watch};
 
 use crate::NodeError;
+use crate::gossip::Gossip;
 use crate::peers::Peers;
 use crate::raft::{self, Raft};
 use crate::serve::{Hub, Proposer, Reads};
@@ -33,6 +34,7 @@ pub(crate) struct Node {
     pub(crate) hub: Arc<Hub>,
     pub(crate) proposer: Proposer,
     pub(crate) reads: Reads,
+    pub(crate) gossip: Gossip,
     /// A permit for each byte of work that clients may have queued, all of them together.
     pub(crate) budget: Arc<Semaphore>,
     pub(crate) view: watch::Sender<View>,
@@ -76,6 +78,7 @@ impl Node {
             tuning: config.tuning.clone(),
             proposer: Proposer::new(host.entropy.draw()),
             reads: Reads::default(),
+            gossip: Gossip::default(),
             budget: Arc::new(Semaphore::new(
                 queue_limit(&config.limits) * CONNECTIONS_AT_FULL_QUEUE,
             )),
@@ -90,6 +93,12 @@ impl Node {
         });
         node.tasks.spawn(node.clone().propose_queued());
         node.tasks.spawn(node.clone().confirm_reads());
+        node.tasks.spawn(node.clone().tend_gossip());
+        let weak = Arc::downgrade(&node);
+        node.peers.on_link(move |peer, link| {
+            let node = weak.upgrade();
+            Box::pin(async move { node?.gossip_to(peer, link).await })
+        });
         Ok(node)
     }
 
@@ -111,6 +120,16 @@ impl Node {
         let of = |view: &View| (view.term, view.leader);
         let before = of(&views.borrow_and_update());
         async move { drop(views.wait_for(|view| of(view) != before).await) }
+    }
+
+    /// Checks that a quorum or gossip region may grow. These engines do not pass through the log, so
+    /// each node applies its own limit to its own memory.
+    pub(crate) fn check_room(&self, growth: u64) -> Result<(), Refusal> {
+        let limit = self.limits.resident_bytes.0;
+        if growth > 0 && self.storage.resident_bytes() + growth > limit {
+            return Err(Refusal::MemoryFull { limit });
+        }
+        Ok(())
     }
 
     pub(crate) fn heard_from(&self, leader: Vote) {

@@ -5,13 +5,16 @@
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use dsm_consistency::{Name, NodeId};
 use dsm_wire::config::Address;
 use dsm_wire::raft::Contact;
-use dsm_wire::{Channel, ClusterId, DialError, Hello, Host, Introduction, Purpose, Welcome};
+use dsm_wire::{
+    Channel, ClusterId, DialError, FrameError, Hello, Host, Introduction, Purpose, Welcome,
+};
+use futures::future::{BoxFuture, OptionFuture};
 use parking_lot::Mutex;
 use quinn::{Connection, Endpoint};
 use tokio::sync::Notify;
@@ -48,6 +51,9 @@ pub(crate) struct Link {
     pub(crate) bulk: Arc<Channel>,
 }
 
+/// Runs on each link, which is made afresh if it ends.
+type Errand = Box<dyn Fn(NodeId, Arc<Link>) -> BoxFuture<'static, Option<()>> + Send + Sync>;
+
 struct Peer {
     link: Option<Arc<Link>>,
     /// Signals that the peer has just dialed this node, and so is worth dialing at once.
@@ -60,6 +66,7 @@ pub(crate) struct Peers {
     cluster: ClusterId,
     me: Introduction,
     tasks: Tasks,
+    errand: OnceLock<Errand>,
     peers: Mutex<BTreeMap<NodeId, Peer>>,
     /// The addresses that nodes have given for themselves.
     announced: Mutex<BTreeMap<NodeId, String>>,
@@ -73,7 +80,23 @@ impl Peers {
         tasks: Tasks,
     ) -> Arc<Self> {
         let announced = Mutex::new([(me.node, me.address.clone())].into());
-        Arc::new(Self { dialer, cluster, me, tasks, peers: Mutex::default(), announced })
+        Arc::new(Self {
+            dialer,
+            cluster,
+            me,
+            tasks,
+            errand: OnceLock::new(),
+            peers: Mutex::default(),
+            announced,
+        })
+    }
+
+    /// Sets what to run on each link. It must be called before there are members.
+    pub(crate) fn on_link(
+        &self,
+        errand: impl Fn(NodeId, Arc<Link>) -> BoxFuture<'static, Option<()>> + Send + Sync + 'static,
+    ) {
+        self.errand.get_or_init(|| Box::new(errand));
     }
 
     pub(crate) fn link(&self, node: NodeId) -> Option<Arc<Link>> {
@@ -164,6 +187,7 @@ impl Peers {
             biased;
             ended = link.control.receive(control_inbox, drop) => ended,
             ended = link.bulk.receive(bulk_inbox, drop) => ended,
+            Some(_) = OptionFuture::from(self.errand.get().map(|errand| errand(node, link.clone()))) => FrameError::Ended,
         };
         Err(dsm_wire::hang_up(&link.connection, &ended))
     }

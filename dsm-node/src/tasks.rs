@@ -1,5 +1,6 @@
-//! Tasks that end with the node.
+//! Tasks that end with the node, and a way for them to wait.
 
+use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
 #[derive(Clone, Debug, Default)]
@@ -18,5 +19,16 @@ impl Tasks {
     /// Ends the tasks when the returned guard is dropped.
     pub(crate) fn guard(&self) -> tokio_util::sync::DropGuard {
         self.0.clone().drop_guard()
+    }
+}
+
+/// Waits until a condition holds, looking again after each signal.
+pub(crate) async fn until(signal: &Notify, holds: impl Fn() -> bool) {
+    loop {
+        let signalled = signal.notified();
+        if holds() {
+            return;
+        }
+        signalled.await;
     }
 }

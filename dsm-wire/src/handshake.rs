@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::time::Duration;
 
-use dsm_consistency::{LogIndex, Name, NodeId};
+use dsm_consistency::{LogIndex, Name, NodeId, RegionId};
 use quinn::{ClientConfig, Connection, ConnectionError, Endpoint};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -106,6 +106,10 @@ pub enum Purpose {
     Appends,
     /// A Raft snapshot.
     Snapshot,
+    /// Calls on one gossip region, which feed a cache. A state transfer ends the stream.
+    Replica(RegionId),
+    /// A peer's gossip.
+    Gossip,
 }
 
 /// Why a node could not be reached.

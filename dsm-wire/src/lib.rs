@@ -8,6 +8,7 @@ mod channel;
 pub mod codec;
 pub mod config;
 mod frame;
+pub mod gossip;
 mod handshake;
 mod host;
 mod message;

@@ -1,6 +1,7 @@
 //! The messages on a stream of calls.
 
 use bytes::Bytes;
+use dsm_consistency::gossip::Position;
 use dsm_consistency::lease::LeaseId;
 use dsm_consistency::log::{ClaimState, Command, LockReport, Outcome, Proposal};
 use dsm_consistency::{
@@ -8,7 +9,7 @@ use dsm_consistency::{
 };
 use serde::{Deserialize, Serialize};
 
-use crate::{Role, raft};
+use crate::{Role, gossip, raft};
 
 /// Ties a reply to its request, within one stream.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -31,6 +32,8 @@ pub enum Request {
     Read { region: RegionId, offset: u64, len: u32, keep: Option<u64> },
     /// One round of a quorum operation.
     Register { region: RegionId, request: dsm_quorum::Request },
+    /// A call on a gossip region.
+    Gossip { region: RegionId, request: gossip::Request },
     /// Answers once this node has applied everything that was committed before the request.
     CatchUp,
     /// Answers when the wait on a claim ends; see `StateMachine::claim_state`.
@@ -99,6 +102,8 @@ pub enum Reply {
     Data { bytes: Bytes, version: LogIndex },
     /// A replica's answer.
     Register(dsm_quorum::Reply),
+    /// How far a gossip replica has come.
+    Position(Position),
     /// How the wait on a claim ended, as of this index.
     Claim(ClaimState, LogIndex),
     /// The word that ended a wait.
@@ -132,6 +137,12 @@ pub enum Failure {
     /// The node has too much queued just now.
     #[error("the node is overloaded; send fewer requests at a time")]
     Overloaded,
+    /// The node has not learned of the region yet.
+    #[error("the node has not heard of the region; reconnect it to the others")]
+    Behind,
+    /// A gossip region's updates have not reached a majority, and its log may be full of them.
+    #[error("a majority of the nodes must receive the region's writes; start or reconnect them")]
+    Backlog,
     /// The command may or may not be committed.
     #[error("the leader changed while the call was in flight")]
     Uncertain,
@@ -145,6 +156,8 @@ pub enum Push {
     View(View),
     /// What follows reflects the log up to this index.
     Reached(LogIndex),
+    /// What follows reflects a gossip replica up to this position.
+    Position(Position),
     /// Whole pages from `first` on, for the cache.
     Fill { region: RegionId, first: PageNumber, bytes: Bytes },
     /// Writes to cached pages, which took effect together.

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use dsm_consistency::lease::LeaseId;
 use dsm_consistency::{
-    Diff, Feature, Moment, PAGE_SIZE, PageNumber, RegionId, RegionInfo, Run, pages_of,
+    Diff, Engine, Feature, Moment, PAGE_SIZE, PageNumber, RegionId, RegionInfo, Run, pages_of,
 };
 use dsm_wire::Request;
 
@@ -58,7 +58,7 @@ pub(super) struct Keeper {
     heat: Heat,
     sources: BTreeMap<RegionId, Source>,
     /// Pages that were dropped, and that their node is still keeping current.
-    unwanted: BTreeMap<RegionId, Vec<PageNumber>>,
+    unwanted: BTreeMap<RegionId, BTreeSet<PageNumber>>,
     stats: Stats,
 }
 
@@ -82,7 +82,12 @@ impl Keeper {
     }
 
     fn register(&mut self, region: &RegionInfo) {
-        self.sources.insert(region.id, Source { feed: Feed::Log, leased: region.is_leased() });
+        let feed = if Engine::of(region.spec.model) == Engine::Gossip {
+            Feed::Gossip(region.id)
+        } else {
+            Feed::Log
+        };
+        self.sources.insert(region.id, Source { feed, leased: region.is_leased() });
     }
 
     pub(super) fn miss(&mut self, pages: &Pages, region: &RegionInfo, range: Range<u64>) -> bool {
@@ -199,10 +204,13 @@ impl Keeper {
         }
     }
 
-    pub(super) fn take_unwanted(&mut self) -> impl Iterator<Item = Request> + use<> {
-        std::mem::take(&mut self.unwanted)
-            .into_iter()
-            .map(|(region, pages)| Request::Unwanted { region, pages })
+    /// The requests to send on one feed. Those of other feeds wait until that feed next speaks.
+    pub(super) fn take_unwanted(&mut self, feed: Feed) -> impl Iterator<Item = Request> {
+        let sources = &self.sources;
+        let own = self.unwanted.extract_if(.., move |region, _| {
+            sources.get(region).is_none_or(|source| source.feed == feed)
+        });
+        own.map(|(region, pages)| Request::Unwanted { region, pages: pages.into_iter().collect() })
     }
 
     fn demote(&mut self, key: u64) {
@@ -212,7 +220,7 @@ impl Keeper {
 
     fn disown(&mut self, key: u64) {
         let (region, page) = unkey(key);
-        self.unwanted.entry(region).or_default().push(page);
+        self.unwanted.entry(region).or_default().insert(page);
     }
 
     fn remove(&mut self, pages: &Pages, key: u64) -> Option<Resident> {

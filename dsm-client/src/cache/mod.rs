@@ -53,6 +53,7 @@ fn unkey(key: u64) -> (RegionId, PageNumber) {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Feed {
     Log,
+    Gossip(RegionId),
 }
 
 #[derive(Debug)]
@@ -132,11 +133,11 @@ impl Cache {
     }
 
     /// Applies news from a node, and sends back whatever that calls for.
-    pub(crate) fn handle_push(&self, push: Push, channel: &Channel) {
-        self.apply(push).iter().for_each(|request| channel.tell(request));
+    pub(crate) fn handle_push(&self, push: Push, feed: Feed, channel: &Channel) {
+        self.apply(push, feed).iter().for_each(|request| channel.tell(request));
     }
 
-    fn apply(&self, push: Push) -> Vec<Request> {
+    fn apply(&self, push: Push, feed: Feed) -> Vec<Request> {
         let (mut keeper, pages) = (self.keeper.lock(), &self.pages);
         let mut answer = None;
         match push {
@@ -156,9 +157,9 @@ impl Cache {
                 self.lease_deadline
                     .fetch_max((Moment(asked) + less_drift(LEASE)).0, Ordering::Release);
             }
-            Push::View(_) | Push::Reached(_) => {}
+            Push::View(_) | Push::Reached(_) | Push::Position(_) => {}
         }
-        keeper.take_unwanted().chain(answer).collect()
+        keeper.take_unwanted(feed).chain(answer).collect()
     }
 
     /// Keeps the lease alive for as long as it is in use. It never returns.

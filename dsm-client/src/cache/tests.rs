@@ -34,13 +34,17 @@ impl Fixture {
         Self { cache: Cache::new(pages * PAGE_SIZE, clock.clone()), clock, info }
     }
 
+    fn push(&self, push: Push) -> Vec<Request> {
+        self.cache.apply(push, Feed::Log)
+    }
+
     fn miss(&self, page: u64) -> bool {
         self.cache.miss(&self.info, page * 4096..page * 4096 + 1)
     }
 
     fn fill(&self, page: u64, byte: u8) -> Vec<Request> {
         self.miss(page);
-        self.cache.apply(Push::Fill {
+        self.push(Push::Fill {
             region: REGION,
             first: PageNumber(page),
             bytes: vec![byte; PAGE_SIZE].into(),
@@ -53,10 +57,7 @@ impl Fixture {
     }
 
     fn lease(&self, serial: u64) {
-        self.cache.apply(Push::Lease {
-            id: LeaseId { term: Term(1), serial },
-            asked: self.clock.now().0,
-        });
+        self.push(Push::Lease { id: LeaseId { term: Term(1), serial }, asked: self.clock.now().0 });
     }
 }
 
@@ -64,14 +65,8 @@ impl Fixture {
 fn reads_at_any_alignment_match_a_flat_array() {
     let fixture = Fixture::new(Model::Sequential, 4);
     let mut flat: Vec<u8> = (0..3 * PAGE_SIZE).map(|at| (at % 251) as u8).collect();
-    fixture.cache.apply(Push::Fill {
-        region: REGION,
-        first: PageNumber(0),
-        bytes: flat.clone().into(),
-    });
-    fixture
-        .cache
-        .apply(Push::Update { region: REGION, diff: Diff::single(4091, "hello world".into()) });
+    fixture.push(Push::Fill { region: REGION, first: PageNumber(0), bytes: flat.clone().into() });
+    fixture.push(Push::Update { region: REGION, diff: Diff::single(4091, "hello world".into()) });
     flat[4091..4102].copy_from_slice(b"hello world");
     for (offset, len) in
         (4070..4110).flat_map(|offset| (1..30).chain([5000]).map(move |len| (offset, len)))
@@ -119,7 +114,7 @@ fn a_page_that_is_only_written_is_demoted_and_slow_to_return() {
     assert_eq!([fixture.miss(0), fixture.miss(0), fixture.miss(0)], [false, false, true]);
     fixture.fill(0, 1);
     for _ in 0..128 {
-        fixture.cache.apply(Push::Update { region: REGION, diff: Diff::single(0, "x".into()) });
+        fixture.push(Push::Update { region: REGION, diff: Diff::single(0, "x".into()) });
     }
     assert_eq!((fixture.read(0), fixture.cache.stats().demotions), (None, 1));
     assert_eq!((1..).find(|_| fixture.miss(0)), Some(8));
@@ -133,7 +128,7 @@ fn the_table_finds_exactly_the_pages_that_are_in_it() {
         state = state.wrapping_mul(6364136223846793005).wrapping_add(1442695040888963407);
         let page = (state >> 59) * 977;
         if expected.remove(&page).is_some() {
-            fixture.cache.apply(Push::Invalidate {
+            fixture.push(Push::Invalidate {
                 region: REGION,
                 pages: vec![PageNumber(page)],
                 serial: None,

@@ -72,9 +72,8 @@ impl Drop for Claim {
 /// A claim that fails is cancelled, so to the caller it did not happen.
 fn cancelled(fault: Fault) -> Fault {
     match fault {
-        Fault::Failed(Error::OutcomeUnknown { message }) => {
-            Error::unanswered(false, message.split_once(": ").map_or(&*message, |(_, cause)| cause))
-                .into()
+        Fault::Failed(unknown @ Error::OutcomeUnknown { .. }) => {
+            Error::unanswered(false, unknown.cause()).into()
         }
         fault => fault,
     }

@@ -2,6 +2,7 @@
 
 mod catalog;
 mod claim;
+mod gossip;
 mod log;
 mod quorum;
 mod session;
@@ -14,6 +15,8 @@ pub(crate) use claim::{Claim, EntryCopies, EntryCopy, Hold};
 use dsm_consistency::Name;
 use dsm_consistency::limits::SESSION_TIMEOUTS;
 use dsm_wire::Host;
+use gossip::Attachments;
+pub(crate) use gossip::{Attachment, Author};
 pub(crate) use session::Session;
 use session::Sessions;
 
@@ -34,6 +37,7 @@ pub(crate) struct Core {
     pub(crate) copies: EntryCopies,
     pub(crate) timeout: Duration,
     sessions: Sessions,
+    attachments: Attachments,
     /// With `writes`, makes the tag of each quorum write unique.
     id: u64,
     writes: AtomicU64,
@@ -52,6 +56,7 @@ impl Core {
         links.first_contact(Deadline::after(config.timeout)).await?;
         Ok(Arc::new(Self {
             sessions: Sessions::new(label, config.session_timeout),
+            attachments: Attachments::default(),
             copies: EntryCopies::new(config.cache_bytes),
             timeout: config.timeout,
             writes: AtomicU64::new(0),

@@ -109,7 +109,7 @@ impl Router {
             .send_replace(Some(Arc::new(Route { ordered: ordered.clone(), bulk: bulk.clone() })));
         let observe = |push| match push {
             Push::Reached(index) => *seen = index.max(*seen),
-            push => cache.handle_push(push, &ordered),
+            push => cache.handle_push(push, Feed::Log, &ordered),
         };
         tokio::select! {
             biased;

@@ -2,18 +2,33 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 
 use dsm_consistency::lease::HolderId;
-use dsm_consistency::{LogIndex, PageNumber, RegionId};
+use dsm_consistency::{PageNumber, RegionId};
 use dsm_wire::{CallId, Failure, Outbox, Push, Reply, Response};
 use parking_lot::Mutex;
 use tokio::sync::OwnedSemaphorePermit;
 
-/// What a stream that feeds a cache must be told before anything else is sent on it.
+/// How far the source of a cache has come: the log, or one gossip replica. Each of its streams is told
+/// before anything else is sent on it, so a client always knows what it may have seen.
+pub(crate) struct Feed(Mutex<(u64, Push)>);
+
+impl Feed {
+    pub(crate) fn new(position: Push) -> Arc<Self> {
+        Arc::new(Self(Mutex::new((1, position))))
+    }
+
+    pub(crate) fn advance(&self, position: Push) {
+        let mut current = self.0.lock();
+        *current = (current.0 + 1, position);
+    }
+}
+
+/// What a stream that feeds a cache has yet to be told.
 #[derive(Default)]
 struct Owed {
-    reached: LogIndex,
+    /// How many of its feed's advances it has heard of.
+    advances: u64,
     /// Pages of `lazy-release` regions that have changed. They wait for the next reply, because a
     /// process need not learn of them until it synchronizes.
     notices: BTreeMap<RegionId, Vec<PageNumber>>,
@@ -25,8 +40,7 @@ pub(crate) struct Caller {
     /// A stream with more than this unsent is ended. Requests stop being read long before, so only
     /// pushes to a client that has stopped reading get this far.
     overflow: usize,
-    /// On a stream that feeds a cache, the index that the node has applied.
-    applied: Option<Arc<AtomicU64>>,
+    feed: Option<Arc<Feed>>,
     owed: Mutex<Owed>,
 }
 
@@ -35,13 +49,17 @@ impl Caller {
         id: HolderId,
         outbox: Outbox,
         overflow: usize,
-        applied: Option<Arc<AtomicU64>>,
+        feed: Option<Arc<Feed>>,
     ) -> Arc<Self> {
-        Arc::new(Self { id, outbox, overflow, applied, owed: Mutex::default() })
+        Arc::new(Self { id, outbox, overflow, feed, owed: Mutex::default() })
     }
 
     pub(super) fn feeds_a_cache(&self) -> bool {
-        self.applied.is_some()
+        self.feed.is_some()
+    }
+
+    pub(crate) fn is_fed_by(&self, feed: &Arc<Feed>) -> bool {
+        self.feed.as_ref().is_some_and(|own| Arc::ptr_eq(own, feed))
     }
 
     pub(super) fn push(&self, push: Push) {
@@ -63,10 +81,10 @@ impl Caller {
         if self.outbox.queued() > self.overflow {
             return self.outbox.close();
         }
-        if let Some(applied) = &self.applied {
-            let index = LogIndex(applied.load(Ordering::Relaxed));
-            if std::mem::replace(&mut self.owed.lock().reached, index) != index {
-                self.outbox.send(&Response::Push(Push::Reached(index)));
+        if let Some(feed) = &self.feed {
+            let (advances, position) = &*feed.0.lock();
+            if std::mem::replace(&mut self.owed.lock().advances, *advances) != *advances {
+                self.outbox.send(&Response::Push(position.clone()));
             }
         }
         self.outbox.send(response);
@@ -75,13 +93,13 @@ impl Caller {
 
 /// The duty to answer one request, and the share of the node's memory that it holds until then.
 pub(crate) struct Responder {
-    pub(super) caller: Arc<Caller>,
+    pub(crate) caller: Arc<Caller>,
     pub(super) call: CallId,
     pub(super) permits: Option<[OwnedSemaphorePermit; 2]>,
 }
 
 impl Responder {
-    pub(super) fn send(self, reply: Result<Reply, Failure>) {
+    pub(crate) fn send(self, reply: Result<Reply, Failure>) {
         if self.caller.feeds_a_cache() {
             self.caller.send_notices();
         }

@@ -7,6 +7,7 @@ use dsm_consistency::log::LockReport;
 use dsm_consistency::{LogIndex, Model, Refusal, RegionId};
 use dsm_wire::{
     Envelope, Failure, FrameError, Inbox, Outbox, Purpose, Push, Reply, Request, Role, Status,
+    gossip,
 };
 
 use super::caller::{Caller, Responder};
@@ -34,6 +35,10 @@ fn weight(request: &Request) -> usize {
         Request::Register { request: dsm_quorum::Request::Store(store), .. } => {
             PLAIN + store.cells.iter().map(|(_, tagged)| tagged.value.len() + 64).sum::<usize>()
         }
+        Request::Gossip { request: gossip::Request::Read { len, .. }, .. } => {
+            PLAIN + 2 * *len as usize
+        }
+        Request::Gossip { request: gossip::Request::Write { write, .. }, .. } => write.weight(),
         _ => PLAIN,
     }
 }
@@ -55,14 +60,15 @@ pub(super) async fn serve(
     outbox: Outbox,
 ) -> Result<(), FrameError> {
     let limit = queue_limit(&node.limits);
-    if let Purpose::Ordered(seen) = purpose {
-        node.hub.reach(seen).await;
-    }
-    let caller = node.hub.arrive(
-        outbox,
-        matches!(purpose, Purpose::Ordered(_)),
-        2 * limit + dsm_wire::MAX_FRAME,
-    );
+    let feed = match purpose {
+        Purpose::Ordered(seen) => {
+            node.hub.reach(seen).await;
+            Some(node.hub.feed.clone())
+        }
+        Purpose::Replica(region) => node.gossip_feed(region),
+        _ => None,
+    };
+    let caller = node.hub.arrive(outbox, feed, 2 * limit + dsm_wire::MAX_FRAME);
     let _departure = Departure(&node, &caller);
     let push_views = async {
         let mut views = node.view.subscribe();
@@ -121,6 +127,7 @@ impl Node {
             Request::Register { region, request } => {
                 self.serve_register(region, request, responder)
             }
+            Request::Gossip { region, request } => self.serve_gossip(region, request, responder),
             Request::AwaitClaim { ticket, since } => {
                 self.hub.park(&self.storage.machine.lock(), Topic::Claim(ticket), since, responder)
             }
@@ -187,7 +194,10 @@ impl Node {
             machine.state.region(region).is_ok() || machine.state.was_deleted(region)
         });
         match tokio::time::timeout(self.election_timeout() * 3, known).await {
-            Ok(()) => self.storage.wal.then(|| responder.send(Ok(Reply::Done))),
+            Ok(()) => {
+                self.announce_region(region);
+                self.storage.wal.then(|| responder.send(Ok(Reply::Done)));
+            }
             Err(_) => responder.send(Err(Failure::NoLeader)),
         }
     }

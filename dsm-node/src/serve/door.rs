@@ -3,6 +3,7 @@
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use dsm_consistency::NodeId;
 use dsm_wire::config::NodeLimits;
 use dsm_wire::{ClusterId, FrameError, Hello, Inbox, Outbox, Purpose, Role, Welcome};
 use parking_lot::Mutex;
@@ -11,9 +12,9 @@ use tokio::sync::Semaphore;
 
 use super::calls;
 use crate::node::{Node, queue_limit};
-use crate::raft;
 use crate::storage::Identity;
 use crate::tasks::Tasks;
+use crate::{gossip, raft};
 
 /// How long a new connection has to say hello, and to hang up if it is not let in.
 const GREETING: Duration = Duration::from_secs(3);
@@ -24,6 +25,8 @@ const HANDSHAKES: usize = 256;
 pub(super) struct Visitor {
     pub(super) connection: Connection,
     pub(super) role: Role,
+    /// Present exactly if the role is a node's.
+    peer: Option<NodeId>,
     /// A permit for each byte of work that it may have queued.
     pub(super) budget: Arc<Semaphore>,
 }
@@ -116,6 +119,7 @@ impl Door {
             connection.closed().await;
             return None;
         };
+        let peer = hello.from.as_ref().map(|from| from.node);
         let role = match (Role::of_peer(&connection), hello.cluster.and(hello.from)) {
             (Some(Role::Node), Some(introduction)) => {
                 node.peers.handle_introduction(introduction);
@@ -133,7 +137,11 @@ impl Door {
             }
         };
         let budget = Arc::new(Semaphore::new(queue_limit(&self.limits)));
-        Some((node.clone(), Visitor { connection, role, budget }, outbox))
+        Some((
+            node.clone(),
+            Visitor { connection, role, peer: peer.filter(|_| role == Role::Node), budget },
+            outbox,
+        ))
     }
 
     async fn serve(&self, node: Arc<Node>, visitor: Visitor, greeting: Outbox) {
@@ -167,15 +175,16 @@ async fn serve_stream(
     mut inbox: Inbox<Purpose>,
     outbox: Outbox,
 ) -> Result<(), FrameError> {
-    match inbox.next().await? {
-        Purpose::Appends | Purpose::Snapshot if visitor.role != Role::Node => {
+    match (inbox.next().await?, visitor.peer) {
+        (Purpose::Appends | Purpose::Snapshot | Purpose::Gossip, None) => {
             turn_away(&visitor.connection, dsm_wire::Failure::Forbidden(visitor.role));
         }
-        Purpose::Appends => raft::serve_appends(node, inbox.cast(), outbox).await,
-        Purpose::Snapshot => {
+        (Purpose::Gossip, Some(peer)) => gossip::serve_peer(node, peer, inbox.cast()).await?,
+        (Purpose::Appends, _) => raft::serve_appends(node, inbox.cast(), outbox).await,
+        (Purpose::Snapshot, _) => {
             raft::serve_snapshot(node, inbox.cast(), outbox).await.unwrap_or_default()
         }
-        purpose => calls::serve(node, visitor, purpose, inbox.cast(), outbox).await?,
+        (purpose, _) => calls::serve(node, visitor, purpose, inbox.cast(), outbox).await?,
     }
     Ok(())
 }

@@ -4,21 +4,23 @@
 //! All of it happens while the entry is being applied, and so reaches each stream in log order.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use dsm_consistency::lease::{HolderId, Invalidation};
 use dsm_consistency::log::{Command, Event, ProposalId, SessionTimers};
-use dsm_consistency::{LogIndex, Model, Moment};
+use dsm_consistency::{Diff, LogIndex, Memory, Model, Moment, RegionId};
 use dsm_wire::{CallId, Clock, Failure, Outbox, Push, Reply};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::caller::{Caller, Responder};
+use super::caller::{Caller, Feed, Responder};
 use super::mirrors::Mirrors;
 use super::parked::{Parked, Topic};
 use crate::raft::Observer;
 use crate::storage::Machine;
+use crate::tasks;
 
 #[derive(Default)]
 struct State {
@@ -33,7 +35,8 @@ struct State {
 
 pub(crate) struct Hub {
     clock: Arc<dyn Clock>,
-    applied: Arc<AtomicU64>,
+    applied: AtomicU64,
+    pub(super) feed: Arc<Feed>,
     advanced: Notify,
     state: Mutex<State>,
     pub(super) mirrors: Mutex<Mirrors>,
@@ -43,7 +46,8 @@ impl Hub {
     pub(crate) fn new(machine: &Machine, clock: Arc<dyn Clock>) -> Self {
         let hub = Self {
             clock,
-            applied: Arc::default(),
+            applied: AtomicU64::new(0),
+            feed: Feed::new(Push::Reached(LogIndex(0))),
             advanced: Notify::new(),
             state: Mutex::default(),
             mirrors: Mutex::default(),
@@ -54,29 +58,23 @@ impl Hub {
 
     /// Waits until a condition holds, looking again after each entry.
     pub(super) async fn until(&self, holds: impl Fn() -> bool) {
-        loop {
-            let advanced = self.advanced.notified();
-            if holds() {
-                return;
-            }
-            advanced.await;
-        }
+        tasks::until(&self.advanced, holds).await;
     }
 
     pub(super) async fn reach(&self, index: LogIndex) {
         self.until(|| self.applied.load(Ordering::Relaxed) >= index.0).await;
     }
 
-    pub(super) fn arrive(&self, outbox: Outbox, ordered: bool, overflow: usize) -> Arc<Caller> {
+    pub(super) fn arrive(
+        &self,
+        outbox: Outbox,
+        feed: Option<Arc<Feed>>,
+        overflow: usize,
+    ) -> Arc<Caller> {
         let mut state = self.state.lock();
         state.last_caller += 1;
-        let caller = Caller::new(
-            HolderId(state.last_caller),
-            outbox,
-            overflow,
-            ordered.then(|| self.applied.clone()),
-        );
-        if ordered {
+        let caller = Caller::new(HolderId(state.last_caller), outbox, overflow, feed);
+        if caller.feeds_a_cache() {
             state.ordered.insert(caller.id, caller.clone());
         }
         caller
@@ -89,6 +87,36 @@ impl Hub {
         state.ordered.remove(&caller.id);
         state.parked.forget_all(caller.id);
         self.mirrors.lock().remove(caller.id);
+    }
+
+    fn advance(&self, machine: &Machine) {
+        self.applied.store(machine.index().0, Ordering::Relaxed);
+        self.feed.advance(Push::Reached(machine.index()));
+    }
+
+    /// Ends the streams of a feed, which makes their clients drop their caches.
+    pub(crate) fn end_streams(&self, feed: &Arc<Feed>) {
+        self.state
+            .lock()
+            .ordered
+            .values()
+            .filter(|caller| caller.is_fed_by(feed))
+            .for_each(|caller| caller.outbox.close());
+    }
+
+    /// Fills a stream's cache with the pages of a range, and keeps them current from now on.
+    pub(crate) fn mirror(
+        &self,
+        caller: &Arc<Caller>,
+        region: RegionId,
+        memory: &Memory,
+        range: Range<u64>,
+    ) {
+        self.mirrors.lock().subscribe(caller, region, memory, range);
+    }
+
+    pub(crate) fn mirror_write(&self, region: RegionId, diff: &Diff) {
+        self.mirrors.lock().handle_write(region, diff, || false);
     }
 
     pub(super) fn park(
@@ -134,7 +162,7 @@ impl Hub {
 
 impl Observer for Hub {
     fn applied(&self, machine: &Machine, events: &mut Vec<Event>) {
-        self.applied.store(machine.index().0, Ordering::Relaxed);
+        self.advance(machine);
         let (mut state, mut mirrors, now) =
             (self.state.lock(), self.mirrors.lock(), self.clock.now());
         let mut stirred = Vec::new();
@@ -174,12 +202,9 @@ impl Observer for Hub {
 
     /// Nobody was told of the entries that were skipped, so every cache must start again.
     fn replaced(&self, machine: &Machine) {
-        self.applied.store(machine.index().0, Ordering::Relaxed);
-        {
-            let mut state = self.state.lock();
-            state.ordered.values().for_each(|caller| caller.outbox.close());
-            state.timers.handle_snapshot(&machine.state, self.clock.now());
-        }
+        self.advance(machine);
+        self.state.lock().ordered.values().for_each(|caller| caller.outbox.close());
+        self.state.lock().timers.handle_snapshot(&machine.state, self.clock.now());
         self.fail_all();
         self.advanced.notify_waiters();
     }

@@ -49,7 +49,6 @@ fn readers_of(
 }
 
 impl Mirrors {
-    /// Fills a stream's cache with the pages of a range, and keeps them current from now on.
     pub(super) fn subscribe(
         &mut self,
         caller: &Arc<Caller>,

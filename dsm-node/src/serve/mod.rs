@@ -14,6 +14,7 @@ mod proposer;
 mod reads;
 mod registers;
 
+pub(crate) use caller::{Feed, Responder};
 pub(crate) use door::Door;
 pub(crate) use hub::Hub;
 pub(crate) use proposer::Proposer;

@@ -104,7 +104,9 @@ impl Node {
             };
             let (region, caller) = (machine.state.region(id)?, &responder.caller);
             let range = region.check_read(offset, len.into())?;
-            match keep.filter(|_| region.info.spec.cached && caller.feeds_a_cache() && len > 0) {
+            match keep
+                .filter(|_| region.info.spec.cached && caller.is_fed_by(&self.hub.feed) && len > 0)
+            {
                 Some(asked) if region.info.is_leased() => {
                     let granted = leading.is_some_and(|term| {
                         self.lease(term, caller, asked, Some((id, range.clone())))
@@ -113,9 +115,7 @@ impl Node {
                         mirrors::fill(caller, id, &region.memory, range.clone());
                     }
                 }
-                Some(_) => {
-                    self.hub.mirrors.lock().subscribe(caller, id, &region.memory, range.clone())
-                }
+                Some(_) => self.hub.mirror(caller, id, &region.memory, range.clone()),
                 None => {}
             }
             Ok(Reply::Data {

@@ -76,9 +76,8 @@ impl Node {
         let news = self.storage.registers.lock().replica(region).news(store);
         let Some(news) = news else { return responder.send(Ok(stored)) };
         let growth = self.storage.registers.lock().growth(region, &news);
-        let limit = self.limits.resident_bytes.0;
-        if growth > 0 && self.storage.resident_bytes() + growth > limit {
-            return responder.send(Err(Refusal::MemoryFull { limit }.into()));
+        if let Err(refusal) = self.check_room(growth) {
+            return responder.send(Err(refusal.into()));
         }
         self.storage.wal.append(&Record::Store(region, news.clone()));
         let storage = self.storage.clone();

@@ -11,6 +11,7 @@ mod identity;
 mod raft_log;
 mod recovery;
 mod registers;
+mod replicas;
 mod segment;
 #[cfg(test)]
 pub(crate) mod tests;
@@ -20,7 +21,7 @@ use std::convert::Infallible;
 use std::sync::Arc;
 
 use dsm_consistency::log::{Piece, StateMachine};
-use dsm_consistency::{LogIndex, RegionId};
+use dsm_consistency::{LogIndex, NodeId, RegionId};
 use dsm_wire::Entropy;
 use dsm_wire::raft::{Applied, Entry, LogId, Vote};
 pub(crate) use identity::Identity;
@@ -28,6 +29,7 @@ use parking_lot::Mutex;
 pub(crate) use raft_log::{Machine, RaftLog, weight};
 use recovery::Recovered;
 pub(crate) use registers::Registers;
+pub(crate) use replicas::{Change, Replicas};
 use segment::{Segment, SegmentId};
 use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, oneshot};
@@ -54,6 +56,7 @@ pub(crate) enum Record {
     Vote(Vote),
     /// The entries from this index on are void.
     Truncate(LogIndex),
+    Gossip(RegionId, Change),
 }
 
 /// One value of a checkpoint.
@@ -72,6 +75,8 @@ pub(crate) struct Storage {
     pub(crate) machine: Mutex<Machine>,
     /// Never ahead of the disk.
     pub(crate) registers: Mutex<Registers>,
+    /// Never ahead of the disk.
+    pub(crate) replicas: Mutex<Replicas>,
     pub(crate) wal: Wal,
     checkpoints: mpsc::UnboundedSender<oneshot::Sender<()>>,
 }
@@ -92,6 +97,7 @@ impl Storage {
     pub(crate) fn open(
         disk: Arc<dyn Disk>,
         entropy: &dyn Entropy,
+        me: NodeId,
         fresh: bool,
         log_bytes: usize,
     ) -> Result<(Arc<Self>, Writer), StorageError> {
@@ -106,7 +112,7 @@ impl Storage {
                 std::iter::once(head),
             )?;
         }
-        let (mut state, mut first) = (Recovered::new(log_bytes), SegmentId::default());
+        let (mut state, mut first) = (Recovered::new(me, log_bytes), SegmentId::default());
         let checkpoint_bytes =
             blocks::read_whole(&*disk, CHECKPOINT, CHECKPOINT_MAGIC, |saved| match saved {
                 Saved::Head(segment, applied) => {
@@ -122,12 +128,14 @@ impl Storage {
         let (segment, replayed) = Segment::replay(&*disk, first, |record| state.replay(record))?;
         Segment::remove_before(&*disk, first)?;
         state.registers.forget_deleted(&state.machine.state);
+        state.replicas.forget_deleted(&state.machine.state);
 
         let (checkpoints, requests) = mpsc::unbounded_channel();
         let storage = Arc::new(Self {
             log: state.log.into(),
             machine: state.machine.into(),
             registers: state.registers.into(),
+            replicas: state.replicas.into(),
             wal: Wal::resume(replayed),
             checkpoints,
         });
@@ -144,12 +152,15 @@ impl Storage {
     /// Frees the replicas of deleted regions, and hurries the record of the commit to disk.
     pub(crate) fn catalog_changed(&self, catalog: &StateMachine) {
         self.registers.lock().forget_deleted(catalog);
+        self.replicas.lock().forget_deleted(catalog);
         self.wal.then(|| {});
     }
 
     /// The memory that counts against the limit on resident bytes.
     pub(crate) fn resident_bytes(&self) -> u64 {
-        self.machine.lock().state.resident_bytes() + self.registers.lock().resident_bytes()
+        self.machine.lock().state.resident_bytes()
+            + self.registers.lock().resident_bytes()
+            + self.replicas.lock().resident_bytes()
     }
 
     /// Writes a checkpoint, and returns its size.
@@ -165,18 +176,27 @@ impl Storage {
         let (sender, reached) = oneshot::channel();
         let (machine, raft) = {
             let (log, machine, this) = (self.log.lock(), self.machine.lock().clone(), self.clone());
-            self.wal
-                .cut(move |segment| drop(sender.send((segment, this.registers.lock().clone()))));
+            self.wal.cut(move |segment| {
+                drop(sender.send((
+                    segment,
+                    this.registers.lock().clone(),
+                    this.replicas.lock().clone(),
+                )))
+            });
             let entries = log.range(machine.next_index()..u64::MAX).cloned().map(Record::Entry);
             let raft: Vec<Record> = log.vote.map(Record::Vote).into_iter().chain(entries).collect();
             (machine, raft)
         };
-        let Ok((segment, registers)) = reached.await else { return std::future::pending().await };
+        let Ok((segment, registers, replicas)) = reached.await else {
+            return std::future::pending().await;
+        };
         let write = offload(disk, move |disk| {
             let stores = registers.stores().map(|(region, store)| Record::Store(region, store));
+            let gossip =
+                replicas.into_changes().map(|(region, change)| Record::Gossip(region, change));
             let values = std::iter::once(Saved::Head(segment, machine.applied))
                 .chain(machine.state.into_pieces().map(Saved::Piece))
-                .chain(raft.into_iter().chain(stores).map(Saved::Record));
+                .chain(raft.into_iter().chain(stores).chain(gossip).map(Saved::Record));
             let bytes = blocks::write_whole(disk, CHECKPOINT, CHECKPOINT_MAGIC, salt, values)?;
             Segment::remove_before(disk, segment).map(|()| bytes)
         });

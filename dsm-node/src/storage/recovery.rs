@@ -1,24 +1,26 @@
 //! Rebuilding the state from records.
 
+use dsm_consistency::NodeId;
+use dsm_consistency::gossip::Replica;
 use dsm_wire::raft::Applied;
 
-use super::{Machine, RaftLog, Record, Registers};
+use super::{Machine, RaftLog, Record, Registers, Replicas};
 
 pub(super) struct Recovered {
     pub(super) log: RaftLog,
     pub(super) machine: Machine,
     pub(super) registers: Registers,
+    pub(super) replicas: Replicas,
+    /// A gossip replica whose pieces are being read.
+    pieces: Replica,
+    me: NodeId,
     log_bytes: usize,
 }
 
 impl Recovered {
-    pub(super) fn new(log_bytes: usize) -> Self {
-        Self {
-            log: RaftLog::default(),
-            machine: Machine::default(),
-            registers: Registers::default(),
-            log_bytes,
-        }
+    pub(super) fn new(me: NodeId, log_bytes: usize) -> Self {
+        let (log, machine, registers, replicas, pieces) = Default::default();
+        Self { log, machine, registers, replicas, pieces, me, log_bytes }
     }
 
     pub(super) fn start_at(&mut self, applied: Applied) {
@@ -51,6 +53,10 @@ impl Recovered {
                     self.log.trim_through(surplus);
                 }
             }
+            Record::Gossip(region, change) => self
+                .replicas
+                .replay(self.me, region, change, &mut self.pieces)
+                .map_err(|error| error.to_string())?,
             Record::Store(region, store) => self.registers.handle_durable(region, store),
         }
         Ok(())

@@ -63,7 +63,7 @@ impl TestDisk {
 
     pub(crate) fn start(&self, fresh: bool) -> Result<Arc<Storage>, StorageError> {
         let (storage, writer) =
-            Storage::open(self.disk.clone(), &*Host::real().entropy, fresh, usize::MAX)?;
+            Storage::open(self.disk.clone(), &*Host::real().entropy, NodeId(1), fresh, usize::MAX)?;
         tokio::spawn(async move { writer.run(&*Host::real().entropy, u64::MAX).await });
         Ok(storage)
     }
@@ -71,7 +71,7 @@ impl TestDisk {
     /// The cells that a restart would find.
     fn recover(&self) -> Result<Vec<u64>, StorageError> {
         let (storage, _) =
-            Storage::open(self.disk.clone(), &*Host::real().entropy, false, usize::MAX)?;
+            Storage::open(self.disk.clone(), &*Host::real().entropy, NodeId(1), false, usize::MAX)?;
         Ok(storage.registers.lock().replica(RegionId(1)).cells().map(|(cell, _)| cell.0).collect())
     }
 

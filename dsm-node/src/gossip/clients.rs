@@ -1,0 +1,137 @@
+//! Clients' reads and writes of gossip regions.
+
+use std::sync::Arc;
+
+use dsm_consistency::gossip::{Numbered, Vector};
+use dsm_consistency::{Refusal, RegionId, RegionInfo};
+use dsm_wire::gossip::Request;
+use dsm_wire::{Failure, Reply};
+
+use crate::node::Node;
+use crate::serve::{Feed, Responder};
+
+/// The heaviest write: a pipeline's full queue, and one more of the largest.
+const MAX_WRITE: usize = 9 << 18;
+
+impl Node {
+    /// The feed for a stream that mirrors a region; `None` if this node does not know the region.
+    pub(crate) fn gossip_feed(&self, region: RegionId) -> Option<Arc<Feed>> {
+        self.gossip_region(region)
+            .ok()
+            .map(|_| self.with_replica(region, |_, live| live.feed.clone()))
+    }
+
+    pub(crate) fn serve_gossip(
+        self: &Arc<Self>,
+        region: RegionId,
+        request: Request,
+        responder: Responder,
+    ) {
+        if self.storage.machine.lock().state.was_deleted(region) {
+            return responder.send(Err(Refusal::RegionDeleted.into()));
+        }
+        let is_its_stream =
+            self.gossip_feed(region).is_some_and(|feed| responder.caller.is_fed_by(&feed));
+        let Some(info) = self.gossip_region(region).ok().filter(|_| is_its_stream) else {
+            return responder.send(Err(Failure::Behind));
+        };
+        match request {
+            Request::Attach => responder.send(Ok(Reply::Position(
+                self.with_replica(region, |replica, _| replica.position().clone()),
+            ))),
+            Request::Read { offset, len, keep } => {
+                let reply = info.check_access(offset, len.into()).map(|range| {
+                    self.with_replica(region, |replica, _| {
+                        if keep && info.spec.cached {
+                            self.hub.mirror(
+                                &responder.caller,
+                                region,
+                                replica.memory(),
+                                range.clone(),
+                            );
+                        }
+                        Reply::Data {
+                            bytes: replica.memory().read(range),
+                            version: Default::default(),
+                        }
+                    })
+                });
+                responder.send(reply.map_err(Failure::from));
+            }
+            Request::Write { write, sent_at } => match self.number(&info, write, sent_at) {
+                Ok(numbered) => {
+                    if let Numbered::New(update) = numbered {
+                        self.log_updates(region, vec![update]);
+                    }
+                    self.storage.wal.then(|| responder.send(Ok(Reply::Done)));
+                }
+                Err(failure) => {
+                    self.trim_gossip(region);
+                    responder.send(Err(failure));
+                }
+            },
+            Request::Flush(seen) => {
+                self.tasks.spawn(self.clone().await_majority(region, seen, responder))
+            }
+        }
+    }
+
+    fn number(
+        &self,
+        info: &RegionInfo,
+        write: dsm_consistency::gossip::Write,
+        sent_at: Option<u64>,
+    ) -> Result<Numbered, Failure> {
+        if write.weight() > MAX_WRITE {
+            return Err(Refusal::AccessTooLarge { len: write.diff.bytes() }.into());
+        }
+        for run in &write.diff.0 {
+            info.check_range(run.offset, run.data.len() as u64)?;
+        }
+        let growth =
+            self.with_replica(info.id, |replica, _| replica.memory().growth(write.diff.pages()));
+        self.check_room(growth)?;
+        self.with_replica(info.id, |replica, live| {
+            if (replica.log_weight() + live.unapplied) as u64 > self.tuning.log_bytes.0 {
+                return Err(Failure::Backlog);
+            }
+            let numbered = live.intake.handle_write(replica, info.spec.model, write, sent_at)?;
+            if let Numbered::New(update) = &numbered {
+                live.unapplied += update.write.weight();
+            }
+            Ok(numbered)
+        })
+    }
+
+    /// The wait is short, and the client asks again, so a client that has gone leaves nothing here.
+    async fn await_majority(self: Arc<Self>, region: RegionId, seen: Vector, responder: Responder) {
+        let is_held = || {
+            let voters: Vec<_> = self
+                .view
+                .borrow()
+                .members
+                .iter()
+                .filter(|member| member.voter)
+                .map(|member| member.id)
+                .collect();
+            self.with_replica(region, |replica, live| {
+                let applied = |&voter| {
+                    if voter == self.id {
+                        Some(&replica.position().applied)
+                    } else {
+                        live.peers.get(&voter).map(|peer| &peer.applied)
+                    }
+                };
+                let nothing = Vector::default();
+                voters
+                    .iter()
+                    .filter(|voter| applied(*voter).unwrap_or(&nothing).covers(&seen))
+                    .count()
+                    > voters.len() / 2
+            })
+        };
+        let held = crate::tasks::until(&self.gossip.changed, is_held);
+        let held = tokio::time::timeout(self.election_timeout() * 3, held).await;
+        responder.send(held.map(|()| Reply::Done).map_err(|_| Failure::Backlog));
+    }
+}

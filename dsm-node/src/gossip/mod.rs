@@ -1,0 +1,190 @@
+//! Runs the gossip engine: updates go to the disk, then to the replica, its mirrors and its peers.
+//!
+//! Nothing here passes through Raft. The protocol itself is in `dsm_consistency::gossip`.
+
+mod clients;
+mod inbound;
+mod outbound;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use dsm_consistency::gossip::{Holdings, Intake, Replica, Update};
+use dsm_consistency::{Engine, NodeId, Refusal, RegionId, RegionInfo};
+use dsm_wire::Push;
+pub(crate) use inbound::serve_peer;
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use crate::node::Node;
+use crate::serve::Feed;
+use crate::storage::{Change, Record};
+
+/// What a node knows of a region besides its replica. A restart forgets it.
+struct Live {
+    intake: Intake,
+    feed: Arc<Feed>,
+    /// What each peer last said that it has.
+    peers: BTreeMap<NodeId, Holdings>,
+    /// The weight of this node's own updates that are on their way to the disk.
+    unapplied: usize,
+    /// How many trims and transfers are on their way to the disk.
+    reshaping: usize,
+}
+
+#[derive(Default)]
+struct State {
+    regions: BTreeMap<RegionId, Live>,
+    /// For each peer, the regions in which there may be something to tell it.
+    stirred: BTreeMap<NodeId, BTreeSet<RegionId>>,
+}
+
+#[derive(Default)]
+pub(crate) struct Gossip {
+    /// Locked after the replicas.
+    state: Mutex<State>,
+    /// Signals a change to any replica, or to what a peer has.
+    changed: Notify,
+}
+
+impl Node {
+    /// A gossip region's entry in this node's catalog.
+    fn gossip_region(&self, region: RegionId) -> Result<RegionInfo, Refusal> {
+        let info = self.storage.machine.lock().state.region(region)?.info.clone();
+        if Engine::of(info.spec.model) == Engine::Gossip {
+            Ok(info)
+        } else {
+            Err(Refusal::Malformed)
+        }
+    }
+
+    fn with_replica<T>(&self, region: RegionId, work: impl FnOnce(&Replica, &mut Live) -> T) -> T {
+        let (replicas, mut state) = (self.storage.replicas.lock(), self.gossip.state.lock());
+        let replica = replicas.get(region);
+        let live = state.regions.entry(region).or_insert_with(|| Live {
+            intake: Intake::new(self.id, replica),
+            feed: Feed::new(Push::Position(replica.position().clone())),
+            peers: BTreeMap::new(),
+            unapplied: 0,
+            reshaping: 0,
+        });
+        work(replica, live)
+    }
+
+    /// Makes a change that is now durable, unless the region has been deleted meanwhile.
+    fn change_replica<T>(
+        &self,
+        region: RegionId,
+        change: impl FnOnce(&mut Replica, &mut Live) -> T,
+    ) -> Option<T> {
+        if self.storage.machine.lock().state.was_deleted(region) {
+            return None;
+        }
+        let (mut replicas, mut state) = (self.storage.replicas.lock(), self.gossip.state.lock());
+        let (replica, live) = (replicas.get_mut(region), state.regions.get_mut(&region)?);
+        let result = change(replica, live);
+        live.feed.advance(Push::Position(replica.position().clone()));
+        state.stirred.values_mut().for_each(|regions| regions.extend([region]));
+        self.gossip.changed.notify_waiters();
+        Some(result)
+    }
+
+    /// Writes admitted updates to the disk, and then applies them.
+    fn log_updates(self: &Arc<Self>, region: RegionId, updates: Vec<Arc<Update>>) {
+        if updates.is_empty() {
+            return;
+        }
+        updates.iter().for_each(|update| {
+            self.storage.wal.append(&Record::Gossip(region, Change::Update(update.clone())))
+        });
+        let node = Arc::downgrade(self);
+        self.storage.wal.then(move || {
+            let Some(node) = node.upgrade() else { return };
+            for update in updates {
+                let written = node.change_replica(region, |replica, live| {
+                    live.intake.handle_applied(&update);
+                    live.unapplied -=
+                        if update.origin == node.id { update.write.weight() } else { 0 };
+                    replica.apply(node.id, update)
+                });
+                written.inspect(|diff| node.hub.mirror_write(region, diff));
+            }
+        });
+    }
+
+    /// Writes a trim or a transfer to the disk, and then makes it.
+    fn reshape(
+        self: &Arc<Self>,
+        region: RegionId,
+        changes: impl Iterator<Item = Change>,
+        make: impl FnOnce(&Node, &mut Replica, &Live) + Send + 'static,
+    ) {
+        self.with_replica(region, |_, live| live.reshaping += 1);
+        changes.for_each(|change| self.storage.wal.append(&Record::Gossip(region, change)));
+        let node = Arc::downgrade(self);
+        self.storage.wal.then(move || {
+            let Some(node) = node.upgrade() else { return };
+            node.change_replica(region, |replica, live| {
+                live.reshaping -= 1;
+                make(&node, replica, live);
+            });
+        });
+    }
+
+    /// Drops from a region's log what every member has. If the log is over half full, what a majority
+    /// has goes too, and the others will need a state transfer.
+    fn trim_gossip(self: &Arc<Self>, region: RegionId) {
+        let members: Vec<(NodeId, bool)> =
+            self.view.borrow().members.iter().map(|member| (member.id, member.voter)).collect();
+        let through = self.with_replica(region, |replica, live| {
+            let under_pressure = replica.log_weight() as u64 > self.tuning.log_bytes.0 / 2;
+            let nothing = Holdings::default();
+            let counted =
+                members.iter().filter(|&&(id, voter)| id != self.id && (voter || !under_pressure));
+            let others =
+                counted.map(|(id, _)| &live.peers.get(id).unwrap_or(&nothing).applied).collect();
+            let through = dsm_consistency::gossip::trim_point(replica, others, under_pressure);
+            (live.reshaping == 0 && !members.is_empty() && !replica.trimmed().covers(&through))
+                .then_some(through)
+        });
+        if let Some(through) = through {
+            self.reshape(
+                region,
+                std::iter::once(Change::Trim(through.clone())),
+                move |_, replica, _| replica.trim(&through),
+            );
+        }
+    }
+
+    /// Trims logs, and forgets deleted regions, for as long as the node runs.
+    pub(crate) async fn tend_gossip(self: Arc<Self>) {
+        loop {
+            tokio::time::sleep(dsm_consistency::gossip::RELAY_DELAY).await;
+            {
+                let machine = self.storage.machine.lock();
+                self.gossip
+                    .state
+                    .lock()
+                    .regions
+                    .retain(|&region, _| !machine.state.was_deleted(region));
+            }
+            self.gossip_regions().into_iter().for_each(|region| self.trim_gossip(region));
+        }
+    }
+
+    fn gossip_regions(&self) -> BTreeSet<RegionId> {
+        let machine = self.storage.machine.lock();
+        machine
+            .state
+            .catalog()
+            .filter(|info| Engine::of(info.spec.model) == Engine::Gossip)
+            .map(|info| info.id)
+            .collect()
+    }
+
+    /// Has the peers told that this node is ready for a new region's updates.
+    pub(crate) fn announce_region(&self, region: RegionId) {
+        self.gossip.state.lock().stirred.values_mut().for_each(|regions| regions.extend([region]));
+        self.gossip.changed.notify_waiters();
+    }
+}

@@ -1,0 +1,79 @@
+//! What this node gossips to each peer.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use dsm_consistency::gossip::{Holdings, Outflow, RELAY_DELAY, Replica};
+use dsm_consistency::{NodeId, RegionId};
+use dsm_wire::gossip::Message;
+use dsm_wire::{Outbox, Purpose};
+use tokio::time::Instant;
+
+use crate::node::Node;
+use crate::peers::Link;
+
+/// How much is encoded ahead of the network.
+const QUEUE: usize = 1 << 20;
+
+#[derive(Default)]
+struct Sent {
+    outflow: Outflow,
+    holdings: Option<Holdings>,
+}
+
+impl Node {
+    /// Keeps a peer supplied for as long as the link lasts. A new link starts from what the peer has
+    /// acknowledged, so whatever a crash or a partition lost is sent again.
+    pub(crate) async fn gossip_to(self: Arc<Self>, peer: NodeId, link: Arc<Link>) -> Option<()> {
+        let (outbox, _) =
+            dsm_wire::open_stream::<()>(&link.connection, &Purpose::Gossip).await.ok()?;
+        let (mut sent, mut next_tick) = (BTreeMap::<RegionId, Sent>::new(), Instant::now());
+        loop {
+            let changed = self.gossip.changed.notified();
+            let mut regions: BTreeSet<RegionId> =
+                std::mem::take(self.gossip.state.lock().stirred.entry(peer).or_default());
+            let is_tick = Instant::now() >= next_tick;
+            if is_tick {
+                (regions, next_tick) = (self.gossip_regions(), Instant::now() + RELAY_DELAY);
+                sent.retain(|region, _| regions.contains(region));
+            }
+            for region in regions {
+                outbox.room(QUEUE).await.then_some(())?;
+                if let Some(snapshot) =
+                    self.tell(peer, region, sent.entry(region).or_default(), is_tick, &outbox)
+                {
+                    for message in snapshot.into_pieces().map(Message::Piece).chain([Message::End])
+                    {
+                        outbox.room(QUEUE).await.then_some(())?;
+                        outbox.send(&(region, message));
+                    }
+                }
+            }
+            tokio::time::timeout_at(next_tick, changed).await.ok();
+        }
+    }
+
+    /// Sends what is due of one region. Returns a snapshot of it if the peer needs a state transfer.
+    fn tell(
+        &self,
+        peer: NodeId,
+        region: RegionId,
+        sent: &mut Sent,
+        is_tick: bool,
+        outbox: &Outbox,
+    ) -> Option<Replica> {
+        let model = self.gossip_region(region).ok()?.spec.model;
+        self.with_replica(region, |replica, live| {
+            let (mine, theirs) = (Holdings::of(replica), live.peers.get(&peer));
+            if sent.holdings.as_ref() != Some(&mine) {
+                outbox.send(&(region, Message::Have(mine.clone())));
+                sent.holdings = Some(mine);
+            }
+            let needs_state = is_tick && sent.outflow.handle_tick(model, replica, theirs?);
+            for update in sent.outflow.poll_updates(self.id, replica, theirs?) {
+                outbox.send(&(region, Message::Update(update)));
+            }
+            needs_state.then(|| replica.clone())
+        })
+    }
+}
