@@ -37,7 +37,7 @@ impl Client {
         Self::connect_on(config, Host::real(), Runtime::start()?).await
     }
 
-    async fn connect_on(config: Config, host: Host, runtime: Runtime) -> Result<Self> {
+    pub(crate) async fn connect_on(config: Config, host: Host, runtime: Runtime) -> Result<Self> {
         // It runs to its end, so that the thread is stopped even if the caller has lost interest.
         let connect = runtime.clone().finish(async move {
             let core = Core::connect(config, host, runtime.clone())

@@ -31,6 +31,8 @@ mod engine;
 mod error;
 mod guard;
 mod handle;
+#[doc(hidden)]
+pub mod internal;
 mod mutex;
 mod net;
 mod process;

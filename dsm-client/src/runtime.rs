@@ -38,6 +38,11 @@ impl Runtime {
         Ok(Self { handle, stopped })
     }
 
+    /// Uses the caller's runtime instead of a thread, as a simulation must.
+    pub(crate) fn current() -> Self {
+        Self { handle: Handle::current(), stopped: CancellationToken::new() }
+    }
+
     pub(crate) fn stop(&self) {
         self.stopped.cancel();
     }

@@ -68,7 +68,7 @@ pub async fn run_on(
         listed: config.nodes.clone(),
     });
     let tasks = Tasks::default();
-    let _end_tasks = tasks.guard();
+    let end_tasks = tasks.guard();
     let door = Door::open(endpoint.clone(), &identity, config.limits.clone(), tasks.clone());
     tracing::info!(name = config.name.as_str(), id = %identity.node, address, "started");
 
@@ -102,6 +102,7 @@ pub async fn run_on(
     };
 
     endpoint.close(0u32.into(), b"the node has stopped");
+    drop(end_tasks);
     let farewell = async {
         if let Some(node) = door.node() {
             node.raft.shutdown().await.ok();
