@@ -2,23 +2,14 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
-use std::time::Duration;
 
 use dsm_client::Model::Linearizable;
 use dsm_harness::{Cluster, Node};
 use tokio::task::JoinSet;
 
 use crate::support::{
-    Result, User, builder, start, start_with, status_of, wait_until, while_pending,
+    CALM_ELECTION_TIMEOUT, Result, User, start, start_calm, status_of, wait_until, while_pending,
 };
-
-/// Slow enough that a busy machine causes no election by itself.
-const CALM_HEARTBEAT: Duration = Duration::from_millis(250);
-const CALM_ELECTION_TIMEOUT: Duration = CALM_HEARTBEAT.saturating_mul(6);
-
-async fn start_calm() -> Result<Cluster> {
-    start_with(builder().tuning(|tuning| tuning.heartbeat = CALM_HEARTBEAT)).await
-}
 
 #[tokio::test]
 async fn a_leader_that_was_paused_with_reads_in_flight_serves_none_that_is_stale() -> Result {

@@ -4,7 +4,7 @@ use dsm_client::Model::{Abd, Linearizable, Sequential};
 use dsm_client::{Client, MAX_ACCESS, Quorums};
 use dsm_harness::{Node, eventually};
 
-use crate::support::{Result, User, assert_fails, builder, start, start_all, start_with};
+use crate::support::{Result, User, assert_fails, builder, start, start_all, start_alone};
 
 #[tokio::test]
 async fn a_write_with_no_majority_is_unavailable_and_never_lands() -> Result {
@@ -59,7 +59,7 @@ async fn a_quorum_write_that_reaches_too_few_replicas_is_unknown() -> Result {
 
 #[tokio::test]
 async fn bad_input_is_refused_by_name_and_changes_nothing() -> Result {
-    let cluster = start_with(builder().nodes(1)).await?;
+    let cluster = start_alone().await?;
     let user = User::join(&cluster, Linearizable).await?;
     let abd = User::join(&cluster, Abd).await?;
     let (region, end) = (|name| user.client.region(name), user.size());
@@ -85,7 +85,7 @@ async fn bad_input_is_refused_by_name_and_changes_nothing() -> Result {
 
 #[tokio::test]
 async fn handles_fail_once_their_region_is_deleted_or_their_client_closed() -> Result {
-    let cluster = start_with(builder().nodes(1)).await?;
+    let cluster = start_alone().await?;
     for model in [Linearizable, Abd] {
         let old = User::join(&cluster, model).await?;
         old.store(0, 1u64).await?;

@@ -3,12 +3,24 @@
 //! Each test starts a cluster of its own on loopback. A test that fails prints the nodes' logs.
 
 mod atomics;
+mod barriers;
+mod blocking;
+mod buffered;
+mod cache;
 mod connections;
 mod elections;
 mod errors;
+mod histories;
 mod identity;
+mod leases;
+mod locks;
+mod mirrors;
+mod pipelining;
 mod protocol;
 mod quorums;
 mod retries;
+mod sessions;
 mod storage;
 mod support;
+mod traffic;
+mod waiting;

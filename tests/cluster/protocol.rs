@@ -4,18 +4,14 @@ use dsm_client::Model::Linearizable;
 use dsm_client::{Client, Config};
 use dsm_consistency::limits::Limits;
 use dsm_consistency::log::Command;
-use dsm_harness::{Cluster, Node, PATIENCE};
+use dsm_harness::{Node, PATIENCE};
 use dsm_wire::{
     CallId, Envelope, FORMAT, Failure, Inbox, MAX_FRAME, Purpose, Request, Response, Role, codec,
 };
 
-use crate::support::{Result, User, assert_fails, builder, dial, start_with};
+use crate::support::{Result, User, assert_fails, builder, dial, start_alone};
 
 const NODE: Node = Node(1);
-
-async fn start_alone() -> Result<Cluster> {
-    start_with(builder().nodes(1)).await
-}
 
 fn frame(length: usize, format: u16, payload: &[u8]) -> Vec<u8> {
     [&(length as u32).to_le_bytes()[..], &format.to_le_bytes(), &[0, 0], payload].concat()

@@ -8,8 +8,8 @@ use dsm_client::Model::Linearizable;
 use dsm_harness::{Cluster, Error, Node};
 
 use crate::support::{
-    Result, User, builder, fill_log, kill_all, small_log, start_all, start_with, status_of,
-    wait_until,
+    Result, User, builder, fill_log, kill_all, small_log, start_all, start_alone, start_with,
+    status_of, wait_until,
 };
 
 const NODE: Node = Node(1);
@@ -29,7 +29,7 @@ fn start_of_block(bytes: &[u8], within: usize) -> usize {
 
 /// A lone node that was killed after two writes to the same bytes, and its write-ahead log.
 async fn killed_after_two_writes() -> Result<(Cluster, PathBuf)> {
-    let cluster = start_with(builder().nodes(1)).await?;
+    let cluster = start_alone().await?;
     let user = User::join(&cluster, Linearizable).await?;
     user.store(0, EARLIER).await?;
     user.store(0, LAST).await?;

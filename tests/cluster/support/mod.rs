@@ -1,5 +1,6 @@
 //! What the stories have in common.
 
+mod freeze;
 mod nodes;
 mod user;
 mod wire;
@@ -7,9 +8,10 @@ mod wire;
 use std::pin::Pin;
 
 pub use nodes::{
-    builder, fill_log, kill_all, small_log, start, start_all, start_with, status_of, wait_until,
+    CALM_ELECTION_TIMEOUT, builder, fill_log, kill_all, small_log, start, start_all, start_alone,
+    start_calm, start_direct, start_with, status_of, wait_until,
 };
-pub use user::{PAGE, User};
+pub use user::{PAGE, SESSION, User};
 pub use wire::dial;
 
 /// The result of a test. A `?` that fails panics on the spot, which names its line and makes the

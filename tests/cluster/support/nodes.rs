@@ -10,17 +10,35 @@ use dsm_wire::config::Tuning;
 
 use super::{Result, User};
 
+pub const CALM_ELECTION_TIMEOUT: Duration = Duration::from_millis(1500);
+
 /// Waits for locks and barriers have no deadline of their own, so each test has one as a whole.
 const LONGEST_TEST: Duration = Duration::from_secs(150);
+const DSM: &str = env!("CARGO_BIN_EXE_dsm");
 const SMALL_LOG: u64 = 64 << 10;
 
 pub fn builder() -> ClusterBuilder {
-    Cluster::builder(env!("CARGO_BIN_EXE_dsm")).proxied()
+    Cluster::builder(DSM).proxied()
 }
 
 /// Three nodes behind a proxy.
 pub async fn start() -> Result<Cluster> {
     start_with(builder()).await
+}
+
+/// Three nodes with no proxy.
+pub async fn start_direct() -> Result<Cluster> {
+    start_with(Cluster::builder(DSM)).await
+}
+
+/// One node, for a story that a chance election would spoil.
+pub async fn start_alone() -> Result<Cluster> {
+    start_with(builder().nodes(1)).await
+}
+
+/// Three nodes with so slow a heartbeat that a busy machine causes no election by itself.
+pub async fn start_calm() -> Result<Cluster> {
+    start_with(builder().tuning(|tuning| tuning.heartbeat = CALM_ELECTION_TIMEOUT / 6)).await
 }
 
 pub async fn start_with(builder: ClusterBuilder) -> Result<Cluster> {

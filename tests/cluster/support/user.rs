@@ -3,12 +3,14 @@
 use std::ops::Deref;
 use std::time::Duration;
 
-use dsm_client::{Client, Config, Model, Region};
+use dsm_client::{Client, Config, LockInfo, Model, Region};
 use dsm_harness::{Cluster, Node, PATIENCE, Party, eventually, wait_for};
 
 use super::Result;
 
 pub const PAGE: u64 = 4096;
+/// The session timeout of a [`User::mortal`].
+pub const SESSION: Duration = Duration::from_secs(4);
 
 const REGION_SIZE: u64 = 128 << 20;
 /// Outlasts any test, so that a session is neither renewed nor ended unless its test says so.
@@ -42,6 +44,11 @@ impl User {
         Self::join_with(cluster, model, |config| config.node(node.to_string())).await
     }
 
+    /// A user whose session ends within a test if it is not renewed.
+    pub async fn mortal(cluster: &Cluster, model: Model) -> Result<Self> {
+        Self::join_with(cluster, model, |config| config.session_timeout(SESSION)).await
+    }
+
     /// The user's session is open, so that its next call is the next thing that it sends.
     pub async fn join_with(
         cluster: &Cluster,
@@ -67,6 +74,23 @@ impl User {
     pub async fn sees(&self, offset: u64, value: u64) -> Result {
         let what = format!("{value} at offset {offset}");
         Ok(eventually(&what, async || self.load(offset).await == Ok(value)).await?)
+    }
+
+    /// Reads a word until it comes from the cache, and returns it.
+    pub async fn caches(&self, offset: u64) -> Result<u64> {
+        let hit = async || {
+            let hits = self.client.stats().hits;
+            self.load(offset).await.ok().filter(|_| self.client.stats().hits > hits)
+        };
+        Ok(wait_for("a cache hit", hit).await?)
+    }
+
+    /// Waits until the region's one busy lock has this many holders and waiters.
+    pub async fn sees_line(&self, holders: usize, waiters: usize) -> Result {
+        let fits = |lock: &LockInfo| (lock.holders.len(), lock.waiters.len()) == (holders, waiters);
+        let what = format!("{holders} holders and {waiters} waiters");
+        Ok(eventually(&what, async || self.locks().await.is_ok_and(|it| it.iter().any(fits)))
+            .await?)
     }
 
     /// Waits until the user is connected to every node.

@@ -1,0 +1,92 @@
+//! Which pages a client keeps.
+
+use dsm_client::Model::{Linearizable, Sequential};
+use dsm_harness::Cluster;
+
+use crate::support::{PAGE, Result, User, assert_fails, start_alone};
+
+const FRAMES: u64 = 8;
+
+async fn with_a_small_cache(cluster: &Cluster) -> Result<User> {
+    User::join_with(cluster, Sequential, |config| config.cache_bytes((FRAMES * PAGE) as usize))
+        .await
+}
+
+#[tokio::test]
+async fn mapped_pages_outlast_a_scan_that_evicts_the_rest() -> Result {
+    let cluster = start_alone().await?;
+    let user = with_a_small_cache(&cluster).await?;
+    for page in 0..4 * FRAMES {
+        user.store(page * PAGE, page).await?;
+    }
+    user.map(0..2 * PAGE).await?;
+    assert_eq!(user.client.stats().cached_pages, 2);
+
+    for page in 2..4 * FRAMES {
+        assert_eq!(user.caches(page * PAGE).await?, page);
+    }
+    let scanned = user.client.stats();
+    assert_eq!((scanned.cached_pages, scanned.evictions), (FRAMES, 3 * FRAMES));
+    assert_eq!((user.word(0).await?, user.word(PAGE).await?), (0, 1));
+    assert_eq!(user.client.stats().misses, scanned.misses);
+
+    let writer = User::join(&cluster, Sequential).await?;
+    for page in 0..4 * FRAMES {
+        writer.store(page * PAGE, u64::MAX).await?;
+        user.sees(page * PAGE, u64::MAX).await?;
+    }
+    Ok(())
+}
+
+#[tokio::test]
+async fn no_more_can_be_mapped_than_the_cache_holds() -> Result {
+    let cluster = start_alone().await?;
+    let user = with_a_small_cache(&cluster).await?;
+    let (whole, beyond) = (0..FRAMES * PAGE, FRAMES * PAGE..(FRAMES + 1) * PAGE);
+    user.map(whole.clone()).await?;
+    assert_fails!(user.map(beyond.clone()).await, LimitReached, "cache_bytes");
+
+    user.unmap(whole);
+    user.map(beyond).await?;
+    assert_eq!(user.client.stats().evictions, 1);
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_page_that_is_written_and_not_read_is_demoted() -> Result {
+    let cluster = start_alone().await?;
+    let user = User::join(&cluster, Sequential).await?;
+    user.caches(0).await?;
+    for value in 1..=200u64 {
+        user.store(0, value).await?;
+    }
+    let stats = user.client.stats();
+    assert_eq!((stats.promotions, stats.demotions, stats.cached_pages), (1, 1, 0));
+    assert_eq!(user.caches(0).await?, 200);
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_region_created_with_no_cache_is_always_read_from_a_node() -> Result {
+    let cluster = start_alone().await?;
+    let user = User::join(&cluster, Linearizable).await?;
+    let region = user.client.region("plain").size(PAGE).no_cache().create().await?;
+    for _ in 0..20 {
+        region.load::<u64>(0).await?;
+    }
+    assert_eq!(user.client.stats().hits, 0);
+    assert_fails!(region.map(0..PAGE).await, Unsupported, "no cache");
+    Ok(())
+}
+
+#[tokio::test]
+async fn the_cached_pages_of_a_deleted_region_go_with_it() -> Result {
+    let cluster = start_alone().await?;
+    for model in [Linearizable, Sequential] {
+        let user = User::join(&cluster, model).await?;
+        user.caches(0).await?;
+        user.client.delete_region(user.name()).await?;
+        assert_fails!(user.load::<u64>(0).await, NotFound);
+    }
+    Ok(())
+}
