@@ -26,6 +26,7 @@ pub(crate) async fn run(node: &Arc<Node>) -> NodeError {
     let mut roles = node.raft.server_metrics();
     let (mut serving_since, mut last_tick, mut limits_proposed) =
         (node.now(), node.now(), Moment(0));
+    let mut term = 0;
     loop {
         let (metrics, now) = (node.raft.metrics().borrow_watched().clone(), node.now());
         if let Err(fatal) = &metrics.running_state {
@@ -36,9 +37,10 @@ pub(crate) async fn run(node: &Arc<Node>) -> NodeError {
 
         // Clients could not renew while this node had no quorum, or was itself stalled.
         let is_serving = has_quorum(&metrics, node.election_timeout());
-        if !is_serving
-            || now.since(std::mem::replace(&mut last_tick, now)) > node.election_timeout()
-        {
+        let is_following = node.leader().is_some_and(|leader| leader != node.id);
+        let is_new_term = std::mem::replace(&mut term, metrics.current_term) != term;
+        let stalled = now.since(std::mem::replace(&mut last_tick, now)) > node.election_timeout();
+        if !(is_serving || is_following) || is_new_term || stalled {
             serving_since = now;
         }
         if is_serving {
@@ -50,6 +52,12 @@ pub(crate) async fn run(node: &Arc<Node>) -> NodeError {
                 due.push(Command::SetLimits(limits));
                 limits_proposed = now;
             }
+            due.into_iter().for_each(|command| node.propose(command, None));
+        } else if is_following {
+            // A leader that has restarted times every session afresh, and if leaders keep restarting
+            // none ever ends one. So followers do it too, late enough to let the leader go first.
+            let late = Moment(now.0.saturating_sub(node.election_timeout().as_nanos() as u64));
+            let due = node.hub.due_sessions(late, serving_since);
             due.into_iter().for_each(|command| node.propose(command, None));
         }
         trim_log(node, &metrics).await;

@@ -60,8 +60,8 @@ impl SessionTimers {
         }
     }
 
-    /// The commands that a leader must propose now, given that it has been able to commit without a
-    /// break since `serving_since`.
+    /// The commands that a node must propose now, given that the cluster has been able to commit
+    /// without a break since `serving_since`.
     pub fn poll_due(&mut self, now: Moment, serving_since: Moment) -> Vec<Command> {
         let just_back = now.since(serving_since) < GRACE;
         let due = self.timers.iter_mut().filter(|(_, timer)| timer.due <= now);
