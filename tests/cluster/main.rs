@@ -10,6 +10,7 @@ mod cache;
 mod connections;
 mod elections;
 mod errors;
+mod examples;
 mod histories;
 mod identity;
 mod leases;

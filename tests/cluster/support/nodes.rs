@@ -14,7 +14,7 @@ pub const CALM_ELECTION_TIMEOUT: Duration = Duration::from_millis(1500);
 
 /// Waits for locks and barriers have no deadline of their own, so each test has one as a whole.
 const LONGEST_TEST: Duration = Duration::from_secs(150);
-const DSM: &str = env!("CARGO_BIN_EXE_dsm");
+pub const DSM: &str = env!("CARGO_BIN_EXE_dsm");
 const SMALL_LOG: u64 = 64 << 10;
 
 pub fn builder() -> ClusterBuilder {
