@@ -43,7 +43,7 @@ pub(super) struct Automaton {
 
 impl Automaton {
     /// Learning a path takes time quadratic in its length, so an endless one is cut off early.
-    const LONGEST_PATH: usize = 4096;
+    const LONGEST_PATH: usize = 2048;
 
     pub(super) fn new<E>(system: &System<'_, E>, process: usize) -> Result<Self> {
         let (by_trail, transitions) = (HashMap::new(), HashMap::new());
@@ -70,7 +70,7 @@ impl Automaton {
         let back = |(id, _): &&(LocalId, Reply)| self.local(*id).origin.as_ref();
         let path: Vec<_> = std::iter::successors(Some(&transition), back).collect();
         if path.len() > Self::LONGEST_PATH {
-            let reason = "a process ran for 4,096 steps; does it spin outside `repeat_until`?";
+            let reason = "a process ran for 2,048 steps; does it spin outside `repeat_until`?";
             return Err(Error::Unexplorable { reason });
         }
 
