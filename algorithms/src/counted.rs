@@ -3,7 +3,7 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::{Location, Memory, ReadModifyWrite, Result};
+use crate::{Location, Memory, ReadModifyWrite, Result, Spin};
 
 /// A number of register accesses, by kind.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -85,14 +85,8 @@ impl<M: Memory> Memory for Counted<M> {
         self.counting(&self.writes).write(at, words).await
     }
 
-    fn repeat_until<F>(
-        &self,
-        attempt: impl Fn() -> F + Send,
-    ) -> impl Future<Output = Result<()>> + Send
-    where
-        F: Future<Output = Result<bool>> + Send,
-    {
-        self.inner.repeat_until(attempt)
+    async fn spin(&self, point: Spin) -> Result<()> {
+        self.inner.spin(point).await
     }
 }
 

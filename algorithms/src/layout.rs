@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::variable::Records;
 use crate::{Array, Error, Linked, Location, Memory, Process, ReadModifyWrite, Result};
-use crate::{Value, Variable};
+use crate::{Spinner, Value, Variable};
 
 /// Hands out the registers of one process's memory, from register 0 up.
 ///
@@ -31,8 +31,13 @@ impl<M: Memory> Layout<M> {
     }
 
     /// The memory handle, which everything built from this layout shares.
-    pub fn memory(&self) -> Arc<M> {
-        Arc::clone(&self.memory)
+    pub fn memory(&self) -> &M {
+        &self.memory
+    }
+
+    /// A way to spin on this memory. It takes up no register.
+    pub fn spinner(&self) -> Spinner<M> {
+        Spinner::new(Arc::clone(&self.memory))
     }
 
     /// How many registers have been handed out.
@@ -57,13 +62,13 @@ impl<M: Memory> Layout<M> {
         M: ReadModifyWrite,
     {
         let at = Location { index: self.reserve(1)?, max: u64::MAX, linked: true };
-        Ok(Linked::new(self.memory(), at))
+        Ok(Linked::new(Arc::clone(&self.memory), at))
     }
 
     /// The next register, as a variable that holds no word above `max`.
     pub(crate) fn bounded<T: Value>(&mut self, max: u64) -> Result<Variable<M, T>> {
         let at = Location { index: self.reserve(1)?, max, linked: false };
-        Ok(Variable::new(self.memory(), at))
+        Ok(Variable::new(Arc::clone(&self.memory), at))
     }
 
     /// The next n registers, each of `words` words.
@@ -73,13 +78,13 @@ impl<M: Memory> Layout<M> {
             return Err(Error::RegistersTooNarrow { needed: words, width });
         }
         let first = self.reserve(self.process.count() as u64)?;
-        Ok(Records::new(self.memory(), first, words))
+        Ok(Records::new(Arc::clone(&self.memory), first, words))
     }
 
     /// Room for `count` objects of `size` registers each, to be built only when they are visited.
     pub(crate) fn blocks(&mut self, count: u64, size: u64) -> Result<Blocks<M>> {
         let first = self.reserve(count.saturating_mul(size))?;
-        Ok(Blocks { memory: self.memory(), process: self.process, first, size })
+        Ok(Blocks { memory: Arc::clone(&self.memory), process: self.process, first, size })
     }
 
     fn reserve(&mut self, count: u64) -> Result<u64> {

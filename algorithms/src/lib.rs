@@ -66,6 +66,7 @@ mod local;
 mod memory;
 mod process;
 mod random;
+mod spinner;
 mod variable;
 
 pub use counted::{Counted, Steps};
@@ -74,4 +75,5 @@ pub use layout::Layout;
 pub use local::LocalMemory;
 pub use memory::{Location, Memory, ReadModifyWrite};
 pub use process::{Process, ProcessId};
+pub use spinner::{Spin, Spinner};
 pub use variable::{Array, Linked, Value, Variable};

@@ -1,9 +1,7 @@
 //! The two traits that the algorithms are written against.
 
-use std::future::poll_fn;
-use std::task::Poll;
-
-use crate::Result;
+use crate::spinner::give_way;
+use crate::{Result, Spin};
 
 /// Names one register. A [`Layout`](crate::Layout) makes these and a [`Memory`] receives them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -44,23 +42,13 @@ pub trait Memory: Send + Sync {
     /// Replaces the first words of a register. What becomes of the rest does not matter.
     fn write(&self, at: Location, words: &[u64]) -> impl Future<Output = Result<()>> + Send;
 
-    /// Spins: runs `attempt` until it returns `true` or fails.
+    /// Told of each turn of a [spin loop](crate::Spinner). This is not a step.
     ///
-    /// Every busy-wait goes through here. An attempt must carry nothing over to the next one or to
-    /// the code after the loop, except through registers. That lets the [explorer](crate::explore)
-    /// treat the loop as a cycle, where it would otherwise see an endless path.
-    ///
-    /// The default yields to other tasks and threads between attempts. A memory that wraps another
-    /// must pass this call on.
-    fn repeat_until<F>(
-        &self,
-        attempt: impl Fn() -> F + Send,
-    ) -> impl Future<Output = Result<()>> + Send
-    where
-        F: Future<Output = Result<bool>> + Send,
-    {
+    /// The default yields to other tasks and threads before each retry. A memory may back off here
+    /// instead, or fail in order to end a wait. One that wraps another must pass the call on.
+    fn spin(&self, point: Spin) -> impl Future<Output = Result<()>> + Send {
         async move {
-            while !attempt().await? {
+            if point == Spin::Retry {
                 give_way().await;
             }
             Ok(())
@@ -107,18 +95,4 @@ pub trait ReadModifyWrite: Memory {
         link: Self::Link,
         value: u64,
     ) -> impl Future<Output = Result<bool>> + Send;
-}
-
-/// Lets the process being waited for run, whether it is another thread or a task on this one.
-async fn give_way() {
-    std::thread::yield_now();
-    let mut yielded = false;
-    poll_fn(|context| {
-        if std::mem::replace(&mut yielded, true) {
-            return Poll::Ready(());
-        }
-        context.waker().wake_by_ref();
-        Poll::Pending
-    })
-    .await;
 }

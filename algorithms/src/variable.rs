@@ -4,7 +4,7 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 
 use crate::error::check_value;
-use crate::{Location, Memory, Process, ProcessId, ReadModifyWrite, Result};
+use crate::{Location, Memory, Process, ProcessId, ReadModifyWrite, Result, Spinner};
 
 /// What a [`Variable`] can hold: `bool`, `u64`, `Option<u64>` or `Option<ProcessId>`.
 ///
@@ -92,7 +92,8 @@ impl<M: Memory, T: Value> Variable<M, T> {
 
     /// Reads it again and again until it holds `value`.
     pub async fn wait_for(&self, value: T) -> Result<()> {
-        self.memory.repeat_until(|| async { Ok(self.read().await? == value) }).await
+        let spinner = Spinner::new(Arc::clone(&self.memory));
+        spinner.until(|| async { Ok(self.read().await? == value) }).await
     }
 }
 

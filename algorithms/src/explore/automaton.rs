@@ -70,7 +70,7 @@ impl Automaton {
         let back = |(id, _): &&(LocalId, Reply)| self.local(*id).origin.as_ref();
         let path: Vec<_> = std::iter::successors(Some(&transition), back).collect();
         if path.len() > Self::LONGEST_PATH {
-            let reason = "a process ran for 2,048 steps; does it spin outside `repeat_until`?";
+            let reason = "a process ran for 2,048 steps; does it spin without a `Spinner`?";
             return Err(Error::Unexplorable { reason });
         }
 

@@ -152,7 +152,7 @@ impl<'a> LockSystem<'a> {
                 let lock = build(&mut layout)?;
                 let memory = layout.memory();
                 for passage in passages {
-                    pass_through(&lock, &memory, &recorder, passage).await?;
+                    pass_through(&lock, memory, &recorder, passage).await?;
                 }
                 memory.begin(Section::Remainder, u32::MAX);
                 Ok(())

@@ -33,7 +33,7 @@
 //! A state of the system is the registers, the n local states, and which recorded operations ended
 //! before which began. Interleavings that meet in the same state are followed once.
 //!
-//! A failed attempt of [`repeat_until`](crate::Memory::repeat_until) leaves its process as it was
+//! A failed attempt of a [`Spinner`](crate::Spinner) loop leaves its process as it was
 //! before that attempt, so its answers are forgotten. A spin loop is then a cycle in a finite graph,
 //! and no bound on spinning is needed. A deadlock or a lockout is a cycle in which every process
 //! that must move does move.
@@ -41,8 +41,8 @@
 //! # Rules for a program
 //!
 //! It must depend on nothing but its process id and what it reads, await nothing but its memory,
-//! and make one access at a time. It must spin only through `repeat_until`, and not record inside
-//! it. The explorer reports the breaches that it can see as
+//! and make one access at a time. It must spin only through a `Spinner`, and not record inside
+//! the loop. The explorer reports the breaches that it can see as
 //! [`Error::Unexplorable`](crate::Error::Unexplorable).
 
 mod automaton;

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::Poll;
 
 use super::registers::{Reply, Request, Semantics};
-use crate::{Error, Location, Memory, ReadModifyWrite, Result};
+use crate::{Error, Location, Memory, ReadModifyWrite, Result, Spin};
 
 /// A process's handle to the memory of a [`System`](super::System), which is sparse and unbounded.
 #[derive(Debug)]
@@ -26,10 +26,40 @@ pub(super) struct Port {
     /// Identifies the process's local state: equal trails mean equal behaviour from here on.
     pub(super) trail: Vec<Trace>,
     pub(super) section: Section,
-    /// How many spin loops the process is inside.
-    pub(super) loops: u32,
+    /// The spin loops that the process is inside, the innermost last.
+    pub(super) loops: Vec<Loop>,
     pub(super) failed_attempts: usize,
     pub(super) span: Span,
+}
+
+#[derive(Debug)]
+pub(super) struct Loop {
+    /// The length of the trail when the loop began.
+    trail: usize,
+    /// The number of moves when its latest attempt began.
+    moves: u64,
+}
+
+impl Port {
+    fn attempt_took_no_step(&self) -> bool {
+        self.loops.last().is_some_and(|innermost| innermost.moves == self.moves)
+    }
+
+    /// A failed attempt leaves nothing on the trail, and a finished loop only that it finished.
+    fn spin(&mut self, point: Spin) {
+        if point != Spin::Begin
+            && let Some(innermost) = self.loops.pop()
+        {
+            self.trail.truncate(innermost.trail);
+        }
+        match point {
+            Spin::End => return self.trail.push(Trace::LoopEnded(self.loops.len())),
+            Spin::Retry => self.failed_attempts += 1,
+            Spin::Begin if self.section == Section::Doorway => self.section = Section::Waiting,
+            Spin::Begin => {}
+        }
+        self.loops.push(Loop { trail: self.trail.len(), moves: self.moves });
+    }
 }
 
 /// One thing that a process remembers.
@@ -39,7 +69,7 @@ pub(super) enum Trace {
     Step,
     Word(u64),
     /// A spin loop ended, inside this many others. Its replies are forgotten.
-    LoopEnded(u32),
+    LoopEnded(usize),
     /// A lock's user began this section of this passage. Everything before is forgotten.
     Began(Section, u32),
 }
@@ -139,37 +169,12 @@ impl Memory for Simulated {
         self.step(Request::Write { at, words: words.to_vec() }).await.map(drop)
     }
 
-    async fn repeat_until<F>(&self, attempt: impl Fn() -> F + Send) -> Result<()>
-    where
-        F: Future<Output = Result<bool>> + Send,
-    {
-        let (start, outer_loops) = {
-            let mut port = self.port();
-            if port.section == Section::Doorway {
-                port.section = Section::Waiting;
-            }
-            port.loops += 1;
-            (port.trail.len(), port.loops - 1)
-        };
-        let outcome = loop {
-            let moves = self.port().moves;
-            match attempt().await {
-                Ok(false) => {}
-                outcome => break outcome,
-            }
-            // An attempt that took no step would otherwise never give the scheduler its turn.
-            if self.port().moves == moves {
-                self.idle("spins").await?;
-            }
-            let mut port = self.port();
-            port.trail.truncate(start);
-            port.failed_attempts += 1;
-        };
-        let mut port = self.port();
-        port.loops = outer_loops;
-        outcome?;
-        port.trail.truncate(start);
-        port.trail.push(Trace::LoopEnded(outer_loops));
+    async fn spin(&self, point: Spin) -> Result<()> {
+        // An attempt that took no step would otherwise never give the scheduler its turn.
+        if point == Spin::Retry && self.port().attempt_took_no_step() {
+            self.idle("spins").await?;
+        }
+        self.port().spin(point);
         Ok(())
     }
 }

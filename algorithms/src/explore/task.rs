@@ -31,7 +31,7 @@ impl<E> Recorder<E> {
     pub async fn record(&self, operation: impl Future<Output = Result<E>>) -> Result<()> {
         {
             let mut port = self.memory.port();
-            if port.loops > 0 || port.span != Span::Closed {
+            if !port.loops.is_empty() || port.span != Span::Closed {
                 let reason = "an operation was recorded inside a spin loop or another operation";
                 return Err(Error::Unexplorable { reason });
             }

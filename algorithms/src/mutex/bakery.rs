@@ -1,10 +1,8 @@
 //! Lamport's bakery lock.
 
-use std::sync::Arc;
-
 use super::Lock;
 use crate::error::next_stamp;
-use crate::{Array, Layout, Memory, Process, Result};
+use crate::{Array, Layout, Memory, Process, Result, Spinner};
 
 /// A first-come, first-served lock: take a ticket higher than any you see, then wait for everyone
 /// with a lower one. Ids break ties.
@@ -17,7 +15,7 @@ use crate::{Array, Layout, Memory, Process, Result};
 /// - **Costs** 3n steps in and 1 out, without contention.
 #[derive(Debug)]
 pub struct Bakery<M> {
-    memory: Arc<M>,
+    spinner: Spinner<M>,
     process: Process,
     choosing: Array<M, bool>,
     /// 0 for a process that does not want the lock.
@@ -28,7 +26,7 @@ impl<M: Memory> Bakery<M> {
     /// Builds this process's view.
     pub fn new(layout: &mut Layout<M>) -> Result<Self> {
         Ok(Self {
-            memory: layout.memory(),
+            spinner: layout.spinner(),
             process: layout.process(),
             choosing: layout.array()?,
             tickets: layout.array()?,
@@ -58,7 +56,7 @@ impl<M: Memory> Lock for Bakery<M> {
                 let ticket = self.tickets.of(other)?.read().await?;
                 Ok(ticket == 0 || my_place < (ticket, other))
             };
-            self.memory.repeat_until(is_not_ahead).await?;
+            self.spinner.until(is_not_ahead).await?;
         }
         Ok(())
     }

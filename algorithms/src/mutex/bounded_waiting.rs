@@ -1,9 +1,7 @@
 //! The test-and-set lock with bounded waiting.
 
-use std::sync::Arc;
-
 use super::Lock;
-use crate::{Array, Layout, Process, ReadModifyWrite, Result, Variable};
+use crate::{Array, Layout, Process, ReadModifyWrite, Result, Spinner, Variable};
 
 /// A fair test-and-set lock: the holder hands it to the next waiter round the circle of ids, and
 /// clears the bit only if it finds none.
@@ -13,7 +11,7 @@ use crate::{Array, Layout, Process, ReadModifyWrite, Result, Variable};
 /// - **Costs** 4 steps in, without contention, and at most n out.
 #[derive(Debug)]
 pub struct BoundedWaitingLock<M> {
-    memory: Arc<M>,
+    spinner: Spinner<M>,
     process: Process,
     /// Stays set while the lock passes from hand to hand.
     held: Variable<M, bool>,
@@ -24,7 +22,7 @@ impl<M: ReadModifyWrite> BoundedWaitingLock<M> {
     /// Builds this process's view.
     pub fn new(layout: &mut Layout<M>) -> Result<Self> {
         Ok(Self {
-            memory: layout.memory(),
+            spinner: layout.spinner(),
             process: layout.process(),
             held: layout.variable()?,
             waiting: layout.array()?,
@@ -38,7 +36,7 @@ impl<M: ReadModifyWrite> Lock for BoundedWaitingLock<M> {
         waiting.write(true).await?;
         let handed_over_or_free =
             || async { Ok(!waiting.read().await? || !self.held.test_and_set().await?) };
-        self.memory.repeat_until(handed_over_or_free).await?;
+        self.spinner.until(handed_over_or_free).await?;
         waiting.write(false).await
     }
 

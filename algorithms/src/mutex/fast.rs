@@ -1,9 +1,7 @@
 //! Lamport's fast mutex.
 
-use std::sync::Arc;
-
 use super::Lock;
-use crate::{Array, Layout, Memory, Process, ProcessId, Result, Variable};
+use crate::{Array, Layout, Memory, Process, ProcessId, Result, Spinner, Variable};
 
 /// A lock whose cost without contention does not depend on n.
 ///
@@ -16,7 +14,7 @@ use crate::{Array, Layout, Memory, Process, ProcessId, Result, Variable};
 /// - **Costs** 5 steps in and 2 out without contention, and O(n) an attempt with it.
 #[derive(Debug)]
 pub struct FastMutex<M> {
-    memory: Arc<M>,
+    spinner: Spinner<M>,
     process: Process,
     /// Lamport's x: the last process to arrive.
     arrived: Variable<M, Option<ProcessId>>,
@@ -30,7 +28,7 @@ impl<M: Memory> FastMutex<M> {
     /// Builds this process's view.
     pub fn new(layout: &mut Layout<M>) -> Result<Self> {
         Ok(Self {
-            memory: layout.memory(),
+            spinner: layout.spinner(),
             process: layout.process(),
             arrived: layout.variable()?,
             door: layout.variable()?,
@@ -64,7 +62,7 @@ impl<M: Memory> FastMutex<M> {
 
 impl<M: Memory> Lock for FastMutex<M> {
     async fn acquire(&self) -> Result<()> {
-        self.memory.repeat_until(|| self.attempt()).await
+        self.spinner.until(|| self.attempt()).await
     }
 
     async fn release(&self) -> Result<()> {

@@ -1,10 +1,8 @@
 //! Peterson's lock for two processes.
 
-use std::sync::Arc;
-
 use super::Lock;
 use crate::error::check_size;
-use crate::{Layout, Memory, Result, Variable};
+use crate::{Layout, Memory, Result, Spinner, Variable};
 
 /// A lock for two from reads and writes: say that you want it, give the other priority, and wait
 /// until you have priority or the other is not interested.
@@ -17,7 +15,7 @@ use crate::{Layout, Memory, Result, Variable};
 /// - **Costs** 4 steps in and 1 out, without contention.
 #[derive(Debug)]
 pub struct Peterson<M> {
-    memory: Arc<M>,
+    spinner: Spinner<M>,
     side: bool,
     i_want: Variable<M, bool>,
     other_wants: Variable<M, bool>,
@@ -39,7 +37,7 @@ impl<M: Memory> Peterson<M> {
         let (first, second) = (layout.variable()?, layout.variable()?);
         let (i_want, other_wants) = if side { (second, first) } else { (first, second) };
         let priority = layout.variable()?;
-        Ok(Self { memory: layout.memory(), side, i_want, other_wants, priority })
+        Ok(Self { spinner: layout.spinner(), side, i_want, other_wants, priority })
     }
 }
 
@@ -50,7 +48,7 @@ impl<M: Memory> Lock for Peterson<M> {
         let may_enter = || async {
             Ok(self.priority.read().await? == self.side || !self.other_wants.read().await?)
         };
-        self.memory.repeat_until(may_enter).await
+        self.spinner.until(may_enter).await
     }
 
     async fn release(&self) -> Result<()> {

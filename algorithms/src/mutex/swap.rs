@@ -1,9 +1,7 @@
 //! The swap lock.
 
-use std::sync::Arc;
-
 use super::Lock;
-use crate::{Layout, ReadModifyWrite, Result, Variable};
+use crate::{Layout, ReadModifyWrite, Result, Spinner, Variable};
 
 /// A lock from swap: there is one `false` in the system, and whoever swaps it out holds the lock.
 ///
@@ -12,14 +10,14 @@ use crate::{Layout, ReadModifyWrite, Result, Variable};
 /// - **Costs** 1 step in and 1 out, without contention.
 #[derive(Debug)]
 pub struct SwapLock<M> {
-    memory: Arc<M>,
+    spinner: Spinner<M>,
     taken: Variable<M, bool>,
 }
 
 impl<M: ReadModifyWrite> SwapLock<M> {
     /// Builds this process's view.
     pub fn new(layout: &mut Layout<M>) -> Result<Self> {
-        Ok(Self { memory: layout.memory(), taken: layout.variable()? })
+        Ok(Self { spinner: layout.spinner(), taken: layout.variable()? })
     }
 }
 
@@ -29,7 +27,7 @@ impl<M: ReadModifyWrite> Lock for SwapLock<M> {
             let blocked = self.taken.swap(true).await?;
             Ok(!blocked)
         };
-        self.memory.repeat_until(attempt).await
+        self.spinner.until(attempt).await
     }
 
     async fn release(&self) -> Result<()> {

@@ -59,8 +59,14 @@ async fn a_value_out_of_range_is_refused_before_any_step() {
     let layout = &mut alone(0, 2);
     assert_fails!(SimpleCollect::new(layout).unwrap().store(u64::MAX).await, ValueOutOfRange);
     assert_fails!(AdaptiveCollect::tree(layout).unwrap().store(u64::MAX).await, ValueOutOfRange);
-    assert_fails!(TestAndSetConsensus::new(layout).unwrap().decide(u64::MAX).await, ValueOutOfRange);
-    assert_fails!(CompareAndSwapConsensus::new(layout).unwrap().decide(u64::MAX).await, ValueOutOfRange);
+    assert_fails!(
+        TestAndSetConsensus::new(layout).unwrap().decide(u64::MAX).await,
+        ValueOutOfRange
+    );
+    assert_fails!(
+        CompareAndSwapConsensus::new(layout).unwrap().decide(u64::MAX).await,
+        ValueOutOfRange
+    );
     assert_eq!(steps_taken(layout), 0);
 }
 
@@ -70,7 +76,8 @@ async fn every_register_refuses_what_its_spec_forbids() {
         (|$spec:ident, $layout:ident| $build:expr) => {
             for id in [0, 1] {
                 let $layout = &mut alone(id, 2);
-                let $spec = Spec::new($layout.process(), 1).written_by(P0).unwrap().read_by(P1).unwrap();
+                let $spec =
+                    Spec::new($layout.process(), 1).written_by(P0).unwrap().read_by(P1).unwrap();
                 let mut register = $build.unwrap();
                 if id == 0 {
                     assert_fails!(register.write(2).await, ValueOutOfRange);
@@ -109,7 +116,10 @@ fn an_object_that_cannot_be_built_is_an_error() {
     assert_fails!(UnaryRegular::new(huge, &mut base), SizeOutOfRange);
     assert_fails!(Timestamped::new(huge, 1, &mut base), SizeOutOfRange);
     for budget in [0, u64::MAX] {
-        assert_fails!(MultiWriter::new(shared, budget, |spec| Base::new(spec, layout)), SizeOutOfRange);
+        assert_fails!(
+            MultiWriter::new(shared, budget, |spec| Base::new(spec, layout)),
+            SizeOutOfRange
+        );
         assert_fails!(Tower::new(shared, budget, layout), SizeOutOfRange);
     }
     for levels in [0, 61, u32::MAX] {

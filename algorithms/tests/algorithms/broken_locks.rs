@@ -1,10 +1,8 @@
 //! Each check of a lock can fail: the classic wrong attempts are caught, each for its own fault.
 
-use std::sync::Arc;
-
 use dsm_algorithms::explore::{LockReport, LockSystem, Schedule, Simulated};
 use dsm_algorithms::mutex::{Lock, TestAndSetLock};
-use dsm_algorithms::{Array, Layout, Memory, ProcessId, Result, Variable};
+use dsm_algorithms::{Array, Layout, ProcessId, Result, Spinner, Variable};
 
 use crate::locks::excludes;
 
@@ -21,7 +19,7 @@ enum Attempt {
 
 struct Broken {
     attempt: Attempt,
-    memory: Arc<Simulated>,
+    spinner: Spinner<Simulated>,
     me: ProcessId,
     other: ProcessId,
     flags: Array<Simulated, u64>,
@@ -50,15 +48,16 @@ impl Lock for Broken {
                     }
                     Ok(free)
                 };
-                self.memory.repeat_until(attempt).await
+                self.spinner.until(attempt).await
             }
             Attempt::TakeTurns => self.turn.wait_for(my_turn).await,
             Attempt::PetersonWithWritesSwapped => {
                 self.turn.write(1 - my_turn).await?;
                 mine.write(1).await?;
-                let may_enter =
-                    || async { Ok(self.turn.read().await? == my_turn || theirs.read().await? == 0) };
-                self.memory.repeat_until(may_enter).await
+                let may_enter = || async {
+                    Ok(self.turn.read().await? == my_turn || theirs.read().await? == 0)
+                };
+                self.spinner.until(may_enter).await
             }
             Attempt::BakeryWithoutChoosing => {
                 let ticket = theirs.read().await? + 1;
@@ -67,10 +66,10 @@ impl Lock for Broken {
                     let rival = theirs.read().await?;
                     Ok(rival == 0 || (ticket, self.me) < (rival, self.other))
                 };
-                self.memory.repeat_until(is_not_ahead).await
+                self.spinner.until(is_not_ahead).await
             }
             Attempt::ExitThatWaits => {
-                self.memory.repeat_until(|| async { Ok(self.turn.swap(1).await? == 0) }).await
+                self.spinner.until(|| async { Ok(self.turn.swap(1).await? == 0) }).await
             }
         }
     }
@@ -92,7 +91,7 @@ fn build(attempt: Attempt) -> impl Fn(&mut Layout<Simulated>) -> Result<Broken> 
         let me = layout.process().id();
         let other = ProcessId::new(1 - me.index());
         let (flags, turn) = (layout.array()?, layout.variable()?);
-        Ok(Broken { attempt, memory: layout.memory(), me, other, flags, turn })
+        Ok(Broken { attempt, spinner: layout.spinner(), me, other, flags, turn })
     }
 }
 

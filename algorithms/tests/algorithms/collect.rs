@@ -106,7 +106,9 @@ fn is_valid(run: &Run<Event>) -> bool {
     let allows = |collect: &Operation<Event>, process: usize, seen: Option<u64>| {
         let stores = || {
             let own = run.operations.iter().filter(move |op| op.process.index() == process);
-            own.filter_map(|op| if let Event::Store(value) = op.event { Some((op, value)) } else { None })
+            own.filter_map(|op| {
+                if let Event::Store(value) = op.event { Some((op, value)) } else { None }
+            })
         };
         let from_the_future = seen.is_some()
             && !stores().any(|(store, value)| seen == Some(value) && !collect.precedes(store));
@@ -115,7 +117,9 @@ fn is_valid(run: &Run<Event>) -> bool {
     };
     run.operations.iter().all(|operation| match &operation.event {
         Event::Store(_) => true,
-        Event::Collect(view) => view.iter().enumerate().all(|(id, &seen)| allows(operation, id, seen)),
+        Event::Collect(view) => {
+            view.iter().enumerate().all(|(id, &seen)| allows(operation, id, seen))
+        }
     })
 }
 
@@ -162,7 +166,8 @@ fn a_collect_that_misses_a_store_or_invents_one_is_caught() {
         }
     }
     for skew in [|_| None, |_| Some(0), |_| Some(1)] {
-        let system = storing(&["ss", "c"], move |layout| Ok(Skewed(SimpleCollect::new(layout)?, skew)));
+        let system =
+            storing(&["ss", "c"], move |layout| Ok(Skewed(SimpleCollect::new(layout)?, skew)));
         assert!(!every_run(&system).iter().all(is_valid));
     }
 }
@@ -203,7 +208,8 @@ fn measure(
         };
         recorder.record(collect).await?;
         let inspect = async {
-            let (marked, overflowed) = (object.marked_nodes().await?, object.has_overflowed().await?);
+            let (marked, overflowed) =
+                (object.marked_nodes().await?, object.has_overflowed().await?);
             Ok(Probe::Network { marked, overflowed })
         };
         recorder.record(inspect).await

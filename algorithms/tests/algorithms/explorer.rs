@@ -3,11 +3,11 @@
 use std::cell::Cell;
 use std::collections::BTreeSet;
 
+use dsm_algorithms::Error;
 use dsm_algorithms::explore::{LockSystem, Run, Schedule, Semantics, System};
 use dsm_algorithms::mutex::Bakery;
 use dsm_algorithms::register::{Base, Register, Spec};
 use dsm_algorithms::snapshot::Snapshot;
-use dsm_algorithms::{Error, Memory};
 
 use crate::{P0, every_run, random_runs};
 
@@ -60,7 +60,10 @@ fn exploring_finds_exactly_the_outcomes_of_all_70_interleavings() {
     let expected: BTreeSet<_> = schedules.map(outcome_by_hand).collect();
     let system = racing_increments();
     assert_eq!(every_run(&system).iter().map(outcome).collect::<BTreeSet<_>>(), expected);
-    assert_eq!(random_runs(&system, 5000).map(|run| outcome(&run)).collect::<BTreeSet<_>>(), expected);
+    assert_eq!(
+        random_runs(&system, 5000).map(|run| outcome(&run)).collect::<BTreeSet<_>>(),
+        expected
+    );
 }
 
 #[test]
@@ -87,7 +90,10 @@ fn a_seed_and_a_replay_each_give_the_same_run_again() {
     let system = racing_increments().registers(Semantics::Regular);
     for (first, second) in random_runs(&system, 20).zip(random_runs(&system, 20)) {
         assert_eq!(first.steps, second.steps);
-        assert_eq!(system.run(&Schedule::Replay(first.steps)).unwrap().operations, first.operations);
+        assert_eq!(
+            system.run(&Schedule::Replay(first.steps)).unwrap().operations,
+            first.operations
+        );
     }
 }
 
@@ -105,7 +111,7 @@ fn waiting_for_another_process_is_not_wait_free() {
 #[test]
 fn a_loop_that_takes_no_step_is_a_cycle_and_not_a_hang() {
     let system = System::<()>::new(1, |layout, _| async move {
-        layout.memory().repeat_until(|| async { Ok(false) }).await
+        layout.spinner().until(|| async { Ok(false) }).await
     });
     assert_eq!(system.explore().unwrap().runs().count(), 0);
     let endless = system.limit(100).run(&Schedule::Random { seed: 0 });
@@ -152,8 +158,9 @@ fn programs_that_break_the_rules_are_refused() {
         while !flag.read().await? {}
         Ok(())
     });
-    assert!(refusal(bare_loop).contains("repeat_until"));
+    assert!(refusal(bare_loop).contains("Spinner"));
 
-    let wide = System::new(2, |mut layout, _| async move { Snapshot::new(&mut layout)?.update(1).await });
+    let wide =
+        System::new(2, |mut layout, _| async move { Snapshot::new(&mut layout)?.update(1).await });
     assert!(refusal(wide.registers(Semantics::Safe)).contains("wide"));
 }

@@ -2,7 +2,7 @@
 
 use dsm_algorithms::consensus::{CompareAndSwapConsensus, TestAndSetConsensus};
 use dsm_algorithms::explore::{Run, Schedule, System};
-use dsm_algorithms::{Layout, Memory, ReadModifyWrite, Result};
+use dsm_algorithms::{Layout, ReadModifyWrite, Result};
 
 use crate::{alone, every_run};
 
@@ -68,7 +68,7 @@ fn a_load_link_loop_loses_no_increment() {
             let (count, link) = counter.load_link().await?;
             counter.store_conditional(link, count + 1).await
         };
-        layout.memory().repeat_until(increment).await?;
+        layout.spinner().until(increment).await?;
         recorder.record(async { Ok(counter.load_link().await?.0) }).await
     });
     assert!(every_run(&system).iter().all(|run| results(run)[2] == 3));

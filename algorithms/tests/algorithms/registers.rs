@@ -54,7 +54,12 @@ fn class<R: Register>(build: Build<R>, base: Semantics, max: u64, scripts: &[&st
     class_of(every_run(&scripted(scripts, max, build).registers(base)), max)
 }
 
-fn sampled_class<R: Register>(build: Build<R>, base: Semantics, max: u64, scripts: &[&str]) -> Class {
+fn sampled_class<R: Register>(
+    build: Build<R>,
+    base: Semantics,
+    max: u64,
+    scripts: &[&str],
+) -> Class {
     class_of(random_runs(&scripted(scripts, max, build).registers(base), 200), max)
 }
 
@@ -161,18 +166,18 @@ fn the_multi_writer_register_is_atomic() {
     assert_eq!(class(build, Semantics::Regular, 2, &["1", "2rr"]), Class::Regular);
 }
 
-#[test]
-fn the_smallest_tower_is_atomic_in_every_interleaving() {
-    let build: Build<_> = |spec, layout| Tower::new(spec, 1, layout);
-    assert_eq!(class(build, Semantics::Safe, 1, &["1", "rr"]), Class::Atomic);
-}
-
-const TOWER_SCRIPTS: &[&str] = &["1rr", "r2r", "rr0r"];
+const TWO_WRITERS: &[&str] = &["1r", "2r"];
+const TWO_READERS: &[&str] = &["1", "r", "r"];
+const CROWD: &[&str] = &["1r0r", "rr1rr", "rrrrrrrr"];
 
 #[test]
 fn the_tower_is_an_atomic_multi_writer_register_from_safe_bits() {
-    let build: Build<_> = |spec, layout| Tower::new(spec, 3, layout);
-    assert_eq!(sampled_class(build, Semantics::Safe, 2, TOWER_SCRIPTS), Class::Atomic);
+    let one_write: Build<_> = |spec, layout| Tower::new(spec, 1, layout);
+    let two_writes: Build<_> = |spec, layout| Tower::new(spec, 2, layout);
+    let three_writes: Build<_> = |spec, layout| Tower::new(spec, 3, layout);
+    assert_eq!(class(one_write, Semantics::Safe, 1, TWO_READERS), Class::Atomic);
+    assert_eq!(class(two_writes, Semantics::Safe, 2, TWO_WRITERS), Class::Atomic);
+    assert_eq!(sampled_class(three_writes, Semantics::Safe, 1, CROWD), Class::Atomic);
 }
 
 #[test]
@@ -186,10 +191,12 @@ fn a_tower_with_a_storey_missing_is_caught() {
 
     let without_the_matrix: Build<_> = |spec, layout| {
         let mut bit = |spec| RegularBit::new(spec, |spec| Base::new(spec, layout));
-        let mut single_reader = |spec| Timestamped::new(spec, 3, |spec| UnaryRegular::new(spec, &mut bit));
+        let mut single_reader =
+            |spec| Timestamped::new(spec, 3, |spec| UnaryRegular::new(spec, &mut bit));
         MultiWriter::new(spec, 3, |spec| Replicated::new(spec, &mut single_reader))
     };
-    assert!(sampled_class(without_the_matrix, Semantics::Safe, 2, TOWER_SCRIPTS) < Class::Atomic);
+    assert_eq!(class(without_the_matrix, Semantics::Safe, 1, TWO_READERS), Class::Regular);
+    assert_eq!(sampled_class(without_the_matrix, Semantics::Safe, 1, CROWD), Class::Regular);
 }
 
 #[tokio::test]

@@ -2,9 +2,9 @@
 
 use std::collections::HashSet;
 
+use dsm_algorithms::Result;
 use dsm_algorithms::explore::{Operation, Run, Schedule, System};
 use dsm_algorithms::snapshot::Snapshot;
-use dsm_algorithms::{Memory, Result};
 
 use crate::{P0, P1, every_run, random_runs};
 
@@ -40,7 +40,8 @@ fn is_linearizable(run: &Run<Event>, processes: usize) -> bool {
     let mut stack = vec![(vec![0; processes], vec![0; processes])];
     let mut seen = HashSet::new();
     while let Some((placed, values)) = stack.pop() {
-        let heads: Vec<_> = queues.iter().zip(&placed).filter_map(|(queue, &at)| queue.get(at)).collect();
+        let heads: Vec<_> =
+            queues.iter().zip(&placed).filter_map(|(queue, &at)| queue.get(at)).collect();
         if heads.is_empty() {
             return true;
         }
@@ -120,13 +121,15 @@ fn without_borrowing_a_hostile_scheduler_keeps_a_scan_going() {
         let theirs = layout.variable::<u64>()?;
         if layout.process().id() == P1 {
             for value in 1..=100 {
-                recorder.record(async { theirs.write(value).await.map(|()| Event::Update(value)) }).await?;
+                recorder
+                    .record(async { theirs.write(value).await.map(|()| Event::Update(value)) })
+                    .await?;
             }
             return Ok(());
         }
         let double_collect = || async { Result::Ok(theirs.read().await? == theirs.read().await?) };
         let scan = async {
-            layout.memory().repeat_until(double_collect).await?;
+            layout.spinner().until(double_collect).await?;
             Ok(Event::Scan(Vec::new()))
         };
         recorder.record(scan).await

@@ -18,7 +18,9 @@ fn layouts(processes: usize) -> impl Iterator<Item = Layout<LocalMemory>> {
 }
 
 /// Runs each future on a thread of its own.
-fn on_threads<T: Send>(futures: impl Iterator<Item = impl Future<Output = Result<T>> + Send>) -> Vec<T> {
+fn on_threads<T: Send>(
+    futures: impl Iterator<Item = impl Future<Output = Result<T>> + Send>,
+) -> Vec<T> {
     let futures: Vec<_> = futures.collect();
     let start = &Barrier::new(futures.len());
     std::thread::scope(|scope| {
