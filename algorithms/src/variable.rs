@@ -14,7 +14,8 @@ pub trait Value: Encoding {}
 
 impl<T: Encoding> Value for T {}
 
-/// Not exported, which seals [`Value`].
+/// Not exported, which seals [`Value`]. It is no part of the public interface.
+#[doc(hidden)]
 pub trait Encoding: Copy + PartialEq + Send + Sync {
     fn max_word(_: Process) -> u64 {
         u64::MAX
