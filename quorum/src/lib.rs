@@ -9,9 +9,11 @@
 mod message;
 mod operation;
 mod replica;
+mod single_writer;
 mod system;
 
 pub use message::{CellId, Query, Reply, Request, Store, Tag, Tagged, WriteId};
 pub use operation::{Operation, Semantics, Step};
 pub use replica::Replica;
+pub use single_writer::{ReadRule, SingleWriter, SingleWriterOperation, SingleWriterReader};
 pub use system::{QuorumError, QuorumSystem, Slot, SlotSet};
