@@ -266,7 +266,11 @@ impl Attachment {
                     Some(Err(_)) | None => uncertain = true,
                 }
             }
-            if deadline.within(tokio::time::sleep(RETRY)).await.is_none() {
+            // An attempt that the deadline cut short would turn a refusal into an unknown outcome.
+            let is_refused = effects && !uncertain && setback.is_some();
+            let margin = if is_refused { deadline.timeout / 2 } else { Duration::ZERO };
+            let last_chance = Deadline { at: deadline.at - margin.min(2 * ATTEMPT), ..deadline };
+            if last_chance.within(tokio::time::sleep(RETRY)).await.is_none() {
                 return Err(self.timed_out(effects && uncertain, setback, deadline));
             }
         }
