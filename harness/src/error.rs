@@ -38,6 +38,8 @@ pub enum Error {
     Client(#[from] dsm_client::Error),
     #[error("the recorded history is malformed: {0}")]
     History(#[from] dsm_checker::HistoryError),
+    #[error("the recorded history cannot be checked: {0}")]
+    Check(#[from] dsm_checker::CheckError),
 }
 
 /// Says what an I/O error was about.

@@ -9,6 +9,7 @@
 //! | [`Cluster`] | all three for a test or a demo, gone when it is dropped |
 //! | [`Schedule`] | the faults that a seed picks for a cluster |
 //! | [`Workload`] | readers and writers whose history is recorded for the checker |
+//! | [`Litmus`] | a tiny program that tells models apart, and the held links that provoke it |
 //!
 //! ```no_run
 //! use dsm_harness::Cluster;
@@ -29,6 +30,8 @@ mod cluster;
 mod error;
 mod folder;
 mod janitor;
+mod litmus;
+mod models;
 mod party;
 mod pid_file;
 mod port;
@@ -41,6 +44,8 @@ mod workload;
 pub use cluster::{Cluster, ClusterBuilder};
 pub use error::{Error, Result};
 pub use folder::{Folder, Plan, Site};
+pub use litmus::{Litmus, Trial};
+pub use models::{GOSSIP_MODELS, MODELS, promise_of};
 pub use party::{Node, Party};
 pub use port::Port;
 pub use processes::{Lifetime, Processes};

@@ -4,6 +4,7 @@ mod abd;
 mod files;
 mod html;
 mod inversion;
+mod litmus;
 
 use anyhow::Result;
 use dsm_harness::{Cluster, ClusterBuilder};
@@ -18,6 +19,8 @@ pub enum Command {
     Abd(abd::Args),
     /// Show the read anomaly that abd-regular allows and abd prevents
     Inversion(inversion::Args),
+    /// Provoke four classic anomalies on every model, and show which models have them
+    Litmus(litmus::Args),
 }
 
 pub async fn run(command: Command) -> Result<Exit> {
@@ -25,6 +28,7 @@ pub async fn run(command: Command) -> Result<Exit> {
         match command {
             Command::Abd(args) => abd::run(args).await,
             Command::Inversion(args) => inversion::run(args).await,
+            Command::Litmus(args) => litmus::run(args).await,
         }
     };
     // Dropping a demo drops its cluster, which kills the nodes and removes their files.
