@@ -67,6 +67,17 @@ pub enum Error {
         width: usize,
     },
 
+    /// A region's model shares writes only at a lock, a barrier or a sync.
+    #[error(
+        "a {model} region shares no write until its process synchronizes; \
+         use linearizable, sequential or abd"
+    )]
+    #[non_exhaustive]
+    NeedsSynchronization {
+        /// The region's model.
+        model: dsm_client::Model,
+    },
+
     /// A process wrote a register that has another writer.
     #[error("{process} cannot write a register whose only writer is {writer}")]
     #[non_exhaustive]

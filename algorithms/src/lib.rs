@@ -16,7 +16,8 @@
 //!
 //! An algorithm sees a [`Memory`]: numbered registers that start at zero. Nobody sets the memory
 //! up. Each process wraps its own handle in a [`Layout`] and builds its own view of each shared
-//! object from that. Processes that build the same objects in the same order share them.
+//! object from that. Processes that build the same objects in the same order share them. The memory
+//! can be a [`LocalMemory`], a [`RegionMemory`] in a cluster, or the explorer's.
 //!
 //! ```
 //! use dsm_algorithms::mutex::{Bakery, Lock};
@@ -66,6 +67,7 @@ mod local;
 mod memory;
 mod process;
 mod random;
+mod region;
 mod spinner;
 mod variable;
 
@@ -75,5 +77,6 @@ pub use layout::Layout;
 pub use local::LocalMemory;
 pub use memory::{Location, Memory, ReadModifyWrite};
 pub use process::{Process, ProcessId};
+pub use region::RegionMemory;
 pub use spinner::{Spin, Spinner};
 pub use variable::{Array, Linked, Value, Variable};

@@ -3,7 +3,8 @@
 //! A [`System`] is n processes over a [`Simulated`] memory, whose registers can be atomic, regular
 //! or merely safe. [`System::explore`] tries every interleaving, and every value that a weak
 //! register may return. For cases too large for that, [`System::run`] follows one [`Schedule`].
-//! [`LockSystem`] does the same for a lock, and decides its safety and liveness.
+//! [`LockSystem`] does the same for a lock, and decides its safety and liveness. [`Class`] says
+//! whether the runs of a register are safe, regular or atomic.
 //!
 //! ```
 //! use dsm_algorithms::explore::System;
@@ -46,6 +47,7 @@
 //! [`Error::Unexplorable`](crate::Error::Unexplorable).
 
 mod automaton;
+mod classes;
 mod cycles;
 mod graph;
 mod interner;
@@ -57,6 +59,7 @@ mod simulated;
 mod system;
 mod task;
 
+pub use classes::{Access, Class};
 pub use locks::{Lasso, LockReport, LockSystem};
 pub use registers::Semantics;
 pub use run::{Operation, Run, Step};

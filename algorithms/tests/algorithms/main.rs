@@ -2,7 +2,6 @@
 
 mod bad_input;
 mod broken_locks;
-mod classes;
 mod collect;
 mod explorer;
 mod locks;

@@ -3,55 +3,19 @@
 //! A class is asserted for equality. So each line shows both that no interleaving breaks that class,
 //! and that the explorer found one which breaks the next.
 
-use dsm_algorithms::explore::{Semantics, Simulated, System};
+use dsm_algorithms::explore::{Access, Class, Semantics, Simulated, System};
 use dsm_algorithms::register::{
     Base, Binary, MultiWriter, ReaderMatrix, Register, RegularBit, Replicated, Spec, Timestamped,
     Tower, UnaryAtomic, UnaryRegular, UnarySafe,
 };
 use dsm_algorithms::{Layout, Result};
 
-use crate::classes::{Class, Event, class_of};
 use crate::{P0, P1, alone, every_run, random_runs, steps_taken};
 
 type Build<R> = fn(Spec, &mut Layout<Simulated>) -> Result<R>;
 
-/// `scripts` has a word for each process: a digit writes itself, and `r` reads.
-///
-/// The register has a single writer if only the first word writes, and a single reader if only the
-/// second reads.
-fn scripted<'a, R: Register + 'a>(
-    scripts: &'a [&str],
-    max: u64,
-    build: Build<R>,
-) -> System<'a, Event> {
-    let only = |process, does: fn(char) -> bool| {
-        scripts.iter().enumerate().all(|(id, script)| id == process || !script.contains(does))
-    };
-    let (single_writer, single_reader) = (only(0, |c| c != 'r'), only(1, |c| c == 'r'));
-    System::new(scripts.len(), move |mut layout, recorder| async move {
-        let mut spec = Spec::new(layout.process(), max);
-        if single_writer {
-            spec = spec.written_by(P0)?;
-        }
-        if single_reader {
-            spec = spec.read_by(P1)?;
-        }
-        let mut register = build(spec, &mut layout)?;
-        for letter in scripts[layout.process().id().index()].chars() {
-            let operation = async {
-                match letter.to_digit(10).map(u64::from) {
-                    Some(value) => register.write(value).await.map(|()| Event::Write(value)),
-                    None => register.read().await.map(Event::Read),
-                }
-            };
-            recorder.record(operation).await?;
-        }
-        Ok(())
-    })
-}
-
 fn class<R: Register>(build: Build<R>, base: Semantics, max: u64, scripts: &[&str]) -> Class {
-    class_of(every_run(&scripted(scripts, max, build).registers(base)), max)
+    Class::of(every_run(&System::scripted(scripts, max, build).registers(base)), max).unwrap()
 }
 
 fn sampled_class<R: Register>(
@@ -60,7 +24,8 @@ fn sampled_class<R: Register>(
     max: u64,
     scripts: &[&str],
 ) -> Class {
-    class_of(random_runs(&scripted(scripts, max, build).registers(base), 200), max)
+    Class::of(random_runs(&System::scripted(scripts, max, build).registers(base), 200), max)
+        .unwrap()
 }
 
 #[test]
@@ -118,10 +83,11 @@ fn clearing_downwards_makes_it_regular_but_not_atomic() {
     assert_eq!(class(build, Semantics::Regular, 2, &["21", "r", "r"]), Class::Regular);
     assert_eq!(class(build, Semantics::Atomic, 3, &["102", "rr"]), Class::Regular);
 
-    let returns_2_then_0 = every_run(&scripted(&["102", "rr"], 3, build)).into_iter().any(|run| {
-        let reads = run.operations.iter().filter(|operation| operation.process == P1);
-        reads.map(|read| read.event).eq([Event::Read(2), Event::Read(0)])
-    });
+    let returns_2_then_0 =
+        every_run(&System::scripted(&["102", "rr"], 3, build)).into_iter().any(|run| {
+            let reads = run.operations.iter().filter(|operation| operation.process == P1);
+            reads.map(|read| read.event).eq([Access::Read(2), Access::Read(0)])
+        });
     assert!(returns_2_then_0);
 }
 
