@@ -1,6 +1,7 @@
 //! `dsm demo`: each demo starts a temporary cluster of real nodes, and shows one thing on it.
 
 mod abd;
+mod algorithms;
 mod files;
 mod html;
 mod inversion;
@@ -21,6 +22,15 @@ pub enum Command {
     Inversion(inversion::Args),
     /// Provoke four classic anomalies on every model, and show which models have them
     Litmus(litmus::Args),
+    /// Run seven classic locks, and break Peterson's on a model that is too weak for it
+    Mutex(algorithms::mutex::Args),
+    /// Build strong registers from weak ones, up from a safe bit
+    #[command(after_help = "Example:\n  dsm demo registers")]
+    Registers,
+    /// Compare the simple collect with those built on splitters
+    Collect(algorithms::collect::Args),
+    /// Take wait-free atomic snapshots while others update
+    Snapshot(algorithms::snapshot::Args),
 }
 
 pub async fn run(command: Command) -> Result<Exit> {
@@ -29,6 +39,10 @@ pub async fn run(command: Command) -> Result<Exit> {
             Command::Abd(args) => abd::run(args).await,
             Command::Inversion(args) => inversion::run(args).await,
             Command::Litmus(args) => litmus::run(args).await,
+            Command::Mutex(args) => algorithms::mutex::run(args).await,
+            Command::Registers => algorithms::registers::run().await,
+            Command::Collect(args) => algorithms::collect::run(args).await,
+            Command::Snapshot(args) => algorithms::snapshot::run(args).await,
         }
     };
     // Dropping a demo drops its cluster, which kills the nodes and removes their files.

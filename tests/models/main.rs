@@ -1,5 +1,6 @@
 //! Each consistency model keeps its promise, and no more than that, on real node processes.
 
+mod algorithms;
 mod availability;
 mod faults;
 mod histories;
