@@ -118,6 +118,18 @@ impl Memory {
         (new.len() * PAGE_SIZE) as u64
     }
 
+    /// The stretches of consecutive pages that were written, each cut to at most 256 KiB.
+    pub fn extents(&self) -> impl Iterator<Item = Range<u64>> {
+        let mut pages = self.pages.keys().map(|page| page.0).peekable();
+        std::iter::from_fn(move || {
+            let first = pages.next()?;
+            let end = (first + 1..first + 64)
+                .find(|&next| pages.next_if_eq(&next).is_none())
+                .unwrap_or(first + 64);
+            Some(first * PAGE_SIZE as u64..end * PAGE_SIZE as u64)
+        })
+    }
+
     /// Takes the memory apart, page by page.
     pub fn into_images(self) -> impl Iterator<Item = PageImage> {
         self.pages.into_iter().map(|(number, Page { version, bytes })| PageImage {

@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
-use dsm_quorum::{CellId, QuorumSystem};
+use dsm_quorum::{CellId, Epoch, QuorumSystem};
 use serde::{Deserialize, Serialize};
 
 use crate::limits::{MAX_ACCESS, MAX_CELL, MAX_REGION};
@@ -34,6 +34,8 @@ pub struct Registers {
     pub replicas: Vec<NodeId>,
     /// Which slots make a quorum.
     pub system: QuorumSystem,
+    /// Rises each time that the replicas change.
+    pub epoch: Epoch,
 }
 
 impl Registers {
@@ -62,7 +64,7 @@ impl RegionInfo {
         if !(1..=MAX_REGION).contains(&size) {
             return Err(Refusal::RegionSize { size });
         }
-        let Some(Registers { cell, replicas, system }) = registers else {
+        let Some(Registers { cell, replicas, system, .. }) = registers else {
             return if Feature::Registers.offered_by(model) {
                 Err(Refusal::Malformed)
             } else {

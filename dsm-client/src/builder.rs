@@ -6,7 +6,7 @@ use std::time::Duration;
 use dsm_consistency::{
     Engine, Feature, Name, NodeId, Refusal, RegionId, RegionInfo, RegionSpec, Registers,
 };
-use dsm_quorum::{QuorumError, QuorumSystem};
+use dsm_quorum::{Epoch, QuorumError, QuorumSystem};
 use dsm_wire::Member;
 
 use crate::client::Connection;
@@ -97,7 +97,7 @@ impl Quorums {
                 },
             ),
         };
-        Ok(Registers { cell, replicas: replicas?, system })
+        Ok(Registers { cell, replicas: replicas?, system, epoch: Epoch::default() })
     }
 }
 

@@ -48,7 +48,7 @@ impl Client {
         connect.await
     }
 
-    fn call<T: Send + 'static, F>(&self, call: impl FnOnce(Arc<Core>) -> F) -> Call<T>
+    pub(crate) fn call<T: Send + 'static, F>(&self, call: impl FnOnce(Arc<Core>) -> F) -> Call<T>
     where
         F: Future<Output = Result<T>> + Send + 'static,
     {

@@ -1,12 +1,121 @@
 //! For the `dsm` command and the simulation only. Nothing here is part of the public interface, and
 //! any of it may change in any release.
 
-use dsm_wire::Host;
+use std::time::Duration;
 
+use dsm_consistency::log::Command;
+use dsm_consistency::{FencingToken, Name};
+use dsm_wire::backup::Item;
+use dsm_wire::{
+    Failure, Host, Inbox, Member, MemberChange, MemberRefusal, Purpose, Reply, Request, Status,
+};
+
+use crate::net::{Deadline, Fault, Lane};
 use crate::runtime::Runtime;
-use crate::{Client, Config, Result};
+use crate::{Client, Config, Error, Result};
 
 /// Connects through the given seams, and does all I/O on the caller's tokio runtime.
 pub async fn connect(config: Config, host: Host) -> Result<Client> {
     Client::connect_on(config, host, Runtime::current()).await
+}
+
+/// Has the cluster begin a change of membership, and waits until it is complete. It needs an admin's
+/// certificate. `progress` is told of each new step.
+///
+/// It waits as long as the cluster has a leader. Once begun, the change goes on whatever becomes of
+/// this call, and asking for the same change again only waits for it.
+pub async fn change_members(
+    client: &Client,
+    change: MemberChange,
+    mut progress: impl FnMut(&str),
+) -> Result<()> {
+    if let MemberChange::Remove { name } = &change
+        && !members(client).await?.iter().any(|member| member.name == *name)
+    {
+        return Err(Error::invalid(MemberRefusal::Unknown { name: name.clone() }));
+    }
+    let (mut change, mut last) = (Some(change), None);
+    loop {
+        let is_begun = change.is_none();
+        let request = Request::Members(change.take());
+        let asked = client.call(|core| async move {
+            if is_begun {
+                tokio::time::sleep(Duration::from_millis(50)).await;
+            }
+            core.router
+                .attempt(&[request], Lane::Main, Deadline::after(core.timeout), true)
+                .await
+                .map_err(Fault::into_error)
+        });
+        match asked.await {
+            Ok(Reply::Pending(None)) => return Ok(()),
+            Ok(Reply::Pending(Some(step))) if last.as_ref() != Some(&step) => {
+                progress(last.insert(step))
+            }
+            Ok(Reply::Pending(_)) => {}
+            Ok(_) => return Err(Error::unexpected()),
+            Err(error) => {
+                return Err(if is_begun { Error::unanswered(true, error.cause()) } else { error });
+            }
+        }
+    }
+}
+
+/// The members, as of the latest commit.
+pub async fn members(client: &Client) -> Result<Vec<Member>> {
+    client.call(|core| async move { core.catch_up(Deadline::after(core.timeout)).await }).await?;
+    match ask(client, Request::Status).await? {
+        Reply::Status(status) => Ok(status.view.members),
+        _ => Err(Error::unexpected()),
+    }
+}
+
+/// Each node's own description of itself; `None` for one that does not answer.
+pub async fn node_reports(client: &Client) -> Result<Vec<(Name, Option<Status>)>> {
+    client.call(|core| async move { Ok(core.reports().await) }).await
+}
+
+/// Makes every later fencing token higher than `floor`. It needs an admin's certificate.
+pub async fn raise_tokens(client: &Client, floor: FencingToken) -> Result<()> {
+    ask(client, Request::Propose(Command::RaiseTokens(floor))).await.map(drop)
+}
+
+async fn ask(client: &Client, request: Request) -> Result<Reply> {
+    let ask = client.call(|core| async move {
+        core.router
+            .ask(request, Lane::Main, Deadline::after(core.timeout))
+            .await
+            .map_err(Fault::into_error)
+    });
+    ask.await
+}
+
+/// A backup that a node is streaming.
+#[derive(Debug)]
+pub struct Backup(Inbox<Result<Item, Failure>>);
+
+impl Backup {
+    /// Starts a backup of every region. It needs an admin's certificate.
+    pub async fn start(client: &Client) -> Result<Self> {
+        let start = client.call(|core| async move {
+            let connection = core.router.connection(Deadline::after(core.timeout)).await?;
+            let opened = dsm_wire::open_stream(&connection, &Purpose::Backup).await;
+            Ok(Self(opened.map_err(|error| Error::unanswered(false, error))?.1))
+        });
+        start.await
+    }
+
+    /// The next item. The last is [`Item::End`].
+    pub async fn next(&mut self) -> Result<Item> {
+        let failed = |cause: &dyn std::fmt::Display| {
+            Error::unanswered(false, format!("the backup broke off ({cause}); take it again"))
+        };
+        match self.0.next().await.map_err(|error| failed(&error))? {
+            Ok(item) => Ok(item),
+            Err(denial @ Failure::Forbidden(_)) => {
+                Err(Error::Denied { message: denial.to_string() })
+            }
+            Err(failure) => Err(failed(&failure)),
+        }
+    }
 }

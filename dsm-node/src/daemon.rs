@@ -1,12 +1,12 @@
 //! A node's life: start, serve, stop.
 
-use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
 use dsm_wire::config::NodeConfig;
 use dsm_wire::{Credentials, Host, Introduction, Role};
 use quinn::Endpoint;
+use tokio::sync::watch;
 
 use crate::disk::Folder;
 use crate::node::Node;
@@ -14,12 +14,12 @@ use crate::peers::{Dialer, Peers};
 use crate::serve::Door;
 use crate::storage::{Identity, Storage};
 use crate::tasks::Tasks;
-use crate::{Disk, NodeError, formation, maintenance};
+use crate::{Disk, NodeError, formation, maintenance, rotation};
 
 /// How long a stopping node waits for its farewells to be sent.
 const FAREWELL: Duration = Duration::from_millis(100);
 
-/// Runs a node on this machine until `shutdown` resolves or the node cannot go on.
+/// Runs a node on this machine until `shutdown` resolves, it is removed, or it cannot go on.
 pub async fn run(config: NodeConfig, shutdown: impl Future<Output = ()>) -> Result<(), NodeError> {
     let credentials = Credentials::load(&config.tls)?;
     if credentials.role() != Role::Node {
@@ -65,17 +65,24 @@ pub async fn run_on(
         host: host.clone(),
         endpoint: endpoint.clone(),
         tls,
+        credentials: watch::Sender::new(credentials),
         listed: config.nodes.clone(),
     });
     let tasks = Tasks::default();
     let end_tasks = tasks.guard();
-    let door = Door::open(endpoint.clone(), &identity, config.limits.clone(), tasks.clone());
+    let door = Door::open(
+        endpoint.clone(),
+        &identity,
+        config.limits.clone(),
+        dialer.credentials.subscribe(),
+        tasks.clone(),
+    );
     tracing::info!(name = config.name.as_str(), id = %identity.node, address, "started");
 
     let serve = async {
         let cluster = formation::form(&dialer, &disk, &mut identity, &door.welcome).await?;
         let peers = Peers::new(
-            dialer,
+            dialer.clone(),
             cluster,
             Introduction { node: identity.node, address },
             tasks.clone(),
@@ -85,7 +92,14 @@ pub async fn run_on(
                 .await?;
         door.admit(cluster, node.clone());
         tracing::info!(%cluster, "serving");
-        Err::<Infallible, NodeError>(maintenance::run(&node).await)
+        tokio::select! {
+            biased;
+            failure = maintenance::run(&node) => Err(failure),
+            () = node.follow_membership() => {
+                tracing::warn!("this node has been removed from the cluster; its data directory is no longer needed");
+                Ok(())
+            }
+        }
     };
     let stop = async {
         shutdown.await;
@@ -95,11 +109,12 @@ pub async fn run_on(
         storage.wal.sync().await.ok();
     };
     let result = tokio::select! {
-        biased;
-        Err(failure) = writer.run(&*host.entropy, config.tuning.checkpoint_bytes.0) => Err(failure.into()),
-        Err(failure) = serve => Err(failure),
-        () = stop => Ok(()),
-    };
+            biased;
+            Err(failure) = writer.run(&*host.entropy, config.tuning.checkpoint_bytes.0) => Err(failure.into()),
+            result = serve => result,
+    never = rotation::watch_files(&dialer) => match never {},
+            () = stop => Ok(()),
+        };
 
     endpoint.close(0u32.into(), b"the node has stopped");
     drop(end_tasks);

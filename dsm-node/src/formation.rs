@@ -6,7 +6,8 @@
 //! the same list, and the list fixes the cluster's id.
 //!
 //! A wiped node has a new id that is on nobody's list. It counts in no quorum, and it cannot found
-//! a second cluster with nodes that still have their disks.
+//! a second cluster with nodes that still have their disks. Like any node that comes later, it
+//! waits until a member lists it, which an administrator brings about.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -30,7 +31,8 @@ const POLL_WHEN_STUCK: Duration = Duration::from_millis(250);
 #[derive(Debug, PartialEq, Eq)]
 enum Step {
     Accept(Founders),
-    Join(ClusterId),
+    /// Become a member of the cluster that these founded.
+    Join(Founders),
     Wait(String),
     Stuck(String),
 }
@@ -38,19 +40,25 @@ enum Step {
 /// `heard` has an entry for each other founder: its welcome, or why there is none.
 fn decide(me: &Identity, heard: &BTreeMap<Name, Result<Welcome, String>>) -> Step {
     let welcomes = || heard.values().flatten();
+    if let Some(founders) = welcomes()
+        .find(|other| other.members.contains(&me.node))
+        .and_then(|member| member.founders.clone())
+    {
+        return Step::Join(founders);
+    }
     if let Some(other) = welcomes().find(|other| {
         other.founders.as_ref().is_some_and(|list| list.0.get(&me.name) != Some(&me.node))
     }) {
         return Step::Stuck(format!(
-            "node {} is in a cluster that was formed without this data directory; this node serves nothing until \
-             it is admitted in place of its former self",
+            "node {} is in a cluster that this data directory is not part of; this node serves nothing until \
+             `dsm member add` admits it, or `dsm member replace` if its data was wiped",
             other.name
         ));
     }
-    if let Some(cluster) = me.founders.as_ref().map(Founders::cluster)
-        && welcomes().any(|other| other.cluster == Some(cluster))
+    if let Some(founders) = &me.founders
+        && welcomes().any(|other| other.cluster == Some(founders.cluster()))
     {
-        return Step::Join(cluster);
+        return Step::Join(founders.clone());
     }
     if let Some((name, Err(problem))) = heard.iter().find(|(_, welcome)| welcome.is_err()) {
         return Step::Wait(format!(
@@ -71,7 +79,7 @@ fn decide(me: &Identity, heard: &BTreeMap<Name, Result<Welcome, String>>) -> Ste
                 .into(),
         ),
         None => Step::Accept(found),
-        Some(_) if lists().all(Option::is_some) => Step::Join(found.cluster()),
+        Some(_) if lists().all(Option::is_some) => Step::Join(found),
         Some(_) => Step::Wait("the other nodes have yet to accept the list of founders".into()),
     }
 }
@@ -106,7 +114,9 @@ pub(crate) async fn form(
         let step = decide(me, &heard.into_iter().collect());
         match &step {
             Step::Accept(founders) => me.founders = Some(founders.clone()),
-            Step::Join(cluster) => me.cluster = Some(*cluster),
+            Step::Join(founders) => {
+                (me.cluster, me.founders) = (Some(founders.cluster()), Some(founders.clone()))
+            }
             Step::Wait(why) | Step::Stuck(why) => {
                 let stuck = matches!(step, Step::Stuck(_));
                 match stuck {
@@ -153,6 +163,7 @@ mod tests {
             node: NodeId(2),
             founders: theirs,
             cluster: None,
+            members: vec![],
         };
         decide(&me, &[(other.name.clone(), Ok(other))].into())
     }
@@ -162,7 +173,7 @@ mod tests {
         let both = list([1, 2]);
         assert_eq!(step(None, None), Step::Accept(both.clone()));
         assert!(matches!(step(Some(both.clone()), None), Step::Wait(_)));
-        assert_eq!(step(Some(both.clone()), Some(both.clone())), Step::Join(both.cluster()));
+        assert_eq!(step(Some(both.clone()), Some(both.clone())), Step::Join(both));
     }
 
     #[test]

@@ -8,6 +8,7 @@
 //! - `formation` settles who is in the cluster, and `peers` keeps a connection to each of them.
 //! - `raft` adapts storage and peers to openraft.
 //! - `gossip` runs the engine that does without Raft.
+//! - `members` changes who is in the cluster.
 //! - `serve` answers clients.
 
 mod daemon;
@@ -16,9 +17,11 @@ mod error;
 mod formation;
 mod gossip;
 mod maintenance;
+mod members;
 mod node;
 mod peers;
 mod raft;
+mod rotation;
 mod serve;
 mod storage;
 mod tasks;

@@ -6,7 +6,7 @@ use std::time::Duration;
 use dsm_consistency::log::Command;
 use dsm_consistency::{LogIndex, Moment, NodeId, Term};
 use dsm_wire::raft::{Contact, Membership};
-use dsm_wire::{Member, View};
+use dsm_wire::{Member, Standing, View};
 use openraft::async_runtime::WatchReceiver;
 use openraft::{Instant, RaftMetrics, ServerState};
 
@@ -71,11 +71,6 @@ fn has_quorum(metrics: &Metrics, within: Duration) -> bool {
         && (alone || metrics.last_quorum_acked.is_some_and(|acked| acked.elapsed() <= within))
 }
 
-fn is_alive(node: &Node, metrics: &Metrics, follower: NodeId) -> bool {
-    let acked = metrics.heartbeat.as_ref().and_then(|acks| *acks.get(&follower)?);
-    acked.is_some_and(|acked| acked.elapsed() <= node.election_timeout() * 10)
-}
-
 /// A leader that has shown no sign of life for two election timeouts is reported as none, which
 /// sends this node's clients elsewhere.
 fn publish_view(node: &Node, metrics: &Metrics) {
@@ -92,12 +87,19 @@ fn publish_view(node: &Node, metrics: &Metrics) {
             node.peers.addresses(id, contact).into_iter().next(),
             voters.iter().any(|set| set.contains(&id)),
         );
-        Some(Member { id, name: contact.name.parse().ok()?, address, voter })
+        Some(Member {
+            id,
+            name: contact.name.parse().ok()?,
+            address,
+            voter,
+            standing: contact.standing,
+        })
     };
     let mut members: Vec<Member> = nodes.iter().filter_map(member).collect();
     members.sort_by(|a, b| a.name.cmp(&b.name));
 
-    let (view, old) = (View { term, leader, members }, node.view.borrow().clone());
+    let since = LogIndex(metrics.membership_config.log_id().map_or(0, |id| id.index));
+    let (view, old) = (View { term, leader, members, since }, node.view.borrow().clone());
     if view != old {
         node.view.send_replace(view);
     }
@@ -116,8 +118,7 @@ async fn trim_log(node: &Node, metrics: &Metrics) {
         if log.weight() <= budget {
             return;
         }
-        let followers =
-            metrics.replication.iter().flatten().filter(|(id, _)| is_alive(node, metrics, **id));
+        let followers = metrics.replication.iter().flatten().filter(|(id, _)| node.is_alive(**id));
         let needed = followers
             .filter(|_| log.weight() <= budget.saturating_mul(PATIENCE))
             .map(|(_, matched)| *matched);
@@ -138,8 +139,12 @@ pub(crate) async fn hand_over(node: &Node) {
     let metrics = node.raft.metrics().borrow_watched().clone();
     let is_heir = |id: NodeId| {
         id != node.id
-            && node.peers.link(id).is_some()
-            && metrics.membership_config.voter_ids().any(|voter| voter == id)
+            && node.is_alive(id)
+            && node
+                .view
+                .borrow()
+                .member(id)
+                .is_some_and(|member| member.voter && member.standing == Standing::Voter)
     };
     let heir = metrics
         .replication

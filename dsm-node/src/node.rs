@@ -7,7 +7,9 @@ use std::time::Duration;
 use dsm_consistency::{Moment, NodeId, Refusal, Term};
 use dsm_wire::config::{NodeConfig, NodeLimits, Tuning};
 use dsm_wire::raft::{Contact, Vote};
-use dsm_wire::{Host, View};
+use dsm_wire::{Host, Standing, View};
+use openraft::Instant;
+use openraft::async_runtime::WatchReceiver;
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, watch};
 
@@ -61,12 +63,14 @@ impl Node {
         )
         .await?;
         if let Some(founders) = &identity.founders
+            && founders.0.values().any(|&founder| founder == identity.node)
             && !raft.is_initialized().await.map_err(NodeError::raft)?
         {
             // Every founder writes this same first entry, so it does not matter which comes first.
             let contact = |name: &dsm_consistency::Name| Contact {
                 name: name.as_str().to_owned(),
                 address: None,
+                standing: Standing::Voter,
             };
             let members: BTreeMap<NodeId, Contact> =
                 founders.0.iter().map(|(name, &id)| (id, contact(name))).collect();
@@ -108,6 +112,25 @@ impl Node {
 
     pub(crate) fn election_timeout(&self) -> Duration {
         raft::election_timeout(self.tuning.heartbeat)
+    }
+
+    /// How long a member may be silent before it is taken for dead.
+    pub(crate) fn patience(&self) -> Duration {
+        self.election_timeout() * 10
+    }
+
+    /// Whether a member is running, as far as a leader can tell.
+    pub(crate) fn is_alive(&self, member: NodeId) -> bool {
+        let acked = self
+            .raft
+            .metrics()
+            .borrow_watched()
+            .heartbeat
+            .as_ref()
+            .and_then(|acks| *acks.get(&member)?);
+        member == self.id
+            || (self.peers.link(member).is_some()
+                && acked.is_some_and(|acked| acked.elapsed() <= self.patience()))
     }
 
     pub(crate) fn leader(&self) -> Option<NodeId> {

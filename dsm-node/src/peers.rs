@@ -12,12 +12,13 @@ use dsm_consistency::{Name, NodeId};
 use dsm_wire::config::Address;
 use dsm_wire::raft::Contact;
 use dsm_wire::{
-    Channel, ClusterId, DialError, FrameError, Hello, Host, Introduction, Purpose, Welcome,
+    Channel, ClusterId, Credentials, DialError, FrameError, Hello, Host, Introduction, Purpose,
+    Welcome,
 };
 use futures::future::{BoxFuture, OptionFuture};
 use parking_lot::Mutex;
 use quinn::{Connection, Endpoint};
-use tokio::sync::Notify;
+use tokio::sync::{Notify, watch};
 use tokio_util::sync::DropGuard;
 
 use crate::tasks::Tasks;
@@ -29,6 +30,7 @@ pub(crate) struct Dialer {
     pub(crate) host: Host,
     pub(crate) endpoint: Endpoint,
     pub(crate) tls: Mutex<quinn::ClientConfig>,
+    pub(crate) credentials: watch::Sender<Credentials>,
     /// The addresses in the config file.
     pub(crate) listed: BTreeMap<Name, Address>,
 }
@@ -62,8 +64,8 @@ struct Peer {
 }
 
 pub(crate) struct Peers {
-    dialer: Arc<Dialer>,
-    cluster: ClusterId,
+    pub(crate) dialer: Arc<Dialer>,
+    pub(crate) cluster: ClusterId,
     me: Introduction,
     tasks: Tasks,
     errand: OnceLock<Errand>,
@@ -103,14 +105,24 @@ impl Peers {
         self.peers.lock().get(&node)?.link.clone()
     }
 
-    /// Where a member may be: what it said itself, then the config file, then the log.
+    /// Asks whoever is at an address who it is, member or not.
+    pub(crate) async fn probe(&self, address: &str) -> Result<Welcome, DialError> {
+        Ok(self.dialer.dial(address, &Hello::default()).await?.1)
+    }
+
+    /// Where a member may be: what it said itself, then the log, then the config file.
     pub(crate) fn addresses(&self, node: NodeId, contact: &Contact) -> Vec<String> {
         let listed = self.dialer.listed.iter().find(|(name, _)| name.as_str() == contact.name);
-        let listed = listed
-            .map(|(_, address)| address.as_str().to_owned())
-            .or_else(|| contact.address.clone());
-        let mut addresses: Vec<String> =
-            self.announced.lock().get(&node).cloned().into_iter().chain(listed).collect();
+        let listed = listed.map(|(_, address)| address.as_str().to_owned());
+        let mut addresses: Vec<String> = self
+            .announced
+            .lock()
+            .get(&node)
+            .cloned()
+            .into_iter()
+            .chain(contact.address.clone())
+            .chain(listed)
+            .collect();
         addresses.dedup();
         addresses
     }
@@ -184,11 +196,12 @@ impl Peers {
         let link = Arc::new(Link { connection, control: channel(control), bulk: channel(bulk) });
         self.set_link(node, Some(link.clone()));
         let ended = tokio::select! {
-            biased;
-            ended = link.control.receive(control_inbox, drop) => ended,
-            ended = link.bulk.receive(bulk_inbox, drop) => ended,
-            Some(_) = OptionFuture::from(self.errand.get().map(|errand| errand(node, link.clone()))) => FrameError::Ended,
-        };
+                    biased;
+                    ended = link.control.receive(control_inbox, drop) => ended,
+                    ended = link.bulk.receive(bulk_inbox, drop) => ended,
+        () = dsm_wire::distrusted(&link.connection, self.dialer.credentials.subscribe()) => FrameError::Ended,
+                    Some(_) = OptionFuture::from(self.errand.get().map(|errand| errand(node, link.clone()))) => FrameError::Ended,
+                };
         Err(dsm_wire::hang_up(&link.connection, &ended))
     }
 

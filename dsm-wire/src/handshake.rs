@@ -74,6 +74,8 @@ pub struct Welcome {
     pub founders: Option<Founders>,
     /// The cluster that it is a member of.
     pub cluster: Option<ClusterId>,
+    /// The members that it knows of. A new node learns from this that it has been admitted.
+    pub members: Vec<NodeId>,
 }
 
 impl Hello {
@@ -110,6 +112,8 @@ pub enum Purpose {
     Replica(RegionId),
     /// A peer's gossip.
     Gossip,
+    /// A backup, which the node sends as items or a failure.
+    Backup,
 }
 
 /// Why a node could not be reached.

@@ -4,6 +4,7 @@
 //! on the wire are versioned by [`FORMAT`].
 
 mod authority;
+pub mod backup;
 mod channel;
 pub mod codec;
 pub mod config;
@@ -11,6 +12,7 @@ mod frame;
 pub mod gossip;
 mod handshake;
 mod host;
+mod members;
 mod message;
 mod outbox;
 mod quic;
@@ -26,13 +28,12 @@ pub use handshake::{
     open_stream,
 };
 pub use host::{Clock, Entropy, Host, Network};
-pub use message::{
-    CallId, Envelope, Failure, Member, Push, Reply, Request, Response, Status, View,
-};
+pub use members::{Member, MemberChange, MemberRefusal, Standing, View};
+pub use message::{CallId, Envelope, Failure, Push, Reply, Request, Response, Status};
 pub use outbox::Outbox;
 pub use quic::{EndpointKeys, client_config, endpoint, server_config};
 pub use size::{ByteSize, ParseSizeError};
-pub use tls::{Credentials, Role, TlsError};
+pub use tls::{Credentials, Fingerprint, Role, TlsError, distrusted};
 
 /// The version of every frame and every file. A change to any encoded type needs a new one.
 pub const FORMAT: u16 = 1;

@@ -5,11 +5,12 @@ use dsm_consistency::gossip::Position;
 use dsm_consistency::lease::LeaseId;
 use dsm_consistency::log::{ClaimState, Command, LockReport, Outcome, Proposal};
 use dsm_consistency::{
-    Diff, LogIndex, Name, NodeId, PageNumber, Refusal, RegionId, RegionInfo, Term, Ticket,
+    Diff, LogIndex, Name, PageNumber, Refusal, RegionId, RegionInfo, Registers, Ticket,
 };
+use dsm_quorum::{CellId, Epoch, Page};
 use serde::{Deserialize, Serialize};
 
-use crate::{Role, gossip, raft};
+use crate::{Fingerprint, MemberChange, MemberRefusal, Role, View, gossip, raft};
 
 /// Ties a reply to its request, within one stream.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -31,7 +32,7 @@ pub enum Request {
     /// from then on. The number is a reading of the client's clock, for [`Push::Lease`].
     Read { region: RegionId, offset: u64, len: u32, keep: Option<u64> },
     /// One round of a quorum operation.
-    Register { region: RegionId, request: dsm_quorum::Request },
+    Register { region: RegionId, epoch: Epoch, request: dsm_quorum::Request },
     /// A call on a gossip region.
     Gossip { region: RegionId, request: gossip::Request },
     /// Answers once this node has applied everything that was committed before the request.
@@ -62,6 +63,14 @@ pub enum Request {
     Forward(Vec<Proposal>),
     /// Asks the leader for an index that covers everything committed so far.
     ReadIndex,
+    /// Has the leader begin a change of membership, if one is given, and say what is left to do.
+    Members(Option<MemberChange>),
+    /// Reads some cells of a quorum region. With `seal`, it first seals the epoch, durably.
+    Scan { region: RegionId, epoch: Epoch, from: CellId, seal: bool },
+    /// Answers once a majority of the voters set at this index has all of this node's gossip.
+    Drain(LogIndex),
+    /// Asks how far this node's replica of a gossip region has come.
+    Position(RegionId),
     /// A Raft message other than a pipelined append or a snapshot.
     Raft(raft::Request),
 }
@@ -75,7 +84,12 @@ impl Request {
             )
             | Self::Forward(_)
             | Self::ReadIndex
+            | Self::Propose(Command::Retarget { .. } | Command::Publish { .. })
+            | Self::Scan { .. }
+            | Self::Drain(_)
+            | Self::Position(_)
             | Self::Raft(_) => role == Role::Node,
+            Self::Members(_) | Self::Propose(Command::RaiseTokens(_)) => role != Role::Client,
             _ => true,
         }
     }
@@ -114,6 +128,10 @@ pub enum Reply {
     Locks(Vec<LockReport>),
     /// The node's description of itself.
     Status(Status),
+    /// Cells of a quorum region.
+    Cells(Page),
+    /// The step that a change of membership is at; `None` if there is nothing left to do.
+    Pending(Option<String>),
     /// A read index.
     Index(LogIndex),
     /// The answer to a Raft message.
@@ -137,8 +155,16 @@ pub enum Failure {
     /// The node has too much queued just now.
     #[error("the node is overloaded; send fewer requests at a time")]
     Overloaded,
-    /// The node has not learned of the region yet.
-    #[error("the node has not heard of the region; reconnect it to the others")]
+    /// The request's epoch is sealed. If the node knows of a later one that is published, this is it.
+    #[error("the region is moving to other nodes; wait for the change of membership to finish")]
+    Moved(Option<Registers>),
+    /// The change of membership is not allowed, or not just now.
+    #[error(transparent)]
+    Declined(#[from] MemberRefusal),
+    /// The node has not learned of the region yet, or is joining or leaving the cluster.
+    #[error(
+        "the node does not serve the region yet, or any more; reconnect it to the others, or use another"
+    )]
     Behind,
     /// A gossip region's updates have not reached a majority, and its log may be full of them.
     #[error("a majority of the nodes must receive the region's writes; start or reconnect them")]
@@ -168,30 +194,6 @@ pub enum Push {
     Lease { id: LeaseId, asked: u64 },
 }
 
-/// A node of the cluster.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Member {
-    /// Its identity.
-    pub id: NodeId,
-    /// Its name.
-    pub name: Name,
-    /// The address that it last gave for itself.
-    pub address: Option<String>,
-    /// Whether it counts in elections and commits.
-    pub voter: bool,
-}
-
-/// What one node believes about the cluster.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct View {
-    /// Its current term.
-    pub term: Term,
-    /// The leader of that term, if it has shown signs of life lately.
-    pub leader: Option<NodeId>,
-    /// The members.
-    pub members: Vec<Member>,
-}
-
 /// A node's description of itself.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Status {
@@ -203,4 +205,6 @@ pub struct Status {
     pub trimmed: LogIndex,
     /// The memory that its pages and cells take.
     pub resident_bytes: u64,
+    /// The certificate files that it is using.
+    pub credentials: Fingerprint,
 }

@@ -9,6 +9,8 @@ use dsm_consistency::log::{Batch, Piece};
 use dsm_consistency::{LogIndex, NodeId, Term};
 use serde::{Deserialize, Serialize};
 
+use crate::Standing;
+
 /// Identifies an entry: two logs with the same id at an index agree up to that index.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct LogId {
@@ -36,6 +38,8 @@ pub struct Contact {
     pub name: String,
     /// Where it was when it joined. Founders have none, since every config file lists them.
     pub address: Option<String>,
+    /// What it is meant to be.
+    pub standing: Standing,
 }
 
 /// Who is in the cluster.

@@ -9,11 +9,12 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
 use rustls::server::WebPkiClientVerifier;
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
 
 use crate::FORMAT;
 use crate::config::TlsFiles;
@@ -43,8 +44,7 @@ impl Role {
 
     /// The role in the certificate that the other end presented.
     pub fn of_peer(connection: &quinn::Connection) -> Option<Self> {
-        let chain = connection.peer_identity()?.downcast::<Vec<CertificateDer<'static>>>().ok()?;
-        Self::of(chain.first()?)
+        Self::of(peer_chain(connection)?.first()?)
     }
 }
 
@@ -92,6 +92,45 @@ pub struct Credentials {
     roots: Arc<RootCertStore>,
     identity: Arc<CertifiedKey>,
     role: Role,
+    files: TlsFiles,
+    fingerprint: Fingerprint,
+}
+
+/// Stands for the content of three certificate files.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Fingerprint([u8; 16]);
+
+impl Fingerprint {
+    /// The fingerprint of what the files hold now. The key is left out, since it must match the certificate.
+    pub fn of(files: &TlsFiles) -> Result<Self, TlsError> {
+        let mut digest = ring::digest::Context::new(&ring::digest::SHA256);
+        for (path, purpose) in
+            [(&files.ca, "the CA certificate"), (&files.certificate, "a certificate")]
+        {
+            digest.update(
+                &std::fs::read(path).map_err(|error| TlsError::file(path, purpose, error))?,
+            );
+        }
+        let digest = digest.finish();
+        Ok(Self(std::array::from_fn(|at| digest.as_ref()[at])))
+    }
+}
+
+/// Resolves when `credentials` change so that the other end's certificate would no longer be accepted.
+pub async fn distrusted(
+    connection: &quinn::Connection,
+    mut credentials: watch::Receiver<Credentials>,
+) {
+    while credentials.changed().await.is_ok() {
+        if !credentials.borrow_and_update().trusts(connection) {
+            return;
+        }
+    }
+    std::future::pending().await
+}
+
+fn peer_chain(connection: &quinn::Connection) -> Option<Vec<CertificateDer<'static>>> {
+    connection.peer_identity()?.downcast().ok().map(|chain| *chain)
 }
 
 fn read_pem<T: PemObject>(path: &Path, purpose: &'static str) -> Result<Vec<T>, TlsError> {
@@ -121,6 +160,8 @@ fn protocols() -> Vec<Vec<u8>> {
 impl Credentials {
     /// Reads the three PEM files.
     pub fn load(files: &TlsFiles) -> Result<Self, TlsError> {
+        // Taken first, so that a change while the files are being read is noticed next time.
+        let fingerprint = Fingerprint::of(files)?;
         let mut roots = RootCertStore::empty();
         for authority in read_pem(&files.ca, "the CA certificate")? {
             roots
@@ -134,7 +175,38 @@ impl Credentials {
         let key: PrivateKeyDer<'static> = read_pem(&files.key, "a private key")?.swap_remove(0);
         let identity = CertifiedKey::from_der(chain, key, &provider())
             .map_err(|error| TlsError::file(&files.key, "the certificate's private key", error))?;
-        Ok(Self { roots: Arc::new(roots), identity: Arc::new(identity), role })
+        Ok(Self {
+            roots: Arc::new(roots),
+            identity: Arc::new(identity),
+            role,
+            files: files.clone(),
+            fingerprint,
+        })
+    }
+
+    /// Reads the files again; `None` if they have not changed.
+    pub fn reload(&self) -> Result<Option<Self>, TlsError> {
+        (Fingerprint::of(&self.files)? != self.fingerprint)
+            .then(|| Self::load(&self.files))
+            .transpose()
+    }
+
+    /// Stands for the files as they were read.
+    pub fn fingerprint(&self) -> Fingerprint {
+        self.fingerprint
+    }
+
+    /// Every role's certificate is good for dialing, so this serves at either end of a connection.
+    fn trusts(&self, connection: &quinn::Connection) -> bool {
+        let verifier =
+            WebPkiClientVerifier::builder_with_provider(self.roots.clone(), provider()).build();
+        let chain = peer_chain(connection).unwrap_or_default();
+        let accepts = |(first, rest)| {
+            verifier.is_ok_and(|verifier| {
+                verifier.verify_client_cert(first, rest, UnixTime::now()).is_ok()
+            })
+        };
+        chain.split_first().is_some_and(accepts)
     }
 
     /// The role in the certificate.

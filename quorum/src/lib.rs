@@ -12,7 +12,7 @@ mod replica;
 mod single_writer;
 mod system;
 
-pub use message::{CellId, Query, Reply, Request, Store, Tag, Tagged, WriteId};
+pub use message::{CellId, Epoch, Page, Query, Reply, Request, Store, Tag, Tagged, WriteId};
 pub use operation::{Operation, Semantics, Step};
 pub use replica::Replica;
 pub use single_writer::{ReadRule, SingleWriter, SingleWriterOperation, SingleWriterReader};

@@ -1,5 +1,6 @@
 //! What clients and replicas say to each other.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 use bytes::Bytes;
@@ -8,6 +9,17 @@ use serde::{Deserialize, Serialize};
 /// A register's position in its region.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct CellId(pub u64);
+
+/// Counts the sets of replicas that a region has had. A round counts the replies of one epoch only.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Epoch(pub u64);
+
+impl Epoch {
+    /// The epoch after this one.
+    pub fn next(self) -> Self {
+        Self(self.0.saturating_add(1))
+    }
+}
 
 /// Names one write among all that are ever made, so that no two values share a [`Tag`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -68,4 +80,45 @@ pub enum Reply {
     Held(Vec<(CellId, Tagged)>),
     /// The replica's disk holds the stored values, or newer ones.
     Stored,
+}
+
+/// A stretch of the cells that were ever written, in order.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Page {
+    /// The cells.
+    pub cells: Vec<(CellId, Tagged)>,
+    /// Where the next stretch starts, if there is one.
+    pub next: Option<CellId>,
+}
+
+impl Page {
+    /// What a cell weighs besides its value.
+    const CELL: usize = 64;
+    /// A page takes no more cells once it weighs this much.
+    const FULL: usize = 512 << 10;
+
+    /// The first page of some cells. If they all fit, the next stretch starts at `after`.
+    pub(crate) fn of(cells: impl Iterator<Item = (CellId, Tagged)>, after: Option<CellId>) -> Self {
+        let (mut page, mut weight) = (Self { cells: Vec::new(), next: after }, 0);
+        for (cell, tagged) in cells {
+            if weight >= Self::FULL {
+                return Self { next: Some(cell), ..page };
+            }
+            weight += Self::CELL + tagged.value.len();
+            page.cells.push((cell, tagged));
+        }
+        page
+    }
+
+    /// The newest value of each cell, as far as all of the pages reach.
+    pub fn merge(pages: Vec<Self>) -> Self {
+        let end = pages.iter().filter_map(|page| page.next).min();
+        let mut cells: Vec<_> = pages
+            .into_iter()
+            .flat_map(|page| page.cells)
+            .filter(|(cell, _)| end.is_none_or(|end| *cell < end))
+            .collect();
+        cells.sort_by_key(|(_, tagged)| tagged.tag);
+        Self::of(cells.into_iter().collect::<BTreeMap<CellId, Tagged>>().into_iter(), end)
+    }
 }

@@ -98,6 +98,14 @@ impl Operation {
         self.newest.iter().map(|(&id, newest)| (id, &newest.tagged.value))
     }
 
+    /// Starts the current round again, for another epoch's replicas. A write keeps its tag.
+    pub fn restart_round(&mut self) {
+        self.heard = SlotSet::default();
+        if matches!(self.request, Request::Query(_)) {
+            self.newest.clear();
+        }
+    }
+
     /// Counts a reply. Repeats, and late replies to the first round, change nothing.
     pub fn handle_reply(&mut self, system: &QuorumSystem, from: Slot, reply: Reply) -> Step {
         match (&self.request, reply) {

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 
-use crate::{CellId, Query, Reply, Store, Tagged};
+use crate::{CellId, Epoch, Page, Query, Reply, Store, Tagged};
 
 /// One node's copy of an array of registers.
 ///
@@ -18,12 +18,14 @@ use crate::{CellId, Query, Reply, Store, Tagged};
 pub struct Replica {
     /// Never ahead of the disk: a cell changes when its record is durable, not when it arrives.
     cells: BTreeMap<CellId, Tagged>,
+    /// Every epoch before this one is sealed. The cells carry over, since tags only ever rise.
+    open_from: Epoch,
 }
 
 impl Replica {
     /// A replica to which nothing has been written.
     pub const fn new() -> Self {
-        Self { cells: BTreeMap::new() }
+        Self { cells: BTreeMap::new(), open_from: Epoch(0) }
     }
 
     /// Reports what the disk holds for these cells.
@@ -50,6 +52,22 @@ impl Replica {
                 self.cells.insert(id, offered);
             }
         }
+    }
+
+    /// The first epoch whose requests may be served.
+    pub fn open_from(&self) -> Epoch {
+        self.open_from
+    }
+
+    /// Serves no more requests of the epochs before `epoch`. The caller reports the seal only once it
+    /// is durable, and with it every store that was accepted before.
+    pub fn seal_before(&mut self, epoch: Epoch) {
+        self.open_from = self.open_from.max(epoch);
+    }
+
+    /// Some of the cells that were ever written, from `from` on.
+    pub fn scan(&self, from: CellId) -> Page {
+        Page::of(self.cells.range(from..).map(|(&cell, tagged)| (cell, tagged.clone())), None)
     }
 
     /// Every cell that was ever written, in order.

@@ -4,12 +4,13 @@ use std::ops::Range;
 use std::time::Duration;
 
 use bytes::Bytes;
+use dsm_quorum::Epoch;
 use serde::{Deserialize, Serialize};
 
 use crate::limits::Limits;
 use crate::{
-    Diff, LogIndex, Name, Refusal, RegionId, RegionInfo, RegionSpec, Sequence, SessionId, Term,
-    Ticket,
+    Diff, FencingToken, LogIndex, Name, Refusal, RegionId, RegionInfo, RegionSpec, Registers,
+    Sequence, SessionId, Term, Ticket,
 };
 
 /// The payload of one log entry.
@@ -56,6 +57,12 @@ pub enum Command {
     Expire { session: SessionId, renewal: LogIndex },
     /// Replaces the limits.
     SetLimits(Limits),
+    /// Records the replicas that a quorum region is to move to. Void unless their epoch is the latest.
+    Retarget { region: RegionId, target: Registers },
+    /// Makes the target the region's replicas. Void unless `epoch` is the target's.
+    Publish { region: RegionId, epoch: Epoch },
+    /// Makes every later fencing token higher than this one, after a restore.
+    RaiseTokens(FencingToken),
 }
 
 /// An operation, with what is needed to perform it exactly once.
@@ -177,6 +184,8 @@ pub enum Event {
     Ended(SessionId),
     /// A region was created.
     Created(RegionInfo),
+    /// A quorum region has new replicas.
+    Moved(RegionId),
     /// A region was deleted.
     Deleted(RegionId),
 }
@@ -188,7 +197,11 @@ impl Command {
         const NAMED: usize = 1536;
         const SEQUENCE: usize = 9;
         let Self::Call(call) = self else {
-            return if matches!(self, Self::Open { .. }) { NAMED } else { PLAIN };
+            return if matches!(self, Self::Open { .. } | Self::Retarget { .. }) {
+                NAMED
+            } else {
+                PLAIN
+            };
         };
         match &call.operation {
             Operation::Write { data, .. } => PLAIN + data.len(),

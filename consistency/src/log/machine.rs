@@ -15,7 +15,7 @@ use super::{Answer, Batch, Call, Command, Event, Operation, Outcome};
 use crate::limits::{Limits, SESSION_TIMEOUTS};
 use crate::{
     Engine, FencingToken, LogIndex, Memory, Name, Refusal, RegionId, RegionInfo, RegionSpec,
-    SessionId, Term, Ticket,
+    Registers, SessionId, Term, Ticket,
 };
 
 /// One region, as the state machine holds it. Only log regions have pages and locks here.
@@ -25,6 +25,8 @@ pub struct RegionState {
     pub info: RegionInfo,
     /// Its bytes.
     pub memory: Memory,
+    /// The replicas that a quorum region is moving to.
+    pub target: Option<Registers>,
     /// Only locks that are held.
     pub(super) locks: BTreeMap<Name, Lock>,
     pub(super) barriers: BTreeMap<Name, Barrier>,
@@ -34,7 +36,19 @@ pub struct RegionState {
 impl RegionState {
     pub(super) fn new(info: RegionInfo) -> Self {
         let (memory, bindings) = (Memory::default(), Bindings::default());
-        Self { info, memory, locks: BTreeMap::new(), barriers: BTreeMap::new(), bindings }
+        Self {
+            info,
+            memory,
+            target: None,
+            locks: BTreeMap::new(),
+            barriers: BTreeMap::new(),
+            bindings,
+        }
+    }
+
+    /// In an `entry` region, each lock with the bytes that are bound to it.
+    pub fn bindings(&self) -> impl Iterator<Item = (&Name, Range<u64>)> {
+        self.bindings.by_lock.iter().map(|(lock, binding)| (lock, binding.range.clone()))
     }
 
     /// Checks a read of the log's copy of this region.
@@ -116,6 +130,11 @@ impl StateMachine {
         id <= self.counters.last_region && !self.regions.contains_key(&id)
     }
 
+    /// The last fencing token that was issued.
+    pub fn last_token(&self) -> FencingToken {
+        self.counters.last_token
+    }
+
     /// The limits in force.
     pub fn limits(&self) -> Limits {
         self.counters.limits
@@ -157,6 +176,25 @@ impl StateMachine {
                 }
             }
             Command::SetLimits(limits) => self.counters.limits = limits,
+            Command::Retarget { region, ref target } => {
+                let region = self.region_mut(region)?;
+                let latest = region.target.as_ref().or(region.info.spec.registers.as_ref());
+                if latest.is_some_and(|latest| latest.epoch < target.epoch) {
+                    region.target = Some(target.clone());
+                }
+            }
+            Command::Publish { region, epoch } => {
+                let region = self.region_mut(region)?;
+                if let Some(target) = region.target.take_if(|target| target.epoch == epoch) {
+                    region.info.spec.registers = Some(target);
+                    step.events.push(Event::Moved(region.info.id));
+                }
+            }
+            // The cap leaves room for more grants than any cluster will make.
+            Command::RaiseTokens(floor) => {
+                self.counters.last_token =
+                    floor.min(FencingToken(1 << 62)).max(self.counters.last_token)
+            }
         }
         Ok(Outcome::Done)
     }

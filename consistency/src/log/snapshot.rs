@@ -13,7 +13,7 @@ use super::lock::Lock;
 use super::machine::Counters;
 use super::session::Session;
 use super::{Answer, RegionState, StateMachine};
-use crate::{Name, PageImage, Refusal, RegionId, RegionInfo, SessionId, Ticket};
+use crate::{Name, PageImage, Refusal, RegionId, RegionInfo, Registers, SessionId, Ticket};
 
 /// A part of a state machine, small enough for one frame.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -23,7 +23,7 @@ pub struct Piece(Part);
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 enum Part {
     Counters(Counters),
-    Region(RegionInfo),
+    Region(RegionInfo, Option<Registers>),
     Page(RegionId, PageImage),
     Lock(RegionId, Name, Lock),
     Barrier(RegionId, Name, Barrier),
@@ -37,8 +37,8 @@ impl StateMachine {
     /// Takes the machine apart. Each page is let go as soon as its piece has been made.
     pub fn into_pieces(self) -> impl Iterator<Item = Piece> {
         let regions = self.regions.into_iter().flat_map(|(id, region)| {
-            let RegionState { info, memory, locks, barriers, bindings } = region;
-            once(Part::Region(info))
+            let RegionState { info, memory, target, locks, barriers, bindings } = region;
+            once(Part::Region(info, target))
                 .chain(memory.into_images().map(move |page| Part::Page(id, page)))
                 .chain(locks.into_iter().map(move |(name, lock)| Part::Lock(id, name, lock)))
                 .chain(
@@ -67,10 +67,10 @@ impl StateMachine {
     pub fn restore(&mut self, piece: Piece) -> Result<(), Refusal> {
         match piece.0 {
             Part::Counters(counters) => self.counters = counters,
-            Part::Region(info) => {
+            Part::Region(info, target) => {
                 info.validate()?;
                 self.names.insert(info.name.clone(), info.id);
-                self.regions.insert(info.id, RegionState::new(info));
+                self.regions.insert(info.id, RegionState { target, ..RegionState::new(info) });
             }
             Part::Page(id, page) => self.region_mut(id)?.memory.restore(page)?,
             Part::Lock(id, name, lock) => drop(self.region_mut(id)?.locks.insert(name, lock)),

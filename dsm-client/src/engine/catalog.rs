@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dsm_consistency::log::{LockReport, Operation, Outcome};
-use dsm_consistency::{Engine, Name, RegionId, RegionInfo, RegionSpec};
-use dsm_wire::{Reply, Request};
+use dsm_consistency::{Engine, Name, NodeId, RegionId, RegionInfo, RegionSpec};
+use dsm_wire::{Reply, Request, Status};
 use futures::StreamExt;
 use futures::future::join_all;
 use futures::stream::FuturesUnordered;
@@ -23,18 +23,24 @@ impl Core {
     /// Looks a region up. A log region is found as of the latest commit. The others work with no
     /// leader, so for them a node's own copy of the catalog will do when the leader does not answer.
     pub(crate) async fn find(&self, name: &Name, deadline: Deadline) -> Result<RegionInfo> {
-        let in_a_copy = async {
-            if self.router.is_up() {
-                tokio::time::sleep(HEAD_START).await;
-            }
-            loop {
-                match Deadline::after(HEAD_START).within(self.find_in_a_copy(name)).await.flatten()
-                {
-                    Some(info) => return Ok(info),
-                    None => tokio::time::sleep(HEAD_START / 10).await,
+        let in_a_copy =
+            async {
+                if self.router.is_up() {
+                    tokio::time::sleep(HEAD_START).await;
                 }
-            }
-        };
+                loop {
+                    match Deadline::after(HEAD_START)
+                        .within(self.find_in_a_copy(name, |info| {
+                            Engine::of(info.spec.model) != Engine::Log
+                        }))
+                        .await
+                        .flatten()
+                    {
+                        Some(info) => return Ok(info),
+                        None => tokio::time::sleep(HEAD_START / 10).await,
+                    }
+                }
+            };
         tokio::select! {
             biased;
             found = self.find_at_the_leader(name, deadline) => found,
@@ -54,7 +60,11 @@ impl Core {
             .ok_or_else(Error::unexpected)
     }
 
-    async fn find_in_a_copy(&self, name: &Name) -> Option<RegionInfo> {
+    pub(super) async fn find_in_a_copy(
+        &self,
+        name: &Name,
+        will_do: impl Fn(&RegionInfo) -> bool,
+    ) -> Option<RegionInfo> {
         let ask = |link: &Arc<Link>| link.channel(Lane::Main).call(&Request::Find(name.clone()));
         let mut replies: FuturesUnordered<_> = {
             let nodes = self.links.nodes.borrow();
@@ -66,8 +76,7 @@ impl Core {
         };
         while let Some(reply) = replies.next().await {
             if let Ok(Ok(Reply::Regions(mut found))) = reply
-                && let Some(info) =
-                    found.pop().filter(|info| Engine::of(info.spec.model) != Engine::Log)
+                && let Some(info) = found.pop().filter(&will_do)
             {
                 return Some(info);
             }
@@ -132,21 +141,50 @@ impl Core {
         }
     }
 
+    /// Asks each member to describe itself, in order of name.
+    async fn ask_all(&self) -> Vec<(Name, Option<(NodeId, Status)>)> {
+        let names: Vec<Name> = {
+            let nodes = self.links.nodes.borrow();
+            let is_member =
+                |name: &&Name| nodes.members().iter().any(|member| member.name == **name);
+            nodes.0.keys().filter(is_member).cloned().collect()
+        };
+        let ask = async |name: Name| {
+            let answer = async {
+                let link = self.links.until(|nodes| nodes.0.get(&name)?.link.clone()).await;
+                let Ok(Ok(Reply::Status(status))) =
+                    link.channel(Lane::Main).call(&Request::Status).await
+                else {
+                    return None;
+                };
+                Some((link.id, status))
+            };
+            let answer =
+                Deadline::after(STRAGGLER.min(self.timeout)).within(answer).await.flatten();
+            (name, answer)
+        };
+        join_all(names.into_iter().map(ask)).await
+    }
+
+    pub(crate) async fn reports(&self) -> Vec<(Name, Option<Status>)> {
+        self.ask_all()
+            .await
+            .into_iter()
+            .map(|(name, answer)| (name, answer.map(|(_, status)| status)))
+            .collect()
+    }
+
     pub(crate) async fn status(&self) -> Vec<NodeStatus> {
-        let names: Vec<Name> = self.links.nodes.borrow().0.keys().cloned().collect();
-        let mut nodes = join_all(names.iter().map(|name| self.status_of(name))).await;
+        let answers = self.ask_all().await;
+        let mut nodes: Vec<NodeStatus> =
+            answers.into_iter().map(|(name, answer)| self.status_of(&name, answer)).collect();
         // A deposed leader may not know it yet.
         let latest = nodes.iter().filter(|node| node.ready).map(|node| node.term).max();
         nodes.iter_mut().for_each(|node| node.leader &= Some(node.term) == latest);
         nodes
     }
 
-    async fn status_of(&self, name: &Name) -> NodeStatus {
-        let ask = async {
-            let link = self.links.until(|nodes| nodes.0.get(name)?.link.clone()).await;
-            (link.id, link.channel(Lane::Main).call(&Request::Status).await)
-        };
-        let answer = Deadline::after(STRAGGLER.min(self.timeout)).within(ask).await;
+    fn status_of(&self, name: &Name, answer: Option<(NodeId, Status)>) -> NodeStatus {
         let nodes = self.links.nodes.borrow();
         let node = nodes.0.get(name);
         let listed = NodeStatus {
@@ -155,7 +193,7 @@ impl Core {
             voter: nodes.members().iter().any(|member| member.name == *name && member.voter),
             ..NodeStatus::default()
         };
-        let Some((id, Ok(Ok(Reply::Status(status))))) = answer else {
+        let Some((id, status)) = answer else {
             let problem =
                 node.and_then(|node| node.problem.clone()).unwrap_or(dsm_wire::DialError::Silent);
             return NodeStatus { problem: Some(problem.to_string()), ..listed };

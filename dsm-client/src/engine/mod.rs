@@ -7,16 +7,18 @@ mod log;
 mod quorum;
 mod session;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 pub(crate) use claim::{Claim, EntryCopies, EntryCopy, Hold};
-use dsm_consistency::Name;
 use dsm_consistency::limits::SESSION_TIMEOUTS;
+use dsm_consistency::{Name, RegionId, Registers};
 use dsm_wire::Host;
 use gossip::Attachments;
 pub(crate) use gossip::{Attachment, Author};
+use parking_lot::Mutex;
 pub(crate) use session::Session;
 use session::Sessions;
 
@@ -38,6 +40,8 @@ pub(crate) struct Core {
     pub(crate) timeout: Duration,
     sessions: Sessions,
     attachments: Attachments,
+    /// The replicas of those quorum regions that have moved since they were opened.
+    layouts: Mutex<BTreeMap<RegionId, Arc<Registers>>>,
     /// With `writes`, makes the tag of each quorum write unique.
     id: u64,
     writes: AtomicU64,
@@ -57,6 +61,7 @@ impl Core {
         Ok(Arc::new(Self {
             sessions: Sessions::new(label, config.session_timeout),
             attachments: Attachments::default(),
+            layouts: Mutex::default(),
             copies: EntryCopies::new(config.cache_bytes),
             timeout: config.timeout,
             writes: AtomicU64::new(0),

@@ -4,7 +4,8 @@
 //! node costs no time at all.
 
 use std::ops::Range;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -21,6 +22,7 @@ use crate::{Error, Result};
 /// The most cells in one operation, which keeps a message of small cells and their tags in a frame.
 const MAX_CELLS: u64 = 16 << 10;
 const RETRY: Duration = Duration::from_millis(10);
+const STALLED: Duration = Duration::from_millis(250);
 
 /// One read or write, which may take several operations side by side.
 struct Access<'a> {
@@ -28,8 +30,15 @@ struct Access<'a> {
     region: &'a RegionInfo,
     registers: &'a Registers,
     lane: Lane,
-    /// Whether some replica may hold a value that this access sent.
-    stored: AtomicBool,
+    /// How many stores were sent and not refused. Any one of them may be on a replica's disk.
+    stores: AtomicUsize,
+}
+
+/// Why a round ended without a quorum.
+enum Setback {
+    Refused(Option<Refusal>),
+    /// The region has these replicas now.
+    Moved(Registers),
 }
 
 fn in_parts(cells: Range<CellId>) -> impl Iterator<Item = Range<CellId>> {
@@ -94,7 +103,7 @@ impl Core {
         let access = Access::new(self, region, registers, &range);
         let result = access.complete(writes, deadline).await;
         result.map(drop).map_err(|refusal| {
-            access.error(refusal, access.stored.load(Ordering::Relaxed), deadline)
+            access.error(refusal, access.stores.load(Ordering::Relaxed) > 0, deadline)
         })
     }
 }
@@ -107,7 +116,7 @@ impl<'a> Access<'a> {
         range: &Range<u64>,
     ) -> Self {
         let lane = Lane::for_bytes((range.end - range.start).max(registers.cell.into()));
-        Self { core, region, registers, lane, stored: AtomicBool::new(false) }
+        Self { core, region, registers, lane, stores: AtomicUsize::new(0) }
     }
 
     /// Fails with a replica's refusal, or with `None` when time is up.
@@ -123,28 +132,78 @@ impl<'a> Access<'a> {
         deadline.within(futures::future::try_join_all(operations.map(run))).await.ok_or(None)?
     }
 
+    /// Runs a round, and runs it again among the new replicas if the region moves meanwhile.
     async fn round(&self, operation: &mut Operation) -> Result<Step, Option<Refusal>> {
-        let request =
-            &Request::Register { region: self.region.id, request: operation.request().clone() };
+        loop {
+            let moved = self.core.layouts.lock().get(&self.region.id).cloned();
+            let layout = moved
+                .as_deref()
+                .filter(|moved| moved.epoch > self.registers.epoch)
+                .unwrap_or(self.registers);
+            let later = tokio::select! {
+                biased;
+                ended = self.round_in(layout, operation) => match ended {
+                    Ok(step) => return Ok(step),
+                    Err(Setback::Refused(refusal)) => return Err(refusal),
+                    Err(Setback::Moved(later)) => later,
+                },
+                later = self.look_for_a_move(layout) => later,
+            };
+            let mut layouts = self.core.layouts.lock();
+            if layouts.get(&self.region.id).is_none_or(|known| known.epoch < later.epoch) {
+                layouts.insert(self.region.id, Arc::new(later));
+            }
+            operation.restart_round();
+        }
+    }
+
+    /// Every old replica may be gone, so a round that drags on asks the other nodes too.
+    async fn look_for_a_move(&self, layout: &Registers) -> Registers {
+        loop {
+            tokio::time::sleep(STALLED).await;
+            let is_later = |info: &RegionInfo| {
+                info.id == self.region.id
+                    && info.spec.registers.as_ref().is_some_and(|found| found.epoch > layout.epoch)
+            };
+            let found = Deadline::after(STALLED)
+                .within(Box::pin(self.core.find_in_a_copy(&self.region.name, is_later)))
+                .await;
+            if let Some(later) = found.flatten().and_then(|info| info.spec.registers) {
+                return later;
+            }
+        }
+    }
+
+    async fn round_in(
+        &self,
+        layout: &Registers,
+        operation: &mut Operation,
+    ) -> Result<Step, Setback> {
+        let request = &Request::Register {
+            region: self.region.id,
+            epoch: layout.epoch,
+            request: operation.request().clone(),
+        };
         let ask = |(slot, &node): (u8, &NodeId)| async move {
             (Slot(slot), self.ask(node, request).await)
         };
-        let mut replies: FuturesUnordered<_> =
-            (0..).zip(&self.registers.replicas).map(ask).collect();
-        let mut refused = None;
+        let mut replies: FuturesUnordered<_> = (0..).zip(&layout.replicas).map(ask).collect();
+        let mut refused = Setback::Refused(None);
         while let Some((slot, reply)) = replies.next().await {
-            match reply.map(|reply| operation.handle_reply(&self.registers.system, slot, reply)) {
+            match reply.map(|reply| operation.handle_reply(&layout.system, slot, reply)) {
                 Ok(Step::Wait) => {}
                 Ok(step) => return Ok(step),
-                Err(deleted @ Refusal::RegionDeleted) => return Err(Some(deleted)),
-                Err(refusal) => refused = Some(refusal),
+                Err(end @ (Setback::Moved(_) | Setback::Refused(Some(Refusal::RegionDeleted)))) => {
+                    return Err(end);
+                }
+                Err(refusal) => refused = refusal,
             }
         }
         Err(refused)
     }
 
     /// Sends one request to one replica until it answers, across any number of reconnections.
-    async fn ask(&self, node: NodeId, request: &Request) -> Result<dsm_quorum::Reply, Refusal> {
+    async fn ask(&self, node: NodeId, request: &Request) -> Result<dsm_quorum::Reply, Setback> {
         let is_store =
             matches!(request, Request::Register { request: dsm_quorum::Request::Store(_), .. });
         loop {
@@ -154,10 +213,19 @@ impl<'a> Access<'a> {
             });
             let channel = channel.await;
             if channel.outbox().room(SEND_QUEUE).await {
-                self.stored.fetch_or(is_store, Ordering::Relaxed);
+                self.stores.fetch_add(is_store.into(), Ordering::Relaxed);
                 match channel.call(request).await {
                     Ok(Ok(Reply::Register(reply))) => return Ok(reply),
-                    Ok(Err(Failure::Refused(refusal))) => return Err(refusal),
+                    Ok(Err(failure)) => {
+                        self.stores.fetch_sub(is_store.into(), Ordering::Relaxed);
+                        match failure {
+                            Failure::Refused(refusal) => {
+                                return Err(Setback::Refused(Some(refusal)));
+                            }
+                            Failure::Moved(Some(later)) => return Err(Setback::Moved(later)),
+                            _ => {}
+                        }
+                    }
                     _ => {}
                 }
             }

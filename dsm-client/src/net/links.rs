@@ -10,9 +10,10 @@ use std::time::Duration;
 
 use dsm_consistency::{Name, NodeId};
 use dsm_wire::{
-    Channel, ClusterId, DialError, EndpointKeys, Hello, Host, Inbox, Member, Purpose, Push,
-    Response, Traffic, View,
+    Channel, ClusterId, Credentials, DialError, EndpointKeys, Hello, Host, Inbox, Member, Purpose,
+    Push, Response, Standing, Traffic, View,
 };
+use parking_lot::Mutex;
 use quinn::{Connection, Endpoint};
 use tokio::sync::watch;
 
@@ -61,7 +62,7 @@ impl Nodes {
     pub(crate) fn members(&self) -> &[Member] {
         let rank = |node: &&Node| {
             let leads = node.link.as_ref().is_some_and(|link| node.view.leader == Some(link.id));
-            (node.link.is_some(), node.view.term, leads)
+            (node.link.is_some(), node.view.term, node.view.since, leads)
         };
         self.0.values().max_by_key(rank).map_or(&[], |node| &node.view.members)
     }
@@ -88,7 +89,7 @@ pub(crate) struct Links {
     pub(crate) traffic: Arc<Traffic>,
     pub(crate) nodes: watch::Sender<Nodes>,
     endpoint: Endpoint,
-    tls: quinn::ClientConfig,
+    tls: Mutex<(Credentials, quinn::ClientConfig)>,
     /// Fixed by the first member that answers.
     cluster: OnceLock<ClusterId>,
 }
@@ -106,7 +107,10 @@ impl Links {
             endpoint: endpoint.map_err(|error| {
                 Error::config(format!("cannot open a socket: {error}; check `bind`"))
             })?,
-            tls: dsm_wire::client_config(&config.credentials).map_err(Error::config)?,
+            tls: Mutex::new((
+                config.credentials.clone(),
+                dsm_wire::client_config(&config.credentials).map_err(Error::config)?,
+            )),
             affinity: config.affinity.clone(),
             traffic: Arc::default(),
             nodes: watch::Sender::default(),
@@ -201,11 +205,24 @@ impl Links {
         self.runtime.background(async move {
             loop {
                 let Err(problem) = links.keep(&name, &address).await;
+                if matches!(problem, DialError::Certificate(_)) {
+                    links.reload_certificates();
+                }
                 tracing::debug!(node = %name, %problem, "no link");
                 links.edit(&name, |node| (node.link, node.problem) = (None, Some(problem)));
                 tokio::time::sleep(REDIAL).await;
             }
         });
+    }
+
+    /// The certificates may have been rotated since they were read.
+    fn reload_certificates(&self) {
+        let mut tls = self.tls.lock();
+        if let Ok(Some(credentials)) = tls.0.reload()
+            && let Ok(config) = dsm_wire::client_config(&credentials)
+        {
+            *tls = (credentials, config);
+        }
     }
 
     fn edit(&self, name: &Name, edit: impl FnOnce(&mut Node)) {
@@ -218,17 +235,20 @@ impl Links {
         name: &Name,
         listed: &str,
     ) -> Result<(Connection, NodeId, String), DialError> {
-        let member =
-            |nodes: &Nodes| nodes.members().iter().find(|member| member.name == *name).cloned();
+        let member = |nodes: &Nodes| {
+            let namesakes = nodes.members().iter().filter(|member| member.name == *name);
+            namesakes.min_by_key(|member| member.standing == Standing::Leaving).cloned()
+        };
         let known = member(&self.nodes.borrow());
         let hello = Hello {
             cluster: self.cluster.get().copied(),
             node: known.map(|member| member.id),
             from: None,
         };
+        let tls = self.tls.lock().1.clone();
         let attempt = async |address: String| {
             let (connection, welcome) =
-                dsm_wire::dial(&self.host, &self.endpoint, &self.tls, &address, &hello).await?;
+                dsm_wire::dial(&self.host, &self.endpoint, &tls, &address, &hello).await?;
             let cluster = hello.check(&welcome)?;
             if welcome.name != *name {
                 return Err(DialError::OtherNode(welcome.name));

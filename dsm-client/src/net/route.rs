@@ -9,7 +9,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dsm_consistency::{LogIndex, NodeId, Refusal};
-use dsm_wire::{Channel, DialError, Failure, PendingReply, Purpose, Push, Reply, Request};
+use dsm_wire::{
+    Channel, DialError, Failure, MemberRefusal, PendingReply, Purpose, Push, Reply, Request,
+};
 use tokio::sync::watch;
 
 use super::{Deadline, Lane, Link, Links, Nodes, SEND_QUEUE};
@@ -21,6 +23,7 @@ const RETRY: Duration = Duration::from_millis(20);
 
 #[derive(Debug)]
 struct Route {
+    connection: quinn::Connection,
     ordered: Arc<Channel>,
     bulk: Arc<Channel>,
 }
@@ -105,8 +108,11 @@ impl Router {
         let (ordered, ordered_inbox) =
             self.links.open(&link.connection, Purpose::Ordered(*seen)).await?;
         let (bulk, bulk_inbox) = self.links.open(&link.connection, Purpose::Calls).await?;
-        self.route
-            .send_replace(Some(Arc::new(Route { ordered: ordered.clone(), bulk: bulk.clone() })));
+        self.route.send_replace(Some(Arc::new(Route {
+            connection: link.connection.clone(),
+            ordered: ordered.clone(),
+            bulk: bulk.clone(),
+        })));
         let observe = |push| match push {
             Push::Reached(index) => *seen = index.max(*seen),
             push => cache.handle_push(push, Feed::Log, &ordered),
@@ -122,6 +128,19 @@ impl Router {
 
     pub(crate) fn is_up(&self) -> bool {
         self.route.borrow().is_some()
+    }
+
+    /// The connection that the route runs over.
+    pub(crate) async fn connection(&self, deadline: Deadline) -> Result<quinn::Connection> {
+        let mut routes = self.route.subscribe();
+        let connection = async {
+            Some(routes.wait_for(Option::is_some).await.ok()?.as_ref()?.connection.clone())
+        };
+        deadline
+            .within(connection)
+            .await
+            .flatten()
+            .ok_or_else(|| self.timed_out(false, None, deadline))
     }
 
     async fn channel(&self, lane: Lane) -> Arc<Channel> {
@@ -179,6 +198,13 @@ impl Router {
                         Err(Failure::Refused(refusal)) if refusal != Refusal::OutOfOrder => {
                             return Err(Fault::Refused(refusal));
                         }
+                        // A node that is out of reach may be just starting.
+                        Err(Failure::Declined(refusal))
+                            if !uncertain
+                                && !matches!(refusal, MemberRefusal::Unreachable { .. }) =>
+                        {
+                            return Err(Error::invalid(refusal).into());
+                        }
                         Err(denial @ Failure::Forbidden(_)) => {
                             return Err(Error::Denied { message: denial.to_string() }.into());
                         }
@@ -230,6 +256,9 @@ impl Router {
         setback: Option<Failure>,
         deadline: Deadline,
     ) -> Error {
+        if let Some(Failure::Declined(refusal)) = &setback {
+            return Error::unanswered(may_have_happened, refusal);
+        }
         let remedy = match (setback, &self.links.affinity) {
             (Some(failure @ Failure::Overloaded), _) => failure.to_string(),
             (_, Affinity::Only(node)) => {

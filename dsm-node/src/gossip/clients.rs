@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use dsm_consistency::gossip::{Numbered, Vector};
+use dsm_consistency::gossip::Numbered;
 use dsm_consistency::{Refusal, RegionId, RegionInfo};
 use dsm_wire::gossip::Request;
 use dsm_wire::{Failure, Reply};
@@ -32,13 +32,16 @@ impl Node {
         }
         let is_its_stream =
             self.gossip_feed(region).is_some_and(|feed| responder.caller.is_fed_by(&feed));
-        let Some(info) = self.gossip_region(region).ok().filter(|_| is_its_stream) else {
-            return responder.send(Err(Failure::Behind));
+        // A write that a leaving node took might never spread. Ending the stream sends its client away.
+        let is_staying = self.view.borrow().staying().any(|member| member.id == self.id);
+        let Some(info) = self.gossip_region(region).ok().filter(|_| is_its_stream && is_staying)
+        else {
+            let caller = responder.caller.clone();
+            responder.send(Err(Failure::Behind));
+            return caller.end();
         };
         match request {
-            Request::Attach => responder.send(Ok(Reply::Position(
-                self.with_replica(region, |replica, _| replica.position().clone()),
-            ))),
+            Request::Attach => responder.send(Ok(Reply::Position(self.gossip_position(region)))),
             Request::Read { offset, len, keep } => {
                 let reply = info.check_access(offset, len.into()).map(|range| {
                     self.with_replica(region, |replica, _| {
@@ -71,7 +74,9 @@ impl Node {
                 }
             },
             Request::Flush(seen) => {
-                self.tasks.spawn(self.clone().await_majority(region, seen, responder))
+                let node = self.clone();
+                self.tasks
+                    .spawn(async move { responder.send(node.await_majority(region, &seen).await) });
             }
         }
     }
@@ -101,37 +106,5 @@ impl Node {
             }
             Ok(numbered)
         })
-    }
-
-    /// The wait is short, and the client asks again, so a client that has gone leaves nothing here.
-    async fn await_majority(self: Arc<Self>, region: RegionId, seen: Vector, responder: Responder) {
-        let is_held = || {
-            let voters: Vec<_> = self
-                .view
-                .borrow()
-                .members
-                .iter()
-                .filter(|member| member.voter)
-                .map(|member| member.id)
-                .collect();
-            self.with_replica(region, |replica, live| {
-                let applied = |&voter| {
-                    if voter == self.id {
-                        Some(&replica.position().applied)
-                    } else {
-                        live.peers.get(&voter).map(|peer| &peer.applied)
-                    }
-                };
-                let nothing = Vector::default();
-                voters
-                    .iter()
-                    .filter(|voter| applied(*voter).unwrap_or(&nothing).covers(&seen))
-                    .count()
-                    > voters.len() / 2
-            })
-        };
-        let held = crate::tasks::until(&self.gossip.changed, is_held);
-        let held = tokio::time::timeout(self.election_timeout() * 3, held).await;
-        responder.send(held.map(|()| Reply::Done).map_err(|_| Failure::Backlog));
     }
 }

@@ -5,11 +5,12 @@
 mod clients;
 mod inbound;
 mod outbound;
+mod spread;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use dsm_consistency::gossip::{Holdings, Intake, Replica, Update};
+use dsm_consistency::gossip::{Holdings, Intake, Position, Replica, Update};
 use dsm_consistency::{Engine, NodeId, Refusal, RegionId, RegionInfo};
 use dsm_wire::Push;
 pub(crate) use inbound::serve_peer;
@@ -56,6 +57,10 @@ impl Node {
         } else {
             Err(Refusal::Malformed)
         }
+    }
+
+    pub(crate) fn gossip_position(&self, region: RegionId) -> Position {
+        self.storage.replicas.lock().get(region).position().clone()
     }
 
     fn with_replica<T>(&self, region: RegionId, work: impl FnOnce(&Replica, &mut Live) -> T) -> T {

@@ -59,7 +59,9 @@ impl RaftStateMachine<Types> for Applier {
         while let Some((entry, responder)) = entries.try_next().await? {
             let mut machine = self.storage.machine.lock();
             machine.apply(&Entry::ours(entry), &mut events);
-            if events.iter().any(|event| matches!(event, Event::Created(_) | Event::Deleted(_))) {
+            if events.iter().any(|event| {
+                matches!(event, Event::Created(_) | Event::Moved(_) | Event::Deleted(_))
+            }) {
                 self.storage.catalog_changed(&machine.state);
             }
             self.observer.applied(&machine, &mut events);

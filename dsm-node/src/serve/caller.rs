@@ -62,6 +62,10 @@ impl Caller {
         self.feed.as_ref().is_some_and(|own| Arc::ptr_eq(own, feed))
     }
 
+    pub(crate) fn end(&self) {
+        self.outbox.close();
+    }
+
     pub(super) fn push(&self, push: Push) {
         self.send(&Response::Push(push));
     }

@@ -94,7 +94,7 @@ pub(super) async fn serve(
                     .map(Into::into);
             }
             match request.is_open_to(visitor.role) {
-                true => node.dispatch(request, responder),
+                true => node.dispatch(request, visitor.role, responder),
                 false => responder.send(Err(Failure::Forbidden(visitor.role))),
             }
         }
@@ -108,7 +108,7 @@ pub(super) async fn serve(
 }
 
 impl Node {
-    fn dispatch(self: &Arc<Self>, request: Request, responder: Responder) {
+    fn dispatch(self: &Arc<Self>, request: Request, role: Role, responder: Responder) {
         let caller = responder.caller.id;
         match request {
             Request::Propose(command) if command.weight() > MAX_COMMAND => {
@@ -124,8 +124,22 @@ impl Node {
             | Request::CatchUp
             | Request::RenewLease { .. }
             | Request::ReadIndex => self.reads.push(request, responder),
-            Request::Register { region, request } => {
-                self.serve_register(region, request, responder)
+            Request::Register { region, epoch, request } => {
+                self.serve_register(region, epoch, request, |answer| responder.send(answer))
+            }
+            Request::Scan { .. }
+            | Request::Drain(_)
+            | Request::Position(_)
+            | Request::Members(_) => {
+                let node = self.clone();
+                self.tasks.spawn(async move {
+                    responder.send(match request {
+                        Request::Members(change) => {
+                            node.serve_members(change, role != Role::Node).await
+                        }
+                        request => node.ask_self(request).await,
+                    });
+                });
             }
             Request::Gossip { region, request } => self.serve_gossip(region, request, responder),
             Request::AwaitClaim { ticket, since } => {
@@ -178,6 +192,23 @@ impl Node {
         }
     }
 
+    /// Serves the requests that a leader makes of all members alike, itself included.
+    pub(crate) async fn ask_self(&self, request: Request) -> Result<Reply, Failure> {
+        match request {
+            Request::Scan { region, epoch, from, seal } => {
+                self.serve_scan(region, epoch, from, seal).await
+            }
+            Request::Drain(since) => self.serve_drain(since).await,
+            Request::Position(region) => Ok(Reply::Position(self.gossip_position(region))),
+            Request::Register { region, epoch, request } => {
+                let (sender, answer) = tokio::sync::oneshot::channel();
+                self.serve_register(region, epoch, request, |answer| drop(sender.send(answer)));
+                answer.await.unwrap_or(Err(Failure::Uncertain))
+            }
+            _ => Err(Refusal::Malformed.into()),
+        }
+    }
+
     /// A region that this node has not heard of yet needs the leader too, to find out.
     fn needs_the_leader(&self, region: RegionId) -> bool {
         self.storage
@@ -210,6 +241,7 @@ impl Node {
             applied,
             trimmed,
             resident_bytes: self.storage.resident_bytes(),
+            credentials: self.peers.dialer.credentials.borrow().fingerprint(),
         }
     }
 }

@@ -4,13 +4,16 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use dsm_consistency::NodeId;
+use dsm_wire::backup::Item;
 use dsm_wire::config::NodeLimits;
-use dsm_wire::{ClusterId, FrameError, Hello, Inbox, Outbox, Purpose, Role, Welcome};
+use dsm_wire::{
+    ClusterId, Credentials, Failure, FrameError, Hello, Inbox, Outbox, Purpose, Role, Welcome,
+};
 use parking_lot::Mutex;
 use quinn::{Connection, Endpoint, Incoming};
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, watch};
 
-use super::calls;
+use super::{backup, calls};
 use crate::node::{Node, queue_limit};
 use crate::storage::Identity;
 use crate::tasks::Tasks;
@@ -37,6 +40,7 @@ pub(crate) struct Door {
     limits: NodeLimits,
     /// One for each client that may connect. Peers need none, so clients cannot lock them out.
     seats: Semaphore,
+    credentials: watch::Receiver<Credentials>,
     tasks: Tasks,
 }
 
@@ -59,6 +63,7 @@ impl Door {
         endpoint: Endpoint,
         identity: &Identity,
         limits: NodeLimits,
+        credentials: watch::Receiver<Credentials>,
         tasks: Tasks,
     ) -> Arc<Self> {
         let welcome = Welcome {
@@ -66,10 +71,17 @@ impl Door {
             node: identity.node,
             founders: identity.founders.clone(),
             cluster: None,
+            members: Vec::new(),
         };
         let seats = Semaphore::new(limits.connections.min(Semaphore::MAX_PERMITS));
-        let door =
-            Arc::new(Self { welcome: welcome.into(), node: OnceLock::new(), limits, seats, tasks });
+        let door = Arc::new(Self {
+            welcome: welcome.into(),
+            node: OnceLock::new(),
+            limits,
+            seats,
+            credentials,
+            tasks,
+        });
         let this = door.clone();
         door.tasks.spawn(async move {
             let handshakes = Arc::new(Semaphore::new(HANDSHAKES));
@@ -100,6 +112,15 @@ impl Door {
         self.node.get()
     }
 
+    fn current_welcome(&self) -> Welcome {
+        let members =
+            |node: &Arc<Node>| node.view.borrow().staying().map(|member| member.id).collect();
+        Welcome {
+            members: self.node().map(members).unwrap_or_default(),
+            ..self.welcome.lock().clone()
+        }
+    }
+
     /// Returns the visitor if it may be served, with the stream on which it awaits its welcome.
     async fn greet(&self, incoming: Incoming) -> Option<(Arc<Node>, Visitor, Outbox)> {
         let from = incoming.remote_address();
@@ -113,7 +134,7 @@ impl Door {
             .await
             .map_err(|error| turn_away_if_malformed(&connection, error))
             .ok()?;
-        let (outbox, welcome) = (Outbox::new(send), self.welcome.lock().clone());
+        let (outbox, welcome) = (Outbox::new(send), self.current_welcome());
         let (Some(node), Ok(_)) = (self.node(), hello.check(&welcome)) else {
             outbox.send(&welcome);
             connection.closed().await;
@@ -152,10 +173,18 @@ impl Door {
             );
             return turn_away(&visitor.connection, why);
         };
-        greeting.send(&*self.welcome.lock());
+        greeting.send(&self.current_welcome());
         drop(greeting);
         let (visitor, streams) = (Arc::new(visitor), self.tasks.subgroup());
         let _end_streams = streams.guard();
+        let (connection, credentials) = (visitor.connection.clone(), self.credentials.clone());
+        streams.spawn(async move {
+            dsm_wire::distrusted(&connection, credentials).await;
+            turn_away(
+                &connection,
+                "the certificate is no longer trusted; use one from the cluster's current CA",
+            );
+        });
         while let Ok((send, receive)) = visitor.connection.accept_bi().await {
             let (node, visitor) = (node.clone(), visitor.clone());
             streams.spawn(async move {
@@ -177,8 +206,12 @@ async fn serve_stream(
 ) -> Result<(), FrameError> {
     match (inbox.next().await?, visitor.peer) {
         (Purpose::Appends | Purpose::Snapshot | Purpose::Gossip, None) => {
-            turn_away(&visitor.connection, dsm_wire::Failure::Forbidden(visitor.role));
+            turn_away(&visitor.connection, Failure::Forbidden(visitor.role));
         }
+        (Purpose::Backup, _) if visitor.role == Role::Client => {
+            outbox.send(&Err::<Item, Failure>(Failure::Forbidden(visitor.role)));
+        }
+        (Purpose::Backup, _) => backup::serve(node, outbox).await,
         (Purpose::Gossip, Some(peer)) => gossip::serve_peer(node, peer, inbox.cast()).await?,
         (Purpose::Appends, _) => raft::serve_appends(node, inbox.cast(), outbox).await,
         (Purpose::Snapshot, _) => {

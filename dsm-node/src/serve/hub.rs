@@ -61,7 +61,7 @@ impl Hub {
         tasks::until(&self.advanced, holds).await;
     }
 
-    pub(super) async fn reach(&self, index: LogIndex) {
+    pub(crate) async fn reach(&self, index: LogIndex) {
         self.until(|| self.applied.load(Ordering::Relaxed) >= index.0).await;
     }
 

@@ -4,6 +4,7 @@
 //! [`Proposer`], and is answered by the [`Hub`] when this node applies it. A linearizable read waits
 //! in [`Reads`] for the leader's word. A quorum request goes straight to storage.
 
+mod backup;
 mod caller;
 mod calls;
 mod door;

@@ -31,7 +31,7 @@ impl Reads {
 }
 
 #[derive(Clone, Copy)]
-struct Confirmed {
+pub(super) struct Confirmed {
     index: LogIndex,
     /// The term in which a quorum confirmed this node as the leader, if it is.
     leading: Option<Term>,
@@ -45,11 +45,7 @@ impl Node {
             if round.is_empty() {
                 continue;
             }
-            let confirmed = tokio::select! {
-                biased;
-                confirmed = self.confirm() => confirmed,
-                () = self.leadership_change() => None,
-            };
+            let confirmed = self.confirm_or_give_up().await;
             for (request, responder) in round {
                 match (request, confirmed) {
                     (Request::RenewLease { asked }, _) => {
@@ -68,6 +64,23 @@ impl Node {
                 }
             }
         }
+    }
+
+    pub(super) async fn confirm_or_give_up(&self) -> Option<Confirmed> {
+        tokio::select! {
+            biased;
+            confirmed = self.confirm() => confirmed,
+            () = self.leadership_change() => None,
+        }
+    }
+
+    /// Checks with a quorum that this node is the leader, and catches up with its log.
+    pub(crate) async fn confirm_leadership(&self) -> Result<(), Failure> {
+        self.confirm_or_give_up()
+            .await
+            .and_then(|confirmed| confirmed.leading)
+            .map(drop)
+            .ok_or(Failure::NoLeader)
     }
 
     /// Returns once this node has applied everything that was committed before the call.

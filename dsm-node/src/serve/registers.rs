@@ -1,14 +1,11 @@
 //! Serving quorum regions. This needs neither a leader nor any peer.
 
-use std::sync::Arc;
-
 use dsm_consistency::limits::{MAX_ACCESS, MAX_CELL};
 use dsm_consistency::log::StateMachine;
 use dsm_consistency::{Refusal, RegionId};
-use dsm_quorum::{Request, Store};
-use dsm_wire::Reply;
+use dsm_quorum::{CellId, Epoch, Request, Store};
+use dsm_wire::{Failure, Reply};
 
-use super::caller::Responder;
 use crate::node::Node;
 use crate::storage::Record;
 
@@ -42,17 +39,23 @@ fn check(catalog: &StateMachine, id: RegionId, request: &Request) -> Result<(), 
     if is_sound { Ok(()) } else { Err(Refusal::Malformed) }
 }
 
+type Answer = Result<Reply, Failure>;
+
 impl Node {
     pub(super) fn serve_register(
-        self: &Arc<Self>,
+        &self,
         region: RegionId,
+        epoch: Epoch,
         request: Request,
-        responder: Responder,
+        answer: impl FnOnce(Answer) + Send + 'static,
     ) {
         let checked = check(&self.storage.machine.lock().state, region, &request);
-        match (checked, request) {
-            (Err(refusal), _) => responder.send(Err(refusal.into())),
-            (Ok(()), Request::Store(store)) => self.store(region, store, responder),
+        match (
+            checked.map_err(Failure::from).and_then(|()| self.check_epoch(region, epoch)),
+            request,
+        ) {
+            (Err(failure), _) => answer(Err(failure)),
+            (Ok(()), Request::Store(store)) => self.store(region, store, answer),
             (Ok(()), Request::Query(query)) => {
                 let reply = self.storage.registers.lock().replica(region).handle_query(&query);
                 let len = match &reply {
@@ -62,7 +65,7 @@ impl Node {
                     dsm_quorum::Reply::Stored => 0,
                 };
                 let too_large = Refusal::AccessTooLarge { len: len as u64 };
-                responder.send(if len <= MAX_VALUES {
+                answer(if len <= MAX_VALUES {
                     Ok(Reply::Register(reply))
                 } else {
                     Err(too_large.into())
@@ -71,19 +74,50 @@ impl Node {
         }
     }
 
-    fn store(&self, region: RegionId, store: Store, responder: Responder) {
+    fn check_epoch(&self, region: RegionId, epoch: Epoch) -> Result<(), Failure> {
+        let machine = self.storage.machine.lock();
+        let published = machine
+            .state
+            .region(region)
+            .ok()
+            .and_then(|region| region.info.spec.registers.as_ref());
+        match published.filter(|published| published.epoch > epoch) {
+            None if epoch >= self.storage.registers.lock().replica(region).open_from() => Ok(()),
+            later => Err(Failure::Moved(later.cloned())),
+        }
+    }
+
+    fn store(&self, region: RegionId, store: Store, answer: impl FnOnce(Answer) + Send + 'static) {
         let stored = Reply::Register(dsm_quorum::Reply::Stored);
         let news = self.storage.registers.lock().replica(region).news(store);
-        let Some(news) = news else { return responder.send(Ok(stored)) };
+        let Some(news) = news else { return answer(Ok(stored)) };
         let growth = self.storage.registers.lock().growth(region, &news);
         if let Err(refusal) = self.check_room(growth) {
-            return responder.send(Err(refusal.into()));
+            return answer(Err(refusal.into()));
         }
         self.storage.wal.append(&Record::Store(region, news.clone()));
         let storage = self.storage.clone();
         self.storage.wal.then(move || {
             storage.registers.lock().handle_durable(region, news);
-            responder.send(Ok(stored));
+            answer(Ok(stored));
         });
+    }
+
+    pub(super) async fn serve_scan(
+        &self,
+        region: RegionId,
+        epoch: Epoch,
+        from: CellId,
+        seal: bool,
+    ) -> Answer {
+        if seal {
+            // Requests are refused from this instant, and the sync brings in those already accepted.
+            self.storage.registers.lock().seal_before(region, epoch.next());
+            self.storage.wal.append(&Record::Seal(region, epoch.next()));
+            self.storage.wal.sync().await.map_err(|_| Failure::Uncertain)?;
+        } else {
+            self.check_epoch(region, epoch)?;
+        }
+        Ok(Reply::Cells(self.storage.registers.lock().replica(region).scan(from)))
     }
 }

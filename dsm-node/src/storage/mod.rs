@@ -57,6 +57,8 @@ pub(crate) enum Record {
     /// The entries from this index on are void.
     Truncate(LogIndex),
     Gossip(RegionId, Change),
+    /// The epochs of a quorum region before this one are sealed.
+    Seal(RegionId, dsm_quorum::Epoch),
 }
 
 /// One value of a checkpoint.
@@ -191,12 +193,13 @@ impl Storage {
             return std::future::pending().await;
         };
         let write = offload(disk, move |disk| {
-            let stores = registers.stores().map(|(region, store)| Record::Store(region, store));
             let gossip =
                 replicas.into_changes().map(|(region, change)| Record::Gossip(region, change));
             let values = std::iter::once(Saved::Head(segment, machine.applied))
                 .chain(machine.state.into_pieces().map(Saved::Piece))
-                .chain(raft.into_iter().chain(stores).chain(gossip).map(Saved::Record));
+                .chain(
+                    raft.into_iter().chain(registers.records()).chain(gossip).map(Saved::Record),
+                );
             let bytes = blocks::write_whole(disk, CHECKPOINT, CHECKPOINT_MAGIC, salt, values)?;
             Segment::remove_before(disk, segment).map(|()| bytes)
         });

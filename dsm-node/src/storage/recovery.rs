@@ -57,6 +57,7 @@ impl Recovered {
                 .replicas
                 .replay(self.me, region, change, &mut self.pieces)
                 .map_err(|error| error.to_string())?,
+            Record::Seal(region, epoch) => self.registers.seal_before(region, epoch),
             Record::Store(region, store) => self.registers.handle_durable(region, store),
         }
         Ok(())

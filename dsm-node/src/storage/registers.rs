@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 
 use dsm_consistency::RegionId;
 use dsm_consistency::log::StateMachine;
-use dsm_quorum::{Replica, Store};
+use dsm_quorum::{CellId, Epoch, Replica, Store, Tagged};
+
+use super::Record;
 
 /// What a cell takes in memory besides its value.
 const CELL_OVERHEAD: u64 = 128;
@@ -45,12 +47,17 @@ impl Registers {
         self.resident_bytes = self.replicas.values().map(|(_, bytes)| bytes).sum();
     }
 
-    /// Stores that would rebuild every replica.
-    pub(super) fn stores(&self) -> impl Iterator<Item = (RegionId, Store)> {
+    pub(crate) fn seal_before(&mut self, region: RegionId, epoch: Epoch) {
+        self.replicas.entry(region).or_default().0.seal_before(epoch);
+    }
+
+    /// Records that would rebuild every replica.
+    pub(super) fn records(&self) -> impl Iterator<Item = Record> {
         self.replicas.iter().flat_map(|(&region, (replica, _))| {
-            replica
-                .cells()
-                .map(move |(cell, tagged)| (region, Store { cells: vec![(cell, tagged.clone())] }))
+            let store = move |(cell, tagged): (CellId, &Tagged)| {
+                Record::Store(region, Store { cells: vec![(cell, tagged.clone())] })
+            };
+            replica.cells().map(store).chain([Record::Seal(region, replica.open_from())])
         })
     }
 }
