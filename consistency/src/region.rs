@@ -39,6 +39,16 @@ pub struct Registers {
 }
 
 impl Registers {
+    /// More than its encoding takes, even if it is far too large to be valid.
+    pub(crate) fn weight(&self) -> usize {
+        let listed = match &self.system {
+            QuorumSystem::Majority { .. } => 0,
+            QuorumSystem::Weighted { weights, .. } => weights.len(),
+            QuorumSystem::Grid { rows } => rows.len(),
+        };
+        (self.replicas.len() + listed) * 9
+    }
+
     /// The cells that overlap a range of bytes.
     pub fn cells_of(&self, bytes: &Range<u64>) -> Range<CellId> {
         let cell = u64::from(self.cell);

@@ -214,10 +214,10 @@ impl Command {
             | Operation::Arrive { changes, .. } => {
                 PLAIN + changes.diff.weight() + changes.staged.len() * SEQUENCE
             }
-            Operation::Create { .. }
-            | Operation::Bind { .. }
-            | Operation::Acquire { .. }
-            | Operation::Join { .. } => NAMED,
+            Operation::Create { spec, .. } => {
+                NAMED + spec.registers.as_ref().map_or(0, Registers::weight)
+            }
+            Operation::Bind { .. } | Operation::Acquire { .. } | Operation::Join { .. } => NAMED,
         }
     }
 }

@@ -38,6 +38,9 @@ fn weight(request: &Request) -> usize {
         Request::Gossip { request: gossip::Request::Read { len, .. }, .. } => {
             PLAIN + 2 * *len as usize
         }
+        Request::Gossip { request: gossip::Request::Flush(seen), .. } => {
+            PLAIN + seen.iter().count() * 64
+        }
         Request::Gossip { request: gossip::Request::Write { write, .. }, .. } => write.weight(),
         _ => PLAIN,
     }
