@@ -151,7 +151,12 @@ impl Peers {
             let dialed = tokio::select! {
                 biased;
                 dialed = self.dial(node, &contact) => dialed,
-                () = seen.notified() => continue,
+                // A second attempt runs beside the first. If it replaced the first, two nodes
+                // could go on cancelling each other's for ever.
+                Ok(connection) = async {
+                    seen.notified().await;
+                    self.dial(node, &contact).await
+                } => Ok(connection),
             };
             let Err(problem) = match dialed {
                 Ok(connection) => {
