@@ -15,6 +15,7 @@ mod daemon;
 mod disk;
 mod error;
 mod formation;
+mod freshness;
 mod gossip;
 mod maintenance;
 mod members;

@@ -71,14 +71,15 @@ fn has_quorum(metrics: &Metrics, within: Duration) -> bool {
         && (alone || metrics.last_quorum_acked.is_some_and(|acked| acked.elapsed() <= within))
 }
 
-/// A leader that has shown no sign of life for two election timeouts is reported as none, which
-/// sends this node's clients elsewhere.
+/// A node that has not been up to date for two election timeouts reports no leader, which sends its
+/// clients elsewhere.
 fn publish_view(node: &Node, metrics: &Metrics) {
     let (term, patience) = (Term(metrics.current_term), node.election_timeout() * 2);
-    let (heard_in, heard_at) = *node.heard.lock();
+    let applied = node.storage.machine.lock().index();
+    let current_at = node.freshness.lock().current_at(term, applied);
     let leader = metrics.current_leader.filter(|&leader| match leader == node.id {
         true => has_quorum(metrics, patience),
-        false => heard_in == term && node.now().since(heard_at) <= patience,
+        false => current_at.is_some_and(|at| node.now().since(at) <= patience),
     });
     let Membership { voters, nodes } = Mirror::ours(metrics.membership_config.membership().clone());
     node.peers.set_members(&nodes);

@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use dsm_consistency::{Moment, NodeId, Refusal, Term};
+use dsm_consistency::{Moment, NodeId, Refusal};
 use dsm_wire::config::{NodeConfig, NodeLimits, Tuning};
-use dsm_wire::raft::{Contact, Vote};
+use dsm_wire::raft::{Append, Contact};
 use dsm_wire::{Host, Standing, View};
 use openraft::Instant;
 use openraft::async_runtime::WatchReceiver;
@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Semaphore, watch};
 
 use crate::NodeError;
+use crate::freshness::Freshness;
 use crate::gossip::Gossip;
 use crate::peers::Peers;
 use crate::raft::{self, Raft};
@@ -40,8 +41,7 @@ pub(crate) struct Node {
     /// A permit for each byte of work that clients may have queued, all of them together.
     pub(crate) budget: Arc<Semaphore>,
     pub(crate) view: watch::Sender<View>,
-    /// The latest term in which a leader was heard from, and when.
-    pub(crate) heard: Mutex<(Term, Moment)>,
+    pub(crate) freshness: Mutex<Freshness>,
 }
 
 impl Node {
@@ -87,7 +87,7 @@ impl Node {
                 queue_limit(&config.limits) * CONNECTIONS_AT_FULL_QUEUE,
             )),
             view: watch::Sender::default(),
-            heard: Mutex::default(),
+            freshness: Mutex::default(),
             host,
             tasks,
             storage,
@@ -155,9 +155,8 @@ impl Node {
         Ok(())
     }
 
-    pub(crate) fn heard_from(&self, leader: Vote) {
-        let mut heard = self.heard.lock();
-        *heard = (*heard).max((leader.term, self.now()));
+    pub(crate) fn heard(&self, append: &Append) {
+        self.freshness.lock().handle_append(append, self.now());
     }
 }
 

@@ -37,7 +37,7 @@ pub struct Member {
 pub struct View {
     /// Its current term.
     pub term: Term,
-    /// The leader of that term, if it has shown signs of life lately.
+    /// The leader of that term, if this node has been up to date with it lately.
     pub leader: Option<NodeId>,
     /// The members, in order of name.
     pub members: Vec<Member>,

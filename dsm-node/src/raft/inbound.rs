@@ -21,7 +21,7 @@ pub(crate) async fn handle_request(node: &Node, request: Request) -> Option<Repl
     Some(match request {
         Request::Heartbeat(append) => {
             let previous = append.previous;
-            node.heard_from(append.vote);
+            node.heard(&append);
             Reply::Appended(match node.raft.append_entries(append.theirs()).await.ok()? {
                 AppendEntriesResponse::Success | AppendEntriesResponse::PartialSuccess(_) => {
                     Appended::Matched(previous)
@@ -50,7 +50,7 @@ pub(crate) async fn handle_request(node: &Node, request: Request) -> Option<Repl
 pub(crate) async fn serve_appends(node: Arc<Node>, inbox: Inbox<Append>, outbox: Outbox) {
     let appends = futures::stream::unfold((inbox, node.clone()), |(mut inbox, node)| async {
         let append = inbox.next().await.ok()?;
-        node.heard_from(append.vote);
+        node.heard(&append);
         Some((append.theirs(), (inbox, node)))
     });
     let mut answers = std::pin::pin!(node.raft.stream_append(appends));
