@@ -6,7 +6,7 @@ use std::sync::Arc;
 use rangemap::RangeMap;
 use serde::{Deserialize, Serialize};
 
-use super::{ProcessId, Stamp, Update, Vector};
+use super::{ProcessId, Stamp, Update, Vector, Write};
 use crate::{Diff, LogIndex, Memory, NodeId, Run, Sequence};
 
 /// How many processes' last writes are remembered. Past that, the older half is forgotten.
@@ -98,6 +98,12 @@ impl Replica {
         self.memory.resident_bytes()
             + self.stamps.len() as u64 * STAMP_BYTES
             + self.log_weight as u64
+    }
+
+    /// The most that a write can add to the pages and stamps. A run can split a stamped range in three.
+    pub fn growth(&self, write: &Write) -> u64 {
+        let stamps = write.time.map_or(0, |_| 2 * write.diff.0.len() as u64);
+        self.memory.growth(write.diff.pages()) + stamps * STAMP_BYTES
     }
 
     /// Applies an update that an [`Intake`](super::Intake) let through, on the node `me`. Returns the

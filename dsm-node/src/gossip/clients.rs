@@ -93,11 +93,10 @@ impl Node {
         for run in &write.diff.0 {
             info.check_range(run.offset, run.data.len() as u64)?;
         }
-        let growth =
-            self.with_replica(info.id, |replica, _| replica.memory().growth(write.diff.pages()));
+        let growth = self.with_replica(info.id, |replica, _| replica.growth(&write));
         self.check_room(growth)?;
         self.with_replica(info.id, |replica, live| {
-            if (replica.log_weight() + live.unapplied) as u64 > self.tuning.log_bytes.0 {
+            if self.is_backlogged(replica, live) {
                 return Err(Failure::Backlog);
             }
             let numbered = live.intake.handle_write(replica, info.spec.model, write, sent_at)?;

@@ -6,11 +6,12 @@ mod clients;
 mod inbound;
 mod outbound;
 mod spread;
+mod trim;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use dsm_consistency::gossip::{Holdings, Intake, Position, Replica, Update};
+use dsm_consistency::gossip::{Holdings, Intake, Position, Replica, Update, Vector};
 use dsm_consistency::{Engine, NodeId, Refusal, RegionId, RegionInfo};
 use dsm_wire::Push;
 pub(crate) use inbound::serve_peer;
@@ -27,6 +28,8 @@ struct Live {
     feed: Arc<Feed>,
     /// What each peer last said that it has.
     peers: BTreeMap<NodeId, Holdings>,
+    /// The peers that have been sent this node's state, and how far that state had come.
+    catching_up: BTreeMap<NodeId, Vector>,
     /// The weight of this node's own updates that are on their way to the disk.
     unapplied: usize,
     /// How many trims and transfers are on their way to the disk.
@@ -70,6 +73,7 @@ impl Node {
             intake: Intake::new(self.id, replica),
             feed: Feed::new(Push::Position(replica.position().clone())),
             peers: BTreeMap::new(),
+            catching_up: BTreeMap::new(),
             unapplied: 0,
             reshaping: 0,
         });
@@ -134,47 +138,6 @@ impl Node {
                 make(&node, replica, live);
             });
         });
-    }
-
-    /// Drops from a region's log what every member has. If the log is over half full, what a majority
-    /// has goes too, and the others will need a state transfer.
-    fn trim_gossip(self: &Arc<Self>, region: RegionId) {
-        let members: Vec<(NodeId, bool)> =
-            self.view.borrow().members.iter().map(|member| (member.id, member.voter)).collect();
-        let through = self.with_replica(region, |replica, live| {
-            let under_pressure = replica.log_weight() as u64 > self.tuning.log_bytes.0 / 2;
-            let nothing = Holdings::default();
-            let counted =
-                members.iter().filter(|&&(id, voter)| id != self.id && (voter || !under_pressure));
-            let others =
-                counted.map(|(id, _)| &live.peers.get(id).unwrap_or(&nothing).applied).collect();
-            let through = dsm_consistency::gossip::trim_point(replica, others, under_pressure);
-            (live.reshaping == 0 && !members.is_empty() && !replica.trimmed().covers(&through))
-                .then_some(through)
-        });
-        if let Some(through) = through {
-            self.reshape(
-                region,
-                std::iter::once(Change::Trim(through.clone())),
-                move |_, replica, _| replica.trim(&through),
-            );
-        }
-    }
-
-    /// Trims logs, and forgets deleted regions, for as long as the node runs.
-    pub(crate) async fn tend_gossip(self: Arc<Self>) {
-        loop {
-            tokio::time::sleep(dsm_consistency::gossip::RELAY_DELAY).await;
-            {
-                let machine = self.storage.machine.lock();
-                self.gossip
-                    .state
-                    .lock()
-                    .regions
-                    .retain(|&region, _| !machine.state.was_deleted(region));
-            }
-            self.gossip_regions().into_iter().for_each(|region| self.trim_gossip(region));
-        }
     }
 
     fn gossip_regions(&self) -> BTreeSet<RegionId> {

@@ -19,6 +19,8 @@ const QUEUE: usize = 1 << 20;
 struct Sent {
     outflow: Outflow,
     holdings: Option<Holdings>,
+    /// Shared with the task of a state transfer, for as long as that runs.
+    transfer: Arc<()>,
 }
 
 impl Node {
@@ -39,14 +41,13 @@ impl Node {
             }
             for region in regions {
                 outbox.room(QUEUE).await.then_some(())?;
-                if let Some(snapshot) =
-                    self.tell(peer, region, sent.entry(region).or_default(), is_tick, &outbox)
-                {
-                    for message in snapshot.into_pieces().map(Message::Piece).chain([Message::End])
-                    {
-                        outbox.room(QUEUE).await.then_some(())?;
-                        outbox.send(&(region, message));
-                    }
+                let sent = sent.entry(region).or_default();
+                if let Some(snapshot) = self.tell(peer, region, sent, is_tick, &outbox) {
+                    let (link, running) = (link.clone(), sent.transfer.clone());
+                    self.tasks.spawn(async move {
+                        transfer(&link, region, snapshot).await;
+                        drop(running);
+                    });
                 }
             }
             tokio::time::timeout_at(next_tick, changed).await.ok();
@@ -73,7 +74,23 @@ impl Node {
             for update in sent.outflow.poll_updates(self.id, replica, theirs?) {
                 outbox.send(&(region, Message::Update(update)));
             }
-            needs_state.then(|| replica.clone())
+            (needs_state && Arc::strong_count(&sent.transfer) == 1).then(|| {
+                live.catching_up.insert(peer, replica.position().applied.clone());
+                replica.clone()
+            })
         })
     }
+}
+
+/// Sends a state on a stream of its own, where it holds up no other region. Returns when the peer has
+/// read all of it, or never will.
+async fn transfer(link: &Link, region: RegionId, snapshot: Replica) -> Option<()> {
+    let (outbox, mut inbox) =
+        dsm_wire::open_stream::<u8>(&link.connection, &Purpose::Gossip).await.ok()?;
+    for message in snapshot.into_pieces().map(Message::Piece).chain([Message::End]) {
+        outbox.room(QUEUE).await.then_some(())?;
+        outbox.send(&(region, message));
+    }
+    drop(outbox);
+    inbox.next().await.ok().map(drop)
 }
