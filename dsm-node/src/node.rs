@@ -147,9 +147,9 @@ impl Node {
 
     /// Checks that a quorum or gossip region may grow. These engines do not pass through the log, so
     /// each node applies its own limit to its own memory.
-    pub(crate) fn check_room(&self, growth: u64) -> Result<(), Refusal> {
+    pub(crate) fn check_room(&self, growth: u64, headroom: u64) -> Result<(), Refusal> {
         let limit = self.limits.resident_bytes.0;
-        if growth > 0 && self.storage.resident_bytes() + growth > limit {
+        if growth > 0 && self.storage.resident_bytes() + growth > limit.saturating_add(headroom) {
             return Err(Refusal::MemoryFull { limit });
         }
         Ok(())

@@ -98,6 +98,14 @@ impl Operation {
         self.newest.iter().map(|(&id, newest)| (id, &newest.tagged.value))
     }
 
+    /// Whether replies from these replicas alone would end the current round.
+    pub fn can_finish(&self, system: &QuorumSystem, replicas: SlotSet) -> bool {
+        match self.request {
+            Request::Query(_) => system.is_read_quorum(replicas),
+            Request::Store(_) => system.is_write_quorum(replicas),
+        }
+    }
+
     /// Starts the current round again, for another epoch's replicas. A write keeps its tag.
     pub fn restart_round(&mut self) {
         self.heard = SlotSet::default();

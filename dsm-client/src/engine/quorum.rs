@@ -188,7 +188,8 @@ impl<'a> Access<'a> {
             (Slot(slot), self.ask(node, request).await)
         };
         let mut replies: FuturesUnordered<_> = (0..).zip(&layout.replicas).map(ask).collect();
-        let mut refused = Setback::Refused(None);
+        let mut willing: Vec<Slot> =
+            (0..).zip(&layout.replicas).map(|(slot, _)| Slot(slot)).collect();
         while let Some((slot, reply)) = replies.next().await {
             match reply.map(|reply| operation.handle_reply(&layout.system, slot, reply)) {
                 Ok(Step::Wait) => {}
@@ -196,10 +197,15 @@ impl<'a> Access<'a> {
                 Err(end @ (Setback::Moved(_) | Setback::Refused(Some(Refusal::RegionDeleted)))) => {
                     return Err(end);
                 }
-                Err(refusal) => refused = refusal,
+                Err(refusal) => {
+                    willing.retain(|&other| other != slot);
+                    if !operation.can_finish(&layout.system, willing.iter().copied().collect()) {
+                        return Err(refusal);
+                    }
+                }
             }
         }
-        Err(refused)
+        Err(Setback::Refused(None))
     }
 
     /// Sends one request to one replica until it answers, across any number of reconnections.

@@ -94,7 +94,7 @@ impl Node {
             info.check_range(run.offset, run.data.len() as u64)?;
         }
         let growth = self.with_replica(info.id, |replica, _| replica.growth(&write));
-        self.check_room(growth)?;
+        self.check_room(growth, 0)?;
         self.with_replica(info.id, |replica, live| {
             if self.is_backlogged(replica, live) {
                 return Err(Failure::Backlog);

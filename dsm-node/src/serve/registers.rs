@@ -3,7 +3,7 @@
 use dsm_consistency::limits::{MAX_ACCESS, MAX_CELL};
 use dsm_consistency::log::StateMachine;
 use dsm_consistency::{Refusal, RegionId};
-use dsm_quorum::{CellId, Epoch, Request, Store};
+use dsm_quorum::{CellId, Epoch, Query, Request, Store};
 use dsm_wire::{Failure, Reply};
 
 use crate::node::Node;
@@ -56,6 +56,12 @@ impl Node {
         ) {
             (Err(failure), _) => answer(Err(failure)),
             (Ok(()), Request::Store(store)) => self.store(region, store, answer),
+            (Ok(()), Request::Query(query))
+                if !query.values
+                    && let Err(full) = self.check_write(region, &query) =>
+            {
+                answer(Err(full.into()))
+            }
             (Ok(()), Request::Query(query)) => {
                 let reply = self.storage.registers.lock().replica(region).handle_query(&query);
                 let len = match &reply {
@@ -72,6 +78,22 @@ impl Node {
                 });
             }
         }
+    }
+
+    /// A write meets the memory limit in its first round, where a refusal changes nothing.
+    fn check_write(&self, region: RegionId, query: &Query) -> Result<(), Refusal> {
+        let cell = {
+            let machine = self.storage.machine.lock();
+            machine
+                .state
+                .region(region)
+                .ok()
+                .and_then(|region| Some(region.info.spec.registers.as_ref()?.cell))
+        };
+        let cells = (query.cells.start.0..query.cells.end.0)
+            .map(|id| (CellId(id), cell.unwrap_or(0) as usize));
+        let growth = self.storage.registers.lock().growth(region, cells);
+        self.check_room(growth, 0)
     }
 
     fn check_epoch(&self, region: RegionId, epoch: Epoch) -> Result<(), Failure> {
@@ -91,8 +113,14 @@ impl Node {
         let stored = Reply::Register(dsm_quorum::Reply::Stored);
         let news = self.storage.registers.lock().replica(region).news(store);
         let Some(news) = news else { return answer(Ok(stored)) };
-        let growth = self.storage.registers.lock().growth(region, &news);
-        if let Err(refusal) = self.check_room(growth) {
+        let growth = self
+            .storage
+            .registers
+            .lock()
+            .growth(region, news.cells.iter().map(|(cell, tagged)| (*cell, tagged.value.len())));
+        // Writes that are under way, and reads' write-backs, may take the node a little past its limit.
+        if let Err(refusal) = self.check_room(growth, self.limits.resident_bytes.0 / 4 + MAX_ACCESS)
+        {
             return answer(Err(refusal.into()));
         }
         self.storage.wal.append(&Record::Store(region, news.clone()));

@@ -28,14 +28,22 @@ impl Registers {
         self.resident_bytes
     }
 
-    /// How much memory a store would add.
-    pub(crate) fn growth(&self, region: RegionId, store: &Store) -> u64 {
-        let new = store.cells.iter().filter(|(cell, _)| !self.replica(region).holds(*cell));
-        new.map(|(_, tagged)| tagged.value.len() as u64 + CELL_OVERHEAD).sum()
+    /// How much memory it would add to write values of these lengths to these cells.
+    pub(crate) fn growth(
+        &self,
+        region: RegionId,
+        cells: impl Iterator<Item = (CellId, usize)>,
+    ) -> u64 {
+        let replica = self.replica(region);
+        cells
+            .filter(|(cell, _)| !replica.holds(*cell))
+            .map(|(_, len)| len as u64 + CELL_OVERHEAD)
+            .sum()
     }
 
     pub(crate) fn handle_durable(&mut self, region: RegionId, store: Store) {
-        let growth = self.growth(region, &store);
+        let growth = self
+            .growth(region, store.cells.iter().map(|(cell, tagged)| (*cell, tagged.value.len())));
         let (replica, bytes) = self.replicas.entry(region).or_default();
         replica.handle_durable(store);
         *bytes += growth;
