@@ -4,10 +4,13 @@
 //! even after a crash. Replicas never talk to each other; clients carry values between them.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use bytes::Bytes;
 
 use crate::{CellId, Epoch, Page, Query, Reply, Store, Tagged};
+
+const CELLS_IN_CHUNK: u64 = 1024;
 
 /// One node's copy of an array of registers.
 ///
@@ -17,7 +20,9 @@ use crate::{CellId, Epoch, Page, Query, Reply, Store, Tagged};
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Replica {
     /// Never ahead of the disk: a cell changes when its record is durable, not when it arrives.
-    cells: BTreeMap<CellId, Tagged>,
+    ///
+    /// Neighbouring cells share a chunk that is copied on write, so a clone for a checkpoint is cheap.
+    chunks: BTreeMap<u64, Arc<BTreeMap<CellId, Tagged>>>,
     /// Every epoch before this one is sealed. The cells carry over, since tags only ever rise.
     open_from: Epoch,
 }
@@ -25,14 +30,13 @@ pub struct Replica {
 impl Replica {
     /// A replica to which nothing has been written.
     pub const fn new() -> Self {
-        Self { cells: BTreeMap::new(), open_from: Epoch(0) }
+        Self { chunks: BTreeMap::new(), open_from: Epoch(0) }
     }
 
     /// Reports what the disk holds for these cells.
     pub fn handle_query(&self, query: &Query) -> Reply {
-        let held =
-            self.cells.range(query.cells.start..).take_while(|(id, _)| **id < query.cells.end);
-        let report = |(&id, held): (&CellId, &Tagged)| {
+        let held = self.cells_from(query.cells.start).take_while(|(id, _)| *id < query.cells.end);
+        let report = |(id, held): (CellId, &Tagged)| {
             let value = if query.values { held.value.clone() } else { Bytes::new() };
             (id, Tagged { tag: held.tag, value })
         };
@@ -49,7 +53,8 @@ impl Replica {
     pub fn handle_durable(&mut self, store: Store) {
         for (id, offered) in store.cells {
             if self.is_news(id, &offered) {
-                self.cells.insert(id, offered);
+                Arc::make_mut(self.chunks.entry(id.0 / CELLS_IN_CHUNK).or_default())
+                    .insert(id, offered);
             }
         }
     }
@@ -67,20 +72,34 @@ impl Replica {
 
     /// Some of the cells that were ever written, from `from` on.
     pub fn scan(&self, from: CellId) -> Page {
-        Page::of(self.cells.range(from..).map(|(&cell, tagged)| (cell, tagged.clone())), None)
+        Page::of(self.cells_from(from).map(|(cell, tagged)| (cell, tagged.clone())), None)
     }
 
     /// Every cell that was ever written, in order.
-    pub fn cells(&self) -> impl ExactSizeIterator<Item = (CellId, &Tagged)> {
-        self.cells.iter().map(|(&id, held)| (id, held))
+    pub fn cells(&self) -> impl Iterator<Item = (CellId, &Tagged)> {
+        self.cells_from(CellId(0))
+    }
+
+    /// How many cells were ever written.
+    pub fn written(&self) -> usize {
+        self.chunks.values().map(|chunk| chunk.len()).sum()
+    }
+
+    fn cells_from(&self, first: CellId) -> impl Iterator<Item = (CellId, &Tagged)> {
+        let chunks = self.chunks.range(first.0 / CELLS_IN_CHUNK..);
+        chunks.flat_map(move |(_, chunk)| chunk.range(first..)).map(|(&id, held)| (id, held))
+    }
+
+    fn get(&self, id: CellId) -> Option<&Tagged> {
+        self.chunks.get(&(id.0 / CELLS_IN_CHUNK))?.get(&id)
     }
 
     /// Whether the cell was ever written.
     pub fn holds(&self, id: CellId) -> bool {
-        self.cells.contains_key(&id)
+        self.get(id).is_some()
     }
 
     fn is_news(&self, id: CellId, offered: &Tagged) -> bool {
-        self.cells.get(&id).is_none_or(|held| held.tag < offered.tag)
+        self.get(id).is_none_or(|held| held.tag < offered.tag)
     }
 }

@@ -60,7 +60,7 @@ impl Backup {
         let cells = |info: &RegionInfo| {
             let cell =
                 info.spec.registers.as_ref().map_or(0, |registers| u64::from(registers.cell));
-            node.storage.registers.lock().replica(info.id).cells().len() as u64 * cell
+            node.storage.registers.lock().replica(info.id).written() as u64 * cell
         };
         let bytes = snapshot.resident_bytes()
             + snapshot.catalog().map(|info| gossip(info) + cells(info)).sum::<u64>();
