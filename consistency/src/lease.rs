@@ -72,6 +72,7 @@ impl Footprint {
             | Operation::Bind { .. }
             | Operation::Acquire { .. }
             | Operation::Join { .. }
+            | Operation::Break { .. }
             | Operation::Cancel { .. } => None,
         }
     }

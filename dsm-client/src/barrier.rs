@@ -57,6 +57,26 @@ impl Party {
         }
     }
 
+    async fn await_generation(&self, round: u64, within: Duration) -> Result<()> {
+        let (handle, claim) = (&self.handle, &self.claim);
+        let mut cause = "a party left, timed out or died".to_owned();
+        let mut outcome = std::pin::pin!(claim.outcome(round, handle.timeout));
+        let ended = async {
+            if let Some(ended) = Deadline::after(within).within(&mut outcome).await {
+                return ended;
+            }
+            cause = format!("not every party arrived within {within:?}");
+            let give_up = Operation::Break { claim: claim.sequence, round };
+            handle.core.call_in(&claim.session, give_up, Lane::Main, handle.deadline()).await?;
+            outcome.await
+        };
+        match ended.await {
+            Ok((ClaimState::Passed, _)) => Ok(()),
+            Ok(_) => Err(self.broken(&cause)),
+            Err(fault) => Err(self.broken(&fault.into_error().cause())),
+        }
+    }
+
     async fn pass(self: &Arc<Self>, within: Duration) -> Result<()> {
         if self.left.load(Ordering::Relaxed) {
             return Err(self.broken("an earlier wait failed"));
@@ -78,19 +98,8 @@ impl Party {
             result.inspect_err(|_| this.leave())
         });
         let this = self.clone();
-        let passed = self.handle.runtime().call(async move {
-            match Deadline::after(within)
-                .within(this.claim.outcome(round, this.handle.timeout))
-                .await
-            {
-                Some(Ok((ClaimState::Passed, _))) => Ok(()),
-                Some(Ok(_)) => Err(this.explain(Fault::Refused(Refusal::BarrierBroken))),
-                Some(Err(fault)) => Err(this.broken(&fault.into_error().to_string())),
-                None => {
-                    Err(this.broken(&format!("the other parties did not arrive within {within:?}")))
-                }
-            }
-        });
+        let passed =
+            self.handle.runtime().call(async move { this.await_generation(round, within).await });
         arrived.await?;
         passed.await?;
         self.passed.store(round + 1, Ordering::Relaxed);

@@ -91,6 +91,21 @@ impl StateMachine {
         Ok(Outcome::Done)
     }
 
+    /// A timeout goes through the log, so all parties agree on whether it or the last arrival came first.
+    pub(super) fn break_barrier(
+        &mut self,
+        ticket: Ticket,
+        round: u64,
+        step: &mut Step<'_>,
+    ) -> Answer {
+        if let Some(Claim::Party(party)) = self.claims.get(&ticket)
+            && party.passed <= round
+        {
+            self.leave(&party.clone(), step);
+        }
+        Ok(Outcome::Done)
+    }
+
     pub(super) fn leave(&mut self, party: &Party, step: &mut Step<'_>) {
         if !party.broken
             && let Some(region) = self.regions.get_mut(&party.region)

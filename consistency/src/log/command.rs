@@ -107,6 +107,8 @@ pub enum Operation {
     Join { region: RegionId, barrier: Name, parties: u32 },
     /// Applies `changes`, and arrives for the party's generation `round`, counted from 0.
     Arrive { claim: Sequence, round: u64, changes: Changes },
+    /// Breaks a party's barrier, unless the generation `round` has already passed.
+    Break { claim: Sequence, round: u64 },
     /// Gives up claims, including those whose calls have yet to arrive.
     Cancel { claims: Vec<Sequence> },
 }
@@ -207,7 +209,7 @@ impl Command {
             Operation::Write { data, .. } => PLAIN + data.len(),
             Operation::Stage(diff) => PLAIN + diff.weight(),
             Operation::Cancel { claims } => PLAIN + claims.len() * SEQUENCE,
-            Operation::Delete { .. } => PLAIN,
+            Operation::Delete { .. } | Operation::Break { .. } => PLAIN,
             Operation::Atomic { changes, .. }
             | Operation::Publish { changes, .. }
             | Operation::Release { changes, .. }

@@ -270,6 +270,7 @@ impl StateMachine {
                 let diff = self.assemble(session, changes, step)?;
                 self.arrive(own(claim), round, diff, step)
             }
+            Operation::Break { claim, round } => self.break_barrier(own(claim), round, step),
             Operation::Cancel { ref claims } => self.cancel(ticket, claims, step),
         }
     }

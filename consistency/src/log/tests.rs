@@ -261,6 +261,8 @@ fn a_barrier_counts_each_party_once_and_breaks_when_one_leaves() {
         assert_eq!(log.machine.claim_state(a, 0), None);
     }
     log.run(B, arrive(b, 0)).unwrap();
+    log.run(A, Operation::Break { claim: a.sequence, round: 0 }).unwrap();
+    assert_eq!(log.machine.claim_state(b, 1), None, "a timeout that comes too late breaks nothing");
     log.apply(Command::Close { session: B }).unwrap();
     assert_eq!(log.machine.claim_state(a, 0), Some(ClaimState::Passed));
     assert_eq!(log.machine.claim_state(a, 1), Some(ClaimState::Gone));
