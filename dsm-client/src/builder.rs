@@ -195,22 +195,28 @@ impl RegionBuilder {
         let runtime = self.connection.core.links.runtime.clone();
         let finish = async move {
             let (core, deadline) = (&self.connection.core, Deadline::after(self.timeout));
-            let info = loop {
+            let (info, is_new) = loop {
                 if open {
                     match core.find(&name, deadline).await {
                         Err(Error::NotFound { .. }) if create => {}
-                        found => break found?,
+                        found => break (found?, false),
                     }
+                }
+                if Engine::of(self.model.unwrap_or_default()) == Engine::Gossip {
+                    core.check_attachments(RegionId(0))?;
                 }
                 match core.create(name.clone(), self.spec(&name)?, deadline).await {
                     Err(Error::AlreadyExists { .. }) if open => {}
-                    created => break created?,
+                    created => break (created?, true),
                 }
             };
             self.check(&info)?;
-            let is_gossip = Engine::of(info.spec.model) == Engine::Gossip;
-            let attachment =
-                if is_gossip { Some(core.attach(&info, self.timeout).await?) } else { None };
+            let attachment = match Engine::of(info.spec.model) {
+                // Nothing may fail once the region is made, so the first access finds it a node.
+                Engine::Gossip if is_new => Some(core.attachment(&info)),
+                Engine::Gossip => Some(core.attach(&info, self.timeout).await?),
+                Engine::Log | Engine::Quorum => None,
+            };
             Ok(Region(Handle::new(self.connection, info, attachment, self.timeout, self.pipelined)))
         };
         runtime.call(finish).await

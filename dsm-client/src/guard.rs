@@ -110,6 +110,8 @@ impl Guard {
 
     /// Resolves when the lock must be taken for lost, which is before anyone else is granted it.
     ///
+    /// Deleting the region does not count as a loss, though the guard's writes fail from then on.
+    ///
     /// The future does not borrow the guard, so it can be raced against work that uses the guard.
     pub fn lost(&self) -> impl Future<Output = ()> + Send + use<> {
         let (session, tenure, handle) =

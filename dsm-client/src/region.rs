@@ -130,6 +130,8 @@ impl Region {
     }
 
     /// Reads a word, for a later [`store_conditional`](Self::store_conditional).
+    ///
+    /// Buffered writes are first published by a [`sync`](Self::sync), which stands even if the read fails.
     pub async fn load_link(&self, offset: u64) -> Result<Link> {
         let range = self.0.info.check_word(Feature::Atomics, offset).map_err(Error::refused)?;
         self.0.drain().await?;
@@ -159,7 +161,8 @@ impl Region {
 
     /// Sleeps until the word at `offset` differs from `value`, and returns it. Nothing is polled.
     ///
-    /// Like a futex, it can miss a change that is undone at once. It synchronizes like an atomic.
+    /// Like a futex, it can miss a change that is undone at once. It begins with a
+    /// [`sync`](Self::sync), which stands even if the wait fails.
     pub async fn wait_while(&self, offset: u64, value: u64) -> Result<u64> {
         self.wait_while_timeout(offset, value, Duration::MAX).await?.ok_or_else(Error::unexpected)
     }

@@ -26,6 +26,8 @@ use crate::cache::{Cache, Feed};
 use crate::net::{Deadline, Link, Links, Nodes, SEND_QUEUE};
 use crate::{Error, Result};
 
+/// Each takes one of a connection's 1,024 streams, and the log engine needs a few.
+const MAX_ATTACHMENTS: usize = 1000;
 const RETRY: Duration = Duration::from_millis(20);
 /// How long one node has to answer before the next is tried, and to connect before it is passed over.
 const ATTEMPT: Duration = Duration::from_millis(500);
@@ -65,28 +67,44 @@ pub(crate) struct Author {
 }
 
 impl Core {
-    /// Attaches to a replica, or joins the attachment that other handles already have.
+    /// The attachment that other handles already have, or a new one that has no stream yet.
+    pub(crate) fn attachment(&self, region: &RegionInfo) -> Arc<Attachment> {
+        let mut attachments = self.attachments.0.lock();
+        attachments.retain(|_, attachment| {
+            attachment.upgrade().is_some_and(|attachment| !attachment.is_lost())
+        });
+        attachments.get(&region.id).and_then(Weak::upgrade).unwrap_or_else(|| {
+            let (links, cache, region) = (self.links.clone(), self.cache.clone(), region.clone());
+            let (lost, seen, stream) = Default::default();
+            let attachment = Arc::new(Attachment { links, cache, region, lost, seen, stream });
+            attachments.insert(attachment.region.id, Arc::downgrade(&attachment));
+            attachment
+        })
+    }
+
+    /// Checks that there is a stream to spare for a region that is not open yet.
+    pub(crate) fn check_attachments(&self, region: RegionId) -> Result<()> {
+        let attachments = self.attachments.0.lock();
+        if attachments.iter().filter(|(id, open)| **id != region && open.strong_count() > 0).count()
+            < MAX_ATTACHMENTS
+        {
+            return Ok(());
+        }
+        let message = format!(
+            "a client can have at most {MAX_ATTACHMENTS} gossip regions open; drop some, or use another client"
+        );
+        Err(Error::LimitReached { message })
+    }
+
+    /// An attachment that has a stream.
     pub(crate) async fn attach(
         &self,
         region: &RegionInfo,
         timeout: Duration,
     ) -> Result<Arc<Attachment>> {
+        self.check_attachments(region.id)?;
         loop {
-            let attachment = {
-                let mut attachments = self.attachments.0.lock();
-                attachments.retain(|_, attachment| {
-                    attachment.upgrade().is_some_and(|attachment| !attachment.is_lost())
-                });
-                attachments.get(&region.id).and_then(Weak::upgrade).unwrap_or_else(|| {
-                    let (links, cache, region) =
-                        (self.links.clone(), self.cache.clone(), region.clone());
-                    let (lost, seen, stream) = Default::default();
-                    let attachment =
-                        Arc::new(Attachment { links, cache, region, lost, seen, stream });
-                    attachments.insert(attachment.region.id, Arc::downgrade(&attachment));
-                    attachment
-                })
-            };
+            let attachment = self.attachment(region);
             match attachment.channel(Deadline::after(timeout)).await {
                 Err(Error::ContinuityLost { .. }) => {}
                 attached => return attached.map(|_| attachment),
