@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use dsm_wire::config::NodeConfig;
 use dsm_wire::{Credentials, Host, Introduction, Role};
+use futures::future::LocalBoxFuture;
 use quinn::Endpoint;
 use tokio::sync::watch;
 
@@ -36,6 +37,29 @@ pub async fn run_on(
     host: Host,
     disk: Arc<dyn Disk>,
     shutdown: impl Future<Output = ()>,
+) -> Result<(), NodeError> {
+    live_boxed(config, credentials, host, disk, Box::pin(shutdown)).await
+}
+
+/// An async function is compiled where it is polled. Behind a box, the node and all of openraft are
+/// compiled once, here, and not again in each crate that runs one.
+#[inline(never)]
+fn live_boxed<'a>(
+    config: NodeConfig,
+    credentials: Credentials,
+    host: Host,
+    disk: Arc<dyn Disk>,
+    shutdown: LocalBoxFuture<'a, ()>,
+) -> LocalBoxFuture<'a, Result<(), NodeError>> {
+    Box::pin(live(config, credentials, host, disk, shutdown))
+}
+
+async fn live(
+    config: NodeConfig,
+    credentials: Credentials,
+    host: Host,
+    disk: Arc<dyn Disk>,
+    shutdown: LocalBoxFuture<'_, ()>,
 ) -> Result<(), NodeError> {
     let mut identity = Identity::load_or_create(&*disk, &host, &config.name)?;
     if identity.name != config.name {
