@@ -52,7 +52,10 @@ async fn a_reader_whose_node_dies_sees_the_one_write_that_it_missed() -> Result 
         writer.store(0, 1u64).await?;
         cluster.proxy().heal();
 
-        reader.sees(0, 1).await?;
+        match model {
+            Linearizable => assert_eq!(reader.word(0).await?, 1),
+            _ => reader.sees(0, 1).await?,
+        }
         cluster.start(node).await?;
     }
     Ok(())
