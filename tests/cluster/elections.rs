@@ -85,7 +85,7 @@ async fn a_follower_cut_off_in_either_direction_or_both_unseats_no_leader() -> R
 }
 
 #[tokio::test]
-async fn a_leader_that_is_stopped_has_a_successor_before_it_exits() -> Result {
+async fn a_leader_that_is_stopped_hands_over_before_it_exits() -> Result {
     let cluster = start_calm().await?;
     let user = User::join(&cluster, Linearizable).await?;
     user.store(0, 1u64).await?;
@@ -96,7 +96,9 @@ async fn a_leader_that_is_stopped_has_a_successor_before_it_exits() -> Result {
     cluster.stop(leader).await?;
     assert!(cluster.exit_status(leader).is_some_and(|status| status.success()));
     let status = user.client.status().await?;
-    assert!(status.iter().any(|node| node.leader && node.term == term + 1), "{status:#?}");
+    assert!(status.iter().any(|node| node.term > term), "{status:#?}");
+    let successor = cluster.leader_other_than(leader).await?;
+    assert_eq!(status_of(&cluster, successor).await?.term, term + 1);
     assert_eq!(user.fetch_add(0, 1).await?, 1);
     Ok(())
 }

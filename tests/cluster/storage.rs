@@ -9,7 +9,6 @@ use dsm_harness::{Cluster, Error, Node};
 
 use crate::support::{
     Result, User, builder, fill_log, kill_all, small_log, start_all, start_alone, start_with,
-    status_of, wait_until,
 };
 
 const NODE: Node = Node(1);
@@ -116,20 +115,23 @@ async fn acknowledged_writes_survive_the_death_of_every_node_amid_checkpoints() 
 #[tokio::test]
 async fn a_node_that_missed_the_log_catches_up_by_snapshot_and_keeps_it() -> Result {
     let cluster = start_with(builder().tuning(small_log)).await?;
-    let laggard = cluster.peers_of(cluster.leader().await?)[0];
-    let reader = User::join_at(&cluster, Linearizable, laggard).await?;
-    let writer = User::join(&cluster, Linearizable).await?;
+    let user = User::join(&cluster, Linearizable).await?;
+    let (first, laggard) = (Node(1), Node(2));
 
     cluster.kill(laggard).await?;
-    writer.store(0, 1u64).await?;
+    user.store(0, 1u64).await?;
     fill_log(&cluster).await?;
+    cluster.kill(first).await?;
     cluster.start(laggard).await?;
-    assert_eq!(reader.word(0).await?, 1);
-    let caught_up = status_of(&cluster, laggard).await?;
+    user.store(8, 2u64).await?;
+    assert!(
+        fs::read_to_string(cluster.folder().log_file(laggard))?.contains("installing a snapshot")
+    );
 
+    // Of the two that come back, only the laggard has the second write, and so it must lead.
     kill_all(&cluster).await?;
+    cluster.start(first).await?;
     cluster.start(laggard).await?;
-    let alone = wait_until(&cluster, laggard, "is up", |status| status.up).await?;
-    assert!(alone.trimmed > 0 && alone.resident_bytes == caught_up.resident_bytes, "{alone:?}");
+    assert_eq!(user.load::<[u64; 2]>(0).await?, [1, 2]);
     Ok(())
 }
