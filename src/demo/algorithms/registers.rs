@@ -65,7 +65,7 @@ struct Cost {
 
 pub async fn run() -> Result<Exit> {
     let stage = Stage::start().await?;
-    let headings = ["construction", "from", "gives", "read", "write", "textbook, at most"];
+    let headings = ["construction", "from", "gives", "read", "write", "bounds"];
     let mut table = Table { stage: &stage, findings: Findings::new(headings) };
     let (safe, regular, atomic) = (Semantics::Safe, Semantics::Regular, Semantics::Atomic);
     let claim = |from, gives, scripts| Claim { from, gives, scripts };
@@ -92,12 +92,12 @@ pub async fn run() -> Result<Exit> {
 
     let tower = Construction {
         name: "Tower",
-        simulated: |spec, layout| Tower::new(spec, 1, layout),
+        simulated: |spec, layout| Tower::new(spec, 2, layout),
         real: |spec, layout| Tower::new(spec, 1, layout),
     };
-    // Each of the (2n − 1)n + n accesses below the top two layers touches up to m(b + 1)³ bits.
+    // The top two layers make at most 2n² accesses, each of up to m(b + 1)³ bits.
     let steps = Cost { values: 2, ..cost("2n²m(b + 1)³ each", [2 * N * N * 2 * 8; 2]) };
-    table.add(tower, claim((safe, "SRSW bits"), (Atomic, "MRMW"), &["r1", "rr"]), steps).await?;
+    table.add(tower, claim((safe, "SRSW bits"), (Atomic, "MRMW"), &["1", "2r"]), steps).await?;
     table.findings.print(LEGEND)
 }
 
