@@ -70,7 +70,12 @@ fn judge(file: &Path, model: Model, limit: Duration) -> Result<Verdict> {
         std::fs::File::open(file).and_then(|mut file| file.read_to_end(&mut bytes))
     };
     read.context("cannot read it")?;
-    Ok(dsm_checker::check(&History::parse(&bytes)?, model, limit)?)
+    let history = History::parse(&bytes)?;
+    if history.operations().is_empty() {
+        let name = output::path(file);
+        output::note(format_args!("{name}: warning: it has no operations, so any model allows it"));
+    }
+    Ok(dsm_checker::check(&history, model, limit)?)
 }
 
 fn explain(name: &str, verdict: &Verdict, limit: Duration) {

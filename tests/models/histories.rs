@@ -62,6 +62,12 @@ async fn a_malformed_history_is_refused_with_its_line_number() {
 }
 
 #[tokio::test]
+async fn an_empty_history_is_valid_with_a_warning() {
+    let run = Shell::new().feed("check --model causal -", b"\r\n").await;
+    assert_eq!(run.exits(0).says(&["no operations"]).text(), "-: valid\n");
+}
+
+#[tokio::test]
 #[ignore = "needs DSM_HISTORIES to name a folder of histories with an expected.tsv"]
 async fn the_command_agrees_with_every_known_verdict() {
     let folder =
