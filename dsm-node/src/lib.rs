@@ -30,3 +30,4 @@ mod tasks;
 pub use daemon::{run, run_on};
 pub use disk::{Disk, DiskFile};
 pub use error::{NodeError, StorageError};
+pub use storage::{decode_checkpoint, decode_log};

@@ -76,10 +76,19 @@ impl BlockFile {
         salt: u64,
     ) -> Result<Self, StorageError> {
         let file = disk.create(&format!("{name}.tmp")).map_err(failed(disk, name))?;
-        let mut draft =
-            Self { file, path: disk.folder().join(name), salt, offset: FILE_HEADER as u64 };
-        draft.write_at(0, &file_header(magic, salt))?;
-        Ok(draft)
+        Self::start(file, disk.folder().join(name), magic, salt)
+    }
+
+    /// Writes the header of an empty file.
+    pub(super) fn start(
+        file: Box<dyn DiskFile>,
+        path: PathBuf,
+        magic: &[u8; 8],
+        salt: u64,
+    ) -> Result<Self, StorageError> {
+        let mut started = Self { file, path, salt, offset: FILE_HEADER as u64 };
+        started.write_at(0, &file_header(magic, salt))?;
+        Ok(started)
     }
 
     /// Makes a draft durable under its name. A crash leaves the old file or all of the new one.

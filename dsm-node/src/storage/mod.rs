@@ -7,6 +7,7 @@
 //! So Raft's own snapshots and log trimming touch no file: they only bound the log in memory.
 
 mod blocks;
+mod decoders;
 mod identity;
 mod raft_log;
 mod recovery;
@@ -20,6 +21,7 @@ mod wal;
 use std::convert::Infallible;
 use std::sync::Arc;
 
+pub use decoders::{decode_checkpoint, decode_log};
 use dsm_consistency::log::{Piece, StateMachine};
 use dsm_consistency::{LogIndex, NodeId, RegionId};
 use dsm_wire::Entropy;
@@ -114,19 +116,10 @@ impl Storage {
                 std::iter::once(head),
             )?;
         }
-        let (mut state, mut first) = (Recovered::new(me, log_bytes), SegmentId::default());
+        let mut state = Recovered::new(me, log_bytes);
         let checkpoint_bytes =
-            blocks::read_whole(&*disk, CHECKPOINT, CHECKPOINT_MAGIC, |saved| match saved {
-                Saved::Head(segment, applied) => {
-                    first = segment;
-                    state.start_at(applied);
-                    Ok(())
-                }
-                Saved::Piece(piece) => {
-                    state.machine.state.restore(piece).map_err(|error| error.to_string())
-                }
-                Saved::Record(record) => state.replay(record),
-            })?;
+            blocks::read_whole(&*disk, CHECKPOINT, CHECKPOINT_MAGIC, |saved| state.load(saved))?;
+        let first = state.first_segment;
         let (segment, replayed) = Segment::replay(&*disk, first, |record| state.replay(record))?;
         Segment::remove_before(&*disk, first)?;
         state.registers.forget_deleted(&state.machine.state);

@@ -88,7 +88,7 @@ impl Machine {
     }
 
     pub(crate) fn next_index(&self) -> u64 {
-        self.applied.last.map_or(0, |last| last.index.0 + 1)
+        self.applied.last.map_or(0, |last| last.index.0.saturating_add(1))
     }
 
     pub(crate) fn apply(&mut self, entry: &Entry, events: &mut Vec<Event>) {

@@ -2,15 +2,16 @@
 
 use dsm_consistency::NodeId;
 use dsm_consistency::gossip::Replica;
-use dsm_wire::raft::Applied;
 
-use super::{Machine, RaftLog, Record, Registers, Replicas};
+use super::{Machine, RaftLog, Record, Registers, Replicas, Saved, SegmentId};
 
 pub(super) struct Recovered {
     pub(super) log: RaftLog,
     pub(super) machine: Machine,
     pub(super) registers: Registers,
     pub(super) replicas: Replicas,
+    /// Where the write-ahead log goes on after the checkpoint.
+    pub(super) first_segment: SegmentId,
     /// A gossip replica whose pieces are being read.
     pieces: Replica,
     me: NodeId,
@@ -19,13 +20,23 @@ pub(super) struct Recovered {
 
 impl Recovered {
     pub(super) fn new(me: NodeId, log_bytes: usize) -> Self {
-        let (log, machine, registers, replicas, pieces) = Default::default();
-        Self { log, machine, registers, replicas, pieces, me, log_bytes }
+        let (log, machine, registers, replicas, first_segment, pieces) = Default::default();
+        Self { log, machine, registers, replicas, first_segment, pieces, me, log_bytes }
     }
 
-    pub(super) fn start_at(&mut self, applied: Applied) {
-        (self.log.trimmed, self.log.committed) = (applied.last, applied.last);
-        self.machine.applied = applied;
+    /// Takes in one value of a checkpoint.
+    pub(super) fn load(&mut self, saved: Saved) -> Result<(), String> {
+        match saved {
+            Saved::Head(segment, applied) => {
+                (self.log.trimmed, self.log.committed) = (applied.last, applied.last);
+                (self.first_segment, self.machine.applied) = (segment, applied);
+                Ok(())
+            }
+            Saved::Piece(piece) => {
+                self.machine.state.restore(piece).map_err(|error| error.to_string())
+            }
+            Saved::Record(record) => self.replay(record),
+        }
     }
 
     pub(super) fn replay(&mut self, record: Record) -> Result<(), String> {
@@ -33,8 +44,10 @@ impl Recovered {
             Record::Vote(vote) => self.log.vote = Some(vote),
             Record::Truncate(index) => self.log.truncate_from(index),
             Record::Entry(entry) => {
-                let (index, next) =
-                    (entry.id.index, self.log.last().map_or(0, |last| last.index.0 + 1));
+                let (index, next) = (
+                    entry.id.index,
+                    self.log.last().map_or(0, |last| last.index.0.saturating_add(1)),
+                );
                 if index.0 > next {
                     return Err(format!("log entry {index} follows a gap from {next}"));
                 }

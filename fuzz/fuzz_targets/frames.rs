@@ -1,0 +1,31 @@
+//! Any bytes on any kind of stream give messages or an error, and a message survives a round trip.
+
+#![no_main]
+
+use std::fmt::Debug;
+
+use dsm_wire::{Envelope, FORMAT, Hello, Inbox, Purpose, Response, Welcome, codec, gossip, raft};
+use futures::FutureExt;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+fn read<T: Serialize + DeserializeOwned + PartialEq + Debug>(stream: &[u8]) {
+    let mut inbox = Inbox::<T, _>::new(stream);
+    while let Some(Ok(message)) = inbox.next().now_or_never() {
+        assert_eq!(codec::decode::<T>(&codec::encode(&message)).unwrap(), message);
+    }
+}
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    let header = (bytes.len() as u64 | u64::from(FORMAT) << 32).to_le_bytes();
+    for stream in [bytes, &[&header, bytes].concat()] {
+        read::<Hello>(stream);
+        read::<Welcome>(stream);
+        read::<Purpose>(stream);
+        read::<Envelope>(stream);
+        read::<Response>(stream);
+        read::<raft::Append>(stream);
+        read::<raft::Snapshot>(stream);
+        read::<gossip::Message>(stream);
+    }
+});
