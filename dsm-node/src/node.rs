@@ -119,8 +119,11 @@ impl Node {
         self.election_timeout() * 10
     }
 
-    /// Whether a member is running, as far as a leader can tell.
-    pub(crate) fn is_alive(&self, member: NodeId) -> bool {
+    /// On a leader, how long ago a member last answered; `None` if it has not yet in this term.
+    pub(crate) fn silence(&self, member: NodeId) -> Option<Duration> {
+        if member == self.id {
+            return Some(Duration::ZERO);
+        }
         let acked = self
             .raft
             .metrics()
@@ -128,9 +131,13 @@ impl Node {
             .heartbeat
             .as_ref()
             .and_then(|acks| *acks.get(&member)?);
-        member == self.id
-            || (self.peers.link(member).is_some()
-                && acked.is_some_and(|acked| acked.elapsed() <= self.patience()))
+        acked.map(|acked| acked.elapsed())
+    }
+
+    /// Whether a member is running, as far as a leader can tell.
+    pub(crate) fn is_alive(&self, member: NodeId) -> bool {
+        let is_linked = member == self.id || self.peers.link(member).is_some();
+        is_linked && self.silence(member).is_some_and(|silence| silence <= self.patience())
     }
 
     pub(crate) fn leader(&self) -> Option<NodeId> {

@@ -101,16 +101,16 @@ impl Outflow {
 
 /// What a replica may drop from its log, given what each other member is known to have.
 ///
-/// That is what all of them have, or `under_pressure` what some majority has. It is one majority for
-/// the whole vector, and any two majorities meet. So for any two nodes there is a third, or one of
-/// the two, that has everything which either has dropped.
-pub fn trim_point(replica: &Replica, mut others: Vec<&Vector>, under_pressure: bool) -> Vector {
+/// That is what all of them have, or else what `enough` of them have to make a majority. It is one
+/// majority for the whole vector, and any two majorities meet. So for any two nodes there is a third,
+/// or one of the two, that has everything which either has dropped.
+pub fn trim_point(replica: &Replica, mut others: Vec<&Vector>, enough: Option<usize>) -> Vector {
     let applied = &replica.position.applied;
-    if under_pressure {
+    if let Some(enough) = enough {
         others.sort_by_key(|other| {
             std::cmp::Reverse(other.meet(applied).iter().map(|(_, count)| count).sum::<u64>())
         });
-        others.truncate(others.len().div_ceil(2));
+        others.truncate(enough);
     }
     others.into_iter().fold(applied.clone(), |all, other| all.meet(other))
 }

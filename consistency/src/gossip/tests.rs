@@ -98,7 +98,7 @@ impl Network {
         let others = (0..NODES)
             .filter(|&other| other != node)
             .map(|other| &self.replicas[other].position().applied);
-        let through = trim_point(&self.replicas[node], others.collect(), true);
+        let through = trim_point(&self.replicas[node], others.collect(), Some(1));
         self.replicas[node].trim(&through);
     }
 

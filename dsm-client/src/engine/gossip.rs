@@ -17,7 +17,7 @@ use bytes::Bytes;
 use dsm_consistency::gossip::{Position, ProcessId, Write};
 use dsm_consistency::{Diff, Model, NodeId, RegionId, RegionInfo, Sequence, WriteBuffer};
 use dsm_wire::gossip::Request as Gossip;
-use dsm_wire::{Channel, Failure, Purpose, Push, Reply, Request};
+use dsm_wire::{Channel, Failure, Purpose, Push, Reply, Request, Standing};
 use parking_lot::Mutex;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
@@ -143,10 +143,22 @@ impl Attachment {
         let first = self.region.id.0 as usize % ranked.len().max(1);
         ranked.rotate_left(first);
         ranked.sort_by_key(|(name, _)| affinity.node() != Some(name.as_str()));
+        // A node that is cut off from the others may not know that it is being removed.
+        let is_staying = |link: &Arc<Link>| {
+            nodes
+                .members()
+                .iter()
+                .any(|member| member.id == link.id && member.standing != Standing::Leaving)
+        };
         let is_still_dialing =
             ranked.first().is_some_and(|(_, node)| node.link.is_none() && node.problem.is_none());
-        (!patient || !is_still_dialing)
-            .then(|| ranked.into_iter().filter_map(|(_, node)| node.link.clone()).collect())
+        (!patient || !is_still_dialing).then(|| {
+            ranked
+                .into_iter()
+                .filter_map(|(_, node)| node.link.clone())
+                .filter(is_staying)
+                .collect()
+        })
     }
 
     /// An open stream to a replica at which this attachment can go on.

@@ -1,6 +1,7 @@
 //! Clients' reads and writes of gossip regions.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use dsm_consistency::gossip::Numbered;
 use dsm_consistency::{Refusal, RegionId, RegionInfo};
@@ -33,7 +34,8 @@ impl Node {
         let is_its_stream =
             self.gossip_feed(region).is_some_and(|feed| responder.caller.is_fed_by(&feed));
         // A write that a leaving node took might never spread. Ending the stream sends its client away.
-        let is_staying = self.view.borrow().staying().any(|member| member.id == self.id);
+        let is_staying = self.view.borrow().staying().any(|member| member.id == self.id)
+            && !self.gossip.retired.load(Ordering::Relaxed);
         let Some(info) = self.gossip_region(region).ok().filter(|_| is_its_stream && is_staying)
         else {
             let caller = responder.caller.clone();

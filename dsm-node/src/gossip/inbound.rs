@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use dsm_consistency::gossip::Replica;
+use dsm_consistency::gossip::{Holdings, Replica};
 use dsm_consistency::{NodeId, RegionId};
 use dsm_wire::gossip::Message;
 use dsm_wire::{FrameError, Inbox};
@@ -16,7 +16,7 @@ pub(crate) async fn serve_peer(
     peer: NodeId,
     mut inbox: Inbox<(RegionId, Message)>,
 ) -> Result<(), FrameError> {
-    let mut donor = Replica::default();
+    let (mut donor, mut receiving) = (Replica::default(), None);
     loop {
         let (region, message) = inbox.next().await?;
         // A region that this node has yet to hear of is taken on trust, so that nothing sent is lost.
@@ -24,28 +24,49 @@ pub(crate) async fn serve_peer(
             continue;
         }
         match message {
-            Message::Have(holdings) => {
-                let is_filling = node.with_replica(region, |replica, live| {
-                    live.peers.insert(peer, holdings);
-                    replica.log_weight() as u64 > node.tuning.log_bytes.0 / 4
-                });
-                node.gossip.state.lock().stirred.entry(peer).or_default().insert(region);
-                node.gossip.changed.notify_waiters();
-                if is_filling {
-                    node.trim_gossip(region);
-                }
-            }
+            Message::Have(holdings) => node.handle_holdings(peer, region, holdings),
             Message::Update(update) => node.log_updates(
                 region,
                 node.with_replica(region, |_, live| live.intake.handle_update(update)),
             ),
-            Message::Piece(piece) => donor.restore(piece).map_err(|_| FrameError::Ended)?,
+            Message::Piece(piece) => {
+                // One peer's state is enough, so the others' streams are ended.
+                receiving = Some(
+                    receiving.or_else(|| node.start_receiving(region)).ok_or(FrameError::Ended)?,
+                );
+                donor.restore(piece).map_err(|_| FrameError::Ended)?;
+            }
             Message::End => node.install(region, std::mem::take(&mut donor)).await,
         }
     }
 }
 
 impl Node {
+    pub(super) fn handle_holdings(
+        self: &Arc<Self>,
+        peer: NodeId,
+        region: RegionId,
+        holdings: Holdings,
+    ) {
+        let is_filling = self.with_replica(region, |replica, live| {
+            live.peers.insert(peer, holdings);
+            replica.log_weight() as u64 > self.tuning.log_bytes.0 / 4
+        });
+        self.gossip.state.lock().stirred.entry(peer).or_default().insert(region);
+        self.gossip.changed.notify_waiters();
+        if is_filling {
+            self.trim_gossip(region);
+        }
+    }
+
+    /// Nothing is trimmed while the token lives, since it may have to be replayed over the state that
+    /// is arriving. `None` if one is arriving already.
+    fn start_receiving(&self, region: RegionId) -> Option<Arc<()>> {
+        self.with_replica(region, |_, live| {
+            (Arc::strong_count(&live.receiving) == 1).then(|| live.receiving.clone())
+        })
+    }
+
     async fn install(self: &Arc<Self>, region: RegionId, donor: Replica) {
         // Whether it can be installed depends on what has been trimmed, so that must hold still.
         while self.with_replica(region, |_, live| live.reshaping > 0) {

@@ -10,6 +10,7 @@ mod trim;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use dsm_consistency::gossip::{Holdings, Intake, Position, Replica, Update, Vector};
 use dsm_consistency::{Engine, NodeId, Refusal, RegionId, RegionInfo};
@@ -32,6 +33,8 @@ struct Live {
     catching_up: BTreeMap<NodeId, Vector>,
     /// The weight of this node's own updates that are on their way to the disk.
     unapplied: usize,
+    /// Shared with the stream on which a peer's state is arriving, for as long as it is.
+    receiving: Arc<()>,
     /// How many trims and transfers are on their way to the disk.
     reshaping: usize,
 }
@@ -49,6 +52,8 @@ pub(crate) struct Gossip {
     state: Mutex<State>,
     /// Signals a change to any replica, or to what a peer has.
     changed: Notify,
+    /// Set when this node learns from a peer that it has been removed.
+    retired: AtomicBool,
 }
 
 impl Node {
@@ -75,6 +80,7 @@ impl Node {
             peers: BTreeMap::new(),
             catching_up: BTreeMap::new(),
             unapplied: 0,
+            receiving: Arc::default(),
             reshaping: 0,
         });
         work(replica, live)

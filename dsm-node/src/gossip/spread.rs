@@ -1,10 +1,11 @@
 //! Waiting for updates to spread: for a flush, for a node that is leaving, and for a backup.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
-use dsm_consistency::gossip::Vector;
+use dsm_consistency::gossip::{Holdings, Position, RELAY_DELAY, Vector};
 use dsm_consistency::{LogIndex, Memory, NodeId, RegionId};
-use dsm_wire::{Failure, Reply, Request};
+use dsm_wire::{Failure, Member, Reply, Request, Standing, View};
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 
@@ -27,24 +28,63 @@ impl Node {
         tokio::time::timeout(self.election_timeout() * 3, wait).await.map_err(|_| Failure::Backlog)
     }
 
-    /// Waits until a majority of the voters has these updates on disk.
+    /// Waits until a majority of the voters has these updates on disk. While the voters are changing,
+    /// a majority of the old ones and a majority of the new ones must both have them.
     pub(super) async fn await_majority(
         &self,
         region: RegionId,
         updates: &Vector,
     ) -> Result<Reply, Failure> {
         let is_held = || {
-            let (voters, nothing) = (self.voters(), Vector::default());
+            let (members, nothing) = (self.view.borrow().members.clone(), Vector::default());
             self.with_replica(region, |replica, live| {
-                let applied = |voter: &NodeId| match live.peers.get(voter) {
-                    _ if *voter == self.id => &replica.position().applied,
-                    peer => peer.map_or(&nothing, |peer| &peer.applied),
+                let has_them = |member: &&Member| match live.peers.get(&member.id) {
+                    _ if member.id == self.id => replica.position().applied.covers(updates),
+                    peer => peer.map_or(&nothing, |peer| &peer.applied).covers(updates),
                 };
-                voters.iter().filter(|voter| applied(voter).covers(updates)).count()
-                    > voters.len() / 2
+                let most_of = |counts: fn(&&Member) -> bool| {
+                    members.iter().filter(counts).filter(has_them).count()
+                        > members.iter().filter(counts).count() / 2
+                };
+                most_of(|member| member.voter)
+                    && most_of(|member| member.standing == Standing::Voter)
             })
         };
         self.briefly(until(&self.gossip.changed, is_held)).await.map(|()| Reply::Done)
+    }
+
+    /// For a node that finds that it was removed while it was cut off. It takes no more writes, and
+    /// waits until the voters in reach have those that it took. They no longer tell it what they
+    /// have, so it asks.
+    pub(crate) async fn bequeath_gossip(self: &Arc<Self>, later: &View) {
+        self.gossip.retired.store(true, Ordering::Relaxed);
+        self.storage.wal.sync().await.ok();
+        for region in self.gossip_regions() {
+            let own = self.gossip_position(region).applied.get(self.id);
+            loop {
+                let mut held = Vec::new();
+                for heir in
+                    later.members.iter().filter(|member| member.voter).map(|member| member.id)
+                {
+                    match self.briefly(self.ask(heir, Request::Position(region))).await {
+                        Ok(Ok(Reply::Position(Position { applied, .. }))) => {
+                            held.push(applied.get(self.id));
+                            self.handle_holdings(
+                                heir,
+                                region,
+                                Holdings { applied, trimmed: Vector::default() },
+                            );
+                        }
+                        Ok(Err(Failure::Refused(_))) => held.push(own),
+                        _ => {}
+                    }
+                }
+                if own == 0 || held.iter().min().is_some_and(|&least| least >= own) {
+                    break;
+                }
+                tokio::time::sleep(RELAY_DELAY / 5).await;
+            }
+        }
     }
 
     /// Waits until a majority of the voters set at `since` has everything that this node has. If this

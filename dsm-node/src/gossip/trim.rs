@@ -57,6 +57,8 @@ impl Node {
         let (weight, budget) = (replica.log_weight() as u64, self.tuning.log_bytes.0);
         let under_pressure = weight > budget / 2;
         let applied = |peer| &live.peers.get(peer).unwrap_or(&nothing).applied;
+        let majority = view.members.iter().filter(|member| member.voter).count() / 2 + 1;
+        let others_needed = majority - usize::from(view.member(self.id).is_some_and(|me| me.voter));
         let counted = view
             .members
             .iter()
@@ -64,7 +66,7 @@ impl Node {
         let mut through = trim_point(
             replica,
             counted.map(|member| applied(&member.id)).collect(),
-            under_pressure,
+            under_pressure.then_some(others_needed),
         );
 
         live.catching_up.retain(|peer, sent| {
@@ -79,7 +81,10 @@ impl Node {
             }
             is_kept
         });
-        (live.reshaping == 0 && !view.members.is_empty() && !replica.trimmed().covers(&through))
-            .then_some(through)
+        (live.reshaping == 0
+            && Arc::strong_count(&live.receiving) == 1
+            && !view.members.is_empty()
+            && !replica.trimmed().covers(&through))
+        .then_some(through)
     }
 }

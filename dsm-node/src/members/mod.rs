@@ -5,22 +5,22 @@
 //! can finish what another began.
 //!
 //! 1. A new node is a learner until it has caught up.
-//! 2. The voters change, through a joint configuration.
-//! 3. Each quorum region moves to the new voters, in a new epoch.
-//! 4. Each running node's gossip reaches a majority of the new voters.
-//! 5. The nodes that are leaving are dropped, and stop when they find out.
+//! 2. Each running node's gossip reaches a majority of the new voters.
+//! 3. The voters change, through a joint configuration.
+//! 4. Each quorum region moves to the new voters, in a new epoch.
+//! 5. The nodes that are leaving are dropped. Each stops when it finds out, once it has handed over
+//!    any gossip that it took while it was cut off.
 
 mod epochs;
 mod plan;
 mod requests;
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use dsm_consistency::NodeId;
 use dsm_consistency::log::Command;
-use dsm_wire::{Failure, Reply, Request, Standing, View};
+use dsm_wire::{Failure, Reply, Request, Standing, Status, View};
 use futures::future::join_all;
 use openraft::ChangeMembers;
 use plan::Step;
@@ -28,6 +28,8 @@ use plan::Step;
 use crate::node::Node;
 
 const TICK: Duration = Duration::from_millis(50);
+/// A request to a peer waits while this much is unsent.
+const QUEUE: usize = 2 << 20;
 
 impl Node {
     /// Takes steps whenever this node leads. Returns when this node has been removed.
@@ -44,10 +46,10 @@ impl Node {
                     () = self.take_step(&view) => {}
                 },
                 // A joining node passes through old memberships that do not list it.
-                None if (was_leaving || view.member(self.id).is_some())
-                    && self.is_removed(&view).await =>
-                {
-                    return;
+                None if was_leaving || view.member(self.id).is_some() => {
+                    if let Some(later) = self.view_without_me(&view).await {
+                        return self.bequeath_gossip(&later).await;
+                    }
                 }
                 _ => {}
             }
@@ -63,16 +65,16 @@ impl Node {
         match step {
             Step::Done | Step::Wait(_) => {}
             Step::HandOver => crate::maintenance::hand_over(self).await,
-            Step::SetVoters(voters) => self
-                .change(ChangeMembers::ReplaceAllVoters(voters), view.since)
-                .await
-                .unwrap_or_default(),
+            Step::SetVoters(voters) => {
+                self.drain_all(view).await;
+                self.change(ChangeMembers::ReplaceAllVoters(voters), view.since).await.ok();
+            }
             Step::Retarget(region, target) => {
                 self.commit(Command::Retarget { region: region.id, target }).await
             }
             Step::Move(region, target) => self.move_registers(&region, &target).await,
             Step::Drop(leaving) => {
-                join_all(view.members.iter().map(|member| self.drain(member.id, view))).await;
+                self.drain_all(view).await;
                 self.change(ChangeMembers::RemoveNodes(leaving), view.since).await.ok();
             }
         }
@@ -87,40 +89,41 @@ impl Node {
             .ok();
     }
 
-    /// Waits until a majority of the voters has a node's gossip, or the node is taken for dead. What
-    /// only a dead node had is lost with its disk.
-    async fn drain(self: &Arc<Self>, node: NodeId, view: &View) {
+    /// Waits until a majority of the voters has each node's gossip, or the node is taken for dead.
+    /// What only a dead node had is lost with its disk.
+    async fn drain_all(self: &Arc<Self>, view: &View) {
         let asked = self.now();
-        let drained = async {
-            while self.ask(node, Request::Drain(view.since)).await.is_err() {
-                tokio::time::sleep(TICK).await
+        let drain = async |node| {
+            let drained = async {
+                while self.ask(node, Request::Drain(view.since)).await.is_err() {
+                    tokio::time::sleep(TICK).await;
+                }
+            };
+            let dead = async {
+                while self.silence(node).unwrap_or_else(|| self.now().since(asked))
+                    <= self.patience()
+                {
+                    tokio::time::sleep(TICK).await;
+                }
+            };
+            tokio::select! {
+                biased;
+                () = drained => {}
+                () = dead => {}
             }
         };
-        let dead = async {
-            while self.now().since(asked) < self.patience() || self.is_alive(node) {
-                tokio::time::sleep(TICK).await;
-            }
-        };
-        tokio::select! {
-            biased;
-            () = drained => {}
-            () = dead => {}
-        }
+        join_all(view.members.iter().map(|member| drain(member.id))).await;
     }
 
-    /// Whether some peer has committed a later membership that leaves this node out.
-    async fn is_removed(self: &Arc<Self>, own: &View) -> bool {
-        let peers: BTreeSet<NodeId> =
-            own.members.iter().map(|member| member.id).filter(|&id| id != self.id).collect();
+    /// A later membership that some peer has committed, and that leaves this node out.
+    async fn view_without_me(self: &Arc<Self>, own: &View) -> Option<View> {
+        let peers = own.members.iter().map(|member| member.id).filter(|&id| id != self.id);
         let ask =
             |peer| tokio::time::timeout(self.election_timeout(), self.ask(peer, Request::Status));
-        join_all(peers.into_iter().map(ask)).await.into_iter().any(|answer| match answer {
-            Ok(Ok(Reply::Status(peer))) => {
-                (own.since..=peer.applied).contains(&peer.view.since)
-                    && !peer.view.members.is_empty()
-                    && peer.view.member(self.id).is_none()
-            }
-            _ => false,
+        join_all(peers.map(ask)).await.into_iter().find_map(|answer| {
+            let Ok(Ok(Reply::Status(Status { view, applied, .. }))) = answer else { return None };
+            let is_later = (own.since..=applied).contains(&view.since) && !view.members.is_empty();
+            (is_later && view.member(self.id).is_none()).then_some(view)
         })
     }
 
@@ -134,6 +137,7 @@ impl Node {
             return self.ask_self(request).await;
         }
         let link = self.peers.link(node).ok_or(Failure::NoLeader)?;
+        link.bulk.outbox().room(QUEUE).await;
         link.bulk.call(&request).await.unwrap_or(Err(Failure::Uncertain))
     }
 }

@@ -202,6 +202,9 @@ impl Node {
                 self.serve_scan(region, epoch, from, seal).await
             }
             Request::Drain(since) => self.serve_drain(since).await,
+            Request::Position(region) if self.storage.machine.lock().state.was_deleted(region) => {
+                Err(Refusal::RegionDeleted.into())
+            }
             Request::Position(region) => Ok(Reply::Position(self.gossip_position(region))),
             Request::Register { region, epoch, request } => {
                 let (sender, answer) = tokio::sync::oneshot::channel();
