@@ -81,9 +81,10 @@ pub async fn raise_tokens(client: &Client, floor: FencingToken) -> Result<()> {
 }
 
 async fn ask(client: &Client, request: Request) -> Result<Reply> {
+    let effects = matches!(request, Request::Propose(_));
     let ask = client.call(|core| async move {
         core.router
-            .ask(request, Lane::Main, Deadline::after(core.timeout))
+            .attempt(&[request], Lane::Main, Deadline::after(core.timeout), effects)
             .await
             .map_err(Fault::into_error)
     });

@@ -96,4 +96,8 @@ pub enum MemberRefusal {
         "the quorums of region {region} name node {name}; replace the node instead, or delete the region first"
     )]
     InQuorums { name: Name, region: Name },
+    #[error(
+        "region {region} could not be moved, since its running nodes make no read and write quorum; start them, or copy out its data and delete it"
+    )]
+    Immovable { region: Name },
 }

@@ -136,6 +136,11 @@ impl QuorumSystem {
         }
     }
 
+    /// Whether these replicas meet every quorum of either kind.
+    pub fn is_read_and_write_quorum(&self, heard: SlotSet) -> bool {
+        self.is_read_quorum(heard) && self.is_write_quorum(heard)
+    }
+
     /// Whether a value on these replicas will be found by every later read.
     pub fn is_write_quorum(&self, heard: SlotSet) -> bool {
         match self {

@@ -10,8 +10,8 @@ use std::time::Duration;
 
 use dsm_consistency::{Name, NodeId};
 use dsm_wire::{
-    Channel, ClusterId, Credentials, DialError, EndpointKeys, Hello, Host, Inbox, Member, Purpose,
-    Push, Response, Standing, Traffic, View,
+    Channel, ClusterId, Credentials, DialError, EndpointKeys, FrameError, Hello, Host, Inbox,
+    Member, Purpose, Push, Response, Standing, Traffic, View,
 };
 use parking_lot::Mutex;
 use quinn::{Connection, Endpoint};
@@ -294,11 +294,19 @@ impl Links {
                     Node { address: address.clone(), link: Some(link.clone()), view, problem: None }
             });
         };
-        let ended = tokio::select! {
-            biased;
-            ended = link.control.receive(control_inbox, observe) => ended,
-            ended = link.bulk.receive(bulk_inbox, drop) => ended,
+        // There is one link for each name, so it goes over to a replacement once that votes.
+        let is_replaced = |nodes: &Nodes| {
+            let namesakes = || nodes.members().iter().filter(|member| member.name == *name);
+            let is_leaving =
+                namesakes().any(|member| member.id == id && member.standing == Standing::Leaving);
+            (is_leaving && namesakes().any(|member| member.id != id && member.voter)).then_some(())
         };
+        let ended = tokio::select! {
+                    biased;
+                    ended = link.control.receive(control_inbox, observe) => ended,
+                    ended = link.bulk.receive(bulk_inbox, drop) => ended,
+        () = self.until(is_replaced) => FrameError::Ended,
+                };
         Err(dsm_wire::hang_up(&link.connection, &ended))
     }
 }

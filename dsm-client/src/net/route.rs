@@ -9,9 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dsm_consistency::{LogIndex, NodeId, Refusal};
-use dsm_wire::{
-    Channel, DialError, Failure, MemberRefusal, PendingReply, Purpose, Push, Reply, Request,
-};
+use dsm_wire::{Channel, DialError, Failure, PendingReply, Purpose, Push, Reply, Request};
 use tokio::sync::watch;
 
 use super::{Deadline, Lane, Link, Links, Nodes, SEND_QUEUE};
@@ -198,11 +196,7 @@ impl Router {
                         Err(Failure::Refused(refusal)) if refusal != Refusal::OutOfOrder => {
                             return Err(Fault::Refused(refusal));
                         }
-                        // A node that is out of reach may be just starting.
-                        Err(Failure::Declined(refusal))
-                            if !uncertain
-                                && !matches!(refusal, MemberRefusal::Unreachable { .. }) =>
-                        {
+                        Err(Failure::Declined(refusal)) if !uncertain => {
                             return Err(Error::invalid(refusal).into());
                         }
                         Err(denial @ Failure::Forbidden(_)) => {

@@ -54,7 +54,11 @@ impl Node {
         seal: bool,
     ) -> Option<Page> {
         let is_enough = |heard| {
-            layout.system.is_read_quorum(heard) && (!seal || layout.system.is_write_quorum(heard))
+            if seal {
+                layout.system.is_read_and_write_quorum(heard)
+            } else {
+                layout.system.is_read_quorum(heard)
+            }
         };
         let replies = self
             .round(layout, Request::Scan { region, epoch: layout.epoch, from, seal }, is_enough)
@@ -68,6 +72,14 @@ impl Node {
     /// Any part of this can be repeated, by this leader or by another, at any later time.
     pub(super) async fn move_registers(self: &Arc<Self>, region: &RegionInfo, target: &Registers) {
         let (Some(old), mut next) = (&region.spec.registers, Some(CellId(0))) else { return };
+        // A seal is for good, so it is not begun unless the move looks like finishing.
+        let can_seal =
+            self.round(old, Request::Status, |heard| old.system.is_read_and_write_quorum(heard));
+        let can_copy =
+            self.round(target, Request::Status, |heard| target.system.is_write_quorum(heard));
+        if can_seal.await.is_none() || can_copy.await.is_none() {
+            return;
+        }
         while let Some(from) = next {
             let Some(page) = self.gather(region.id, old, from, true).await else { return };
             let store = Request::Register {

@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use dsm_consistency::{LogIndex, Name, NodeId};
-use dsm_quorum::{QuorumSystem, SlotSet};
+use dsm_quorum::{QuorumSystem, Slot, SlotSet};
 use dsm_wire::raft::Contact;
 use dsm_wire::{Failure, Member, MemberChange, MemberRefusal, Reply, Request, Standing, View};
+use futures::TryFutureExt;
 use openraft::ChangeMembers;
 use openraft::async_runtime::WatchReceiver;
 use openraft::raft::Precondition;
@@ -40,6 +41,7 @@ impl Node {
                 .await
                 .unwrap_or(Err(Failure::Uncertain));
         }
+        let is_change = change.is_some();
         if let Some(change) = change {
             let view = self.view.borrow().clone();
             let edits = self.edits_for(change, &view).await?;
@@ -51,7 +53,9 @@ impl Node {
             }
         }
         // A deposed leader may have missed a change, and must not report it done.
-        self.confirm_leadership().await?;
+        self.confirm_leadership()
+            .await
+            .map_err(|failure| if is_change { Failure::Uncertain } else { failure })?;
         Ok(Reply::Pending(
             Some(self.next_step()).filter(|step| *step != Step::Done).map(|step| step.to_string()),
         ))
@@ -85,7 +89,8 @@ impl Node {
     /// Asks the node at an address who it is.
     async fn identify(&self, name: &Name, address: &str) -> Result<NodeId, MemberRefusal> {
         let (name, address) = (name.clone(), address.to_owned());
-        match self.peers.probe(&address).await {
+        // It may be just starting, so it gets a second chance.
+        match self.peers.probe(&address).or_else(|_| self.peers.probe(&address)).await {
             Err(problem) => {
                 Err(MemberRefusal::Unreachable { name, address, problem: problem.to_string() })
             }
@@ -128,6 +133,18 @@ impl Node {
         let demoted =
             edits.keys().filter_map(|&id| view.member(id)).filter(|member| !is_replaced(member));
         let machine = self.storage.machine.lock();
+        for info in machine.state.catalog() {
+            let Some(layout) = &info.spec.registers else { continue };
+            let running = (0..)
+                .zip(&layout.replicas)
+                .filter(|(_, node)| self.is_alive(**node))
+                .map(|(slot, _)| Slot(slot));
+            if layout.replicas.iter().any(|node| edits.contains_key(node))
+                && !layout.system.is_read_and_write_quorum(running.collect())
+            {
+                return Err(MemberRefusal::Immovable { region: info.name.clone() });
+            }
+        }
         for member in demoted {
             let names_it = |registers: &dsm_consistency::Registers| {
                 !matches!(registers.system, QuorumSystem::Majority { .. })

@@ -71,8 +71,11 @@ impl Backup {
                 Engine::Log => self.send_log_region(snapshot.region(info.id)?).await?,
                 Engine::Quorum => self.send_registers(info.id).await?,
                 Engine::Gossip => {
-                    self.send_memory(info, &patiently(|| node.gossip_snapshot(info.id)).await?)
-                        .await?
+                    let still_there =
+                        || node.storage.machine.lock().state.region(info.id).map(drop);
+                    let memory = patiently(|| node.gossip_snapshot(info.id)).await;
+                    still_there()?;
+                    self.send_memory(info, &memory?).await?
                 }
             }
         }

@@ -201,6 +201,7 @@ impl Node {
             Request::Scan { region, epoch, from, seal } => {
                 self.serve_scan(region, epoch, from, seal).await
             }
+            Request::Status => Ok(Reply::Status(self.status())),
             Request::Drain(since) => self.serve_drain(since).await,
             Request::Position(region) if self.storage.machine.lock().state.was_deleted(region) => {
                 Err(Refusal::RegionDeleted.into())
