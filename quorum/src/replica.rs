@@ -90,13 +90,9 @@ impl Replica {
         chunks.flat_map(move |(_, chunk)| chunk.range(first..)).map(|(&id, held)| (id, held))
     }
 
-    fn get(&self, id: CellId) -> Option<&Tagged> {
+    /// A cell, if it was ever written.
+    pub fn get(&self, id: CellId) -> Option<&Tagged> {
         self.chunks.get(&(id.0 / CELLS_IN_CHUNK))?.get(&id)
-    }
-
-    /// Whether the cell was ever written.
-    pub fn holds(&self, id: CellId) -> bool {
-        self.get(id).is_some()
     }
 
     fn is_news(&self, id: CellId, offered: &Tagged) -> bool {

@@ -130,6 +130,11 @@ impl StateMachine {
         id <= self.counters.last_region && !self.regions.contains_key(&id)
     }
 
+    /// Whether a region exists, or could have been created while this node was not listening.
+    pub fn is_plausible(&self, id: RegionId) -> bool {
+        id.0 <= self.counters.last_region.0.saturating_add(self.limits().regions)
+    }
+
     /// The last fencing token that was issued.
     pub fn last_token(&self) -> FencingToken {
         self.counters.last_token

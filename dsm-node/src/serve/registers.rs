@@ -30,7 +30,7 @@ fn check(catalog: &StateMachine, id: RegionId, request: &Request) -> Result<(), 
             .map_or(len <= MAX_CELL.into(), |(size, total)| len == size && cell < total / size)
     };
     let is_sound = match request {
-        _ if layout == Some(None) => false,
+        _ if layout == Some(None) || !catalog.is_plausible(id) => false,
         Request::Query(query) => query.cells.end.0.saturating_sub(query.cells.start.0) <= MAX_CELLS,
         Request::Store(store) => {
             store.cells.iter().all(|(cell, tagged)| fits(cell.0, tagged.value.len() as u64))

@@ -35,10 +35,11 @@ impl Registers {
         cells: impl Iterator<Item = (CellId, usize)>,
     ) -> u64 {
         let replica = self.replica(region);
-        cells
-            .filter(|(cell, _)| !replica.holds(*cell))
-            .map(|(_, len)| len as u64 + CELL_OVERHEAD)
-            .sum()
+        let growth = |(cell, len): (CellId, usize)| match replica.get(cell) {
+            Some(held) => len.saturating_sub(held.value.len()) as u64,
+            None => len as u64 + CELL_OVERHEAD,
+        };
+        cells.map(growth).sum()
     }
 
     pub(crate) fn handle_durable(&mut self, region: RegionId, store: Store) {
