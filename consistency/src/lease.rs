@@ -53,7 +53,11 @@ pub struct Footprint {
 impl Footprint {
     /// The footprint of any command that can change a leased region.
     pub fn of(command: &Command) -> Option<Self> {
-        let Command::Call(call) = command else { return None };
+        let call = match *command {
+            Command::Call(ref call) => call,
+            Command::Delete(region) => return Some(Self { region, bytes: None }),
+            _ => return None,
+        };
         let bytes = |offset: u64, len: usize| Some(offset..offset.saturating_add(len as u64));
         match call.operation {
             Operation::Write { region, offset, ref data, .. } => {

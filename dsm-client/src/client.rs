@@ -4,11 +4,10 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use dsm_consistency::Name;
-use dsm_consistency::log::Operation;
 use dsm_wire::Host;
 
 use crate::engine::Core;
-use crate::net::{Deadline, Lane};
+use crate::net::Deadline;
 use crate::runtime::{Call, Runtime};
 use crate::{Config, Error, NodeStatus, RegionBuilder, RegionInfo, Result, Stats};
 
@@ -72,12 +71,8 @@ impl Client {
     /// Deletes a region, with its data and locks. Its open handles then fail with [`Error::NotFound`].
     pub async fn delete_region(&self, name: &str) -> Result<()> {
         let name: Name = name.parse().map_err(Error::named)?;
-        let delete = self.call(|core| async move {
-            let deadline = Deadline::after(core.timeout);
-            let region = core.find_at_the_leader(&name, deadline).await?.id;
-            core.call(Operation::Delete { region }, Lane::Main, deadline).await.map(drop)
-        });
-        delete.await
+        self.call(|core| async move { core.delete(&name, Deadline::after(core.timeout)).await })
+            .await
     }
 
     /// Asks every node how it is, in order of name. It waits up to a second for any that is silent.

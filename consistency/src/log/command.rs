@@ -63,6 +63,9 @@ pub enum Command {
     Publish { region: RegionId, epoch: Epoch },
     /// Makes every later fencing token higher than this one, after a restore.
     RaiseTokens(FencingToken),
+    /// Removes a region for a client that can get no session. It is safe to repeat, since ids are
+    /// never reused.
+    Delete(RegionId),
 }
 
 /// An operation, with what is needed to perform it exactly once.

@@ -180,6 +180,7 @@ impl StateMachine {
                     self.end(session, step);
                 }
             }
+            Command::Delete(region) => return self.delete(region, step),
             Command::SetLimits(limits) => self.counters.limits = limits,
             Command::Retarget { region, ref target } => {
                 let region = self.region_mut(region)?;

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use dsm_consistency::log::{LockReport, Operation, Outcome};
-use dsm_consistency::{Engine, Name, NodeId, RegionId, RegionInfo, RegionSpec};
+use dsm_consistency::log::{Command, LockReport, Operation, Outcome};
+use dsm_consistency::{Engine, Name, NodeId, Refusal, RegionId, RegionInfo, RegionSpec};
 use dsm_wire::{Reply, Request, Status};
 use futures::StreamExt;
 use futures::future::join_all;
@@ -102,6 +102,20 @@ impl Core {
             Deadline::after(STRAGGLER).within(join_all(replies)).await;
         }
         Ok(RegionInfo { id, name, spec })
+    }
+
+    pub(crate) async fn delete(&self, name: &Name, deadline: Deadline) -> Result<()> {
+        let region = self.find_at_the_leader(name, deadline).await?.id;
+        match self.call(Operation::Delete { region }, Lane::Main, deadline).await {
+            Err(Error::LimitReached { .. }) => {}
+            deleted => return deleted.map(drop),
+        }
+        // There is no session to be had, so a retry cannot tell whose deletion it finds.
+        let delete = [Request::Propose(Command::Delete(region))];
+        match self.router.attempt(&delete, Lane::Main, deadline, true).await {
+            Ok(_) | Err(Fault::Refused(Refusal::RegionDeleted)) => Ok(()),
+            Err(fault) => Err(fault.into_error()),
+        }
     }
 
     pub(crate) async fn catalog(&self, deadline: Deadline) -> Result<Vec<RegionInfo>> {
