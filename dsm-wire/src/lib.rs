@@ -30,7 +30,7 @@ pub use handshake::{
 pub use host::{Clock, Entropy, Host, Network};
 pub use members::{Member, MemberChange, MemberRefusal, Standing, View};
 pub use message::{CallId, Envelope, Failure, Push, Reply, Request, Response, Status};
-pub use outbox::Outbox;
+pub use outbox::{Backlog, Outbox};
 pub use quic::{EndpointKeys, client_config, endpoint, server_config};
 pub use size::{ByteSize, ParseSizeError};
 pub use tls::{Credentials, Fingerprint, Role, TlsError, distrusted};

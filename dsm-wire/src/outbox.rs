@@ -5,6 +5,7 @@
 //! next runs shares a frame, so batches grow with load and no timer is involved.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -24,6 +25,38 @@ struct Queue {
     /// Includes the frames that are being written.
     bytes: usize,
     closed: bool,
+    /// Always includes `bytes`.
+    backlog: Option<Arc<Backlog>>,
+}
+
+impl Queue {
+    fn handle_written(&mut self, bytes: usize) {
+        self.bytes -= bytes;
+        if let Some(backlog) = &self.backlog {
+            backlog.bytes.fetch_sub(bytes, Ordering::Relaxed);
+            backlog.drained.notify_waiters();
+        }
+    }
+}
+
+/// The bytes that several outboxes have queued between them.
+#[derive(Debug, Default)]
+pub struct Backlog {
+    bytes: AtomicUsize,
+    drained: Notify,
+}
+
+impl Backlog {
+    /// Waits until at most `limit` bytes are queued.
+    pub async fn room(&self, limit: usize) {
+        loop {
+            let drained = self.drained.notified();
+            if self.bytes.load(Ordering::Relaxed) <= limit {
+                return;
+            }
+            drained.await;
+        }
+    }
 }
 
 #[derive(Debug, Default)]
@@ -40,7 +73,16 @@ pub struct Outbox(Arc<Shared>);
 impl Outbox {
     /// Spawns the task that writes to `stream`.
     pub fn new(stream: quinn::SendStream) -> Self {
-        let shared = Arc::new(Shared::default());
+        Self::start(stream, Queue::default())
+    }
+
+    /// As [`Outbox::new`], and what it has queued counts in `backlog`.
+    pub fn counted(stream: quinn::SendStream, backlog: Arc<Backlog>) -> Self {
+        Self::start(stream, Queue { backlog: Some(backlog), ..Queue::default() })
+    }
+
+    fn start(stream: quinn::SendStream, queue: Queue) -> Self {
+        let shared = Arc::new(Shared { queue: queue.into(), ..Shared::default() });
         tokio::spawn(write_out(stream, shared.clone()));
         Self(shared)
     }
@@ -61,6 +103,9 @@ impl Outbox {
         codec::encode_into(message, &mut frame);
         let length = frame.len() - before;
         queue.bytes += length;
+        if let Some(backlog) = &queue.backlog {
+            backlog.bytes.fetch_add(length, Ordering::Relaxed);
+        }
         queue.frames.push(frame);
         self.0.filled.notify_one();
         length
@@ -118,9 +163,14 @@ async fn write_out(mut stream: quinn::SendStream, shared: Arc<Shared>) {
         };
         let mut frames: Vec<Bytes> = frames.into_iter().map(seal).collect();
         if stream.write_all_chunks(&mut frames).await.is_err() || closed {
-            return shared.close();
+            break;
         }
-        shared.queue.lock().bytes -= bytes;
+        shared.queue.lock().handle_written(bytes);
         shared.drained.notify_waiters();
     }
+    shared.close();
+    let mut queue = shared.queue.lock();
+    let unsent = queue.bytes;
+    queue.frames.clear();
+    queue.handle_written(unsent);
 }

@@ -92,6 +92,8 @@ pub(super) async fn serve(
             if visitor.role != Role::Node {
                 let bytes = weight(&request).min(limit) as u32;
                 let own = visitor.budget.clone().acquire_many_owned(bytes).await.ok();
+                // Before the node's budget, so that a client which reads nothing holds none of that.
+                visitor.unsent.room(limit).await;
                 responder.permits = own
                     .zip(node.budget.clone().acquire_many_owned(bytes).await.ok())
                     .map(Into::into);

@@ -7,7 +7,8 @@ use dsm_consistency::NodeId;
 use dsm_wire::backup::Item;
 use dsm_wire::config::NodeLimits;
 use dsm_wire::{
-    ClusterId, Credentials, Failure, FrameError, Hello, Inbox, Outbox, Purpose, Role, Welcome,
+    Backlog, ClusterId, Credentials, Failure, FrameError, Hello, Inbox, Outbox, Purpose, Role,
+    Welcome,
 };
 use parking_lot::Mutex;
 use quinn::{Connection, Endpoint, Incoming};
@@ -32,6 +33,8 @@ pub(super) struct Visitor {
     peer: Option<NodeId>,
     /// A permit for each byte of work that it may have queued.
     pub(super) budget: Arc<Semaphore>,
+    /// What its streams have yet to send, all of them together.
+    pub(super) unsent: Arc<Backlog>,
 }
 
 pub(crate) struct Door {
@@ -158,11 +161,8 @@ impl Door {
             }
         };
         let budget = Arc::new(Semaphore::new(queue_limit(&self.limits)));
-        Some((
-            node.clone(),
-            Visitor { connection, role, peer: peer.filter(|_| role == Role::Node), budget },
-            outbox,
-        ))
+        let (peer, unsent) = (peer.filter(|_| role == Role::Node), Arc::default());
+        Some((node.clone(), Visitor { connection, role, peer, budget, unsent }, outbox))
     }
 
     async fn serve(&self, node: Arc<Node>, visitor: Visitor, greeting: Outbox) {
@@ -188,8 +188,8 @@ impl Door {
         while let Ok((send, receive)) = visitor.connection.accept_bi().await {
             let (node, visitor) = (node.clone(), visitor.clone());
             streams.spawn(async move {
-                if let Err(error) =
-                    serve_stream(node, &visitor, Inbox::new(receive), Outbox::new(send)).await
+                let outbox = Outbox::counted(send, visitor.unsent.clone());
+                if let Err(error) = serve_stream(node, &visitor, Inbox::new(receive), outbox).await
                 {
                     turn_away_if_malformed(&visitor.connection, error);
                 }
