@@ -133,6 +133,14 @@ fn peer_chain(connection: &quinn::Connection) -> Option<Vec<CertificateDer<'stat
     connection.peer_identity()?.downcast().ok().map(|chain| *chain)
 }
 
+/// Every role's certificate is good for dialing, so this serves at either end of a connection.
+fn is_accepted(chain: &[CertificateDer<'_>], roots: Arc<RootCertStore>) -> bool {
+    let verifier = WebPkiClientVerifier::builder_with_provider(roots, provider()).build();
+    (verifier.ok().zip(chain.split_first())).is_some_and(|(verifier, (first, rest))| {
+        verifier.verify_client_cert(first, rest, UnixTime::now()).is_ok()
+    })
+}
+
 fn read_pem<T: PemObject>(path: &Path, purpose: &'static str) -> Result<Vec<T>, TlsError> {
     let text =
         crate::config::read_text(path).map_err(|error| TlsError::file(path, purpose, error))?;
@@ -159,9 +167,21 @@ fn protocols() -> Vec<Vec<u8>> {
 
 impl Credentials {
     /// Reads the three PEM files.
+    ///
+    /// The key file may hold several keys, and the one that fits the certificate is used. So a pair
+    /// can be replaced one file at a time, and be usable at every moment.
     pub fn load(files: &TlsFiles) -> Result<Self, TlsError> {
-        // Taken first, so that a change while the files are being read is noticed next time.
-        let fingerprint = Fingerprint::of(files)?;
+        loop {
+            // Taken first, so that a change while the files are being read is noticed afterwards.
+            let fingerprint = Fingerprint::of(files)?;
+            match Self::read(files, fingerprint) {
+                Err(_) if Fingerprint::of(files)? != fingerprint => {}
+                read => return read,
+            }
+        }
+    }
+
+    fn read(files: &TlsFiles, fingerprint: Fingerprint) -> Result<Self, TlsError> {
         let mut roots = RootCertStore::empty();
         for authority in read_pem(&files.ca, "the CA certificate")? {
             roots
@@ -172,8 +192,11 @@ impl Credentials {
         let no_role =
             || TlsError::file(&files.certificate, "a certificate", "it carries no dsm role");
         let role = chain.first().and_then(Role::of).ok_or_else(no_role)?;
-        let key: PrivateKeyDer<'static> = read_pem(&files.key, "a private key")?.swap_remove(0);
-        let identity = CertifiedKey::from_der(chain, key, &provider())
+        let mut keys: Vec<PrivateKeyDer<'static>> = read_pem(&files.key, "a private key")?;
+        let pair = |key| CertifiedKey::from_der(chain.clone(), key, &provider());
+        let first = pair(keys.remove(0));
+        let identity = (keys.into_iter())
+            .fold(first, |paired, key| paired.or_else(|_| pair(key)))
             .map_err(|error| TlsError::file(&files.key, "the certificate's private key", error))?;
         Ok(Self {
             roots: Arc::new(roots),
@@ -196,17 +219,17 @@ impl Credentials {
         self.fingerprint
     }
 
-    /// Every role's certificate is good for dialing, so this serves at either end of a connection.
     fn trusts(&self, connection: &quinn::Connection) -> bool {
-        let verifier =
-            WebPkiClientVerifier::builder_with_provider(self.roots.clone(), provider()).build();
-        let chain = peer_chain(connection).unwrap_or_default();
-        let accepts = |(first, rest)| {
-            verifier.is_ok_and(|verifier| {
-                verifier.verify_client_cert(first, rest, UnixTime::now()).is_ok()
-            })
-        };
-        chain.split_first().is_some_and(accepts)
+        is_accepted(&peer_chain(connection).unwrap_or_default(), self.roots.clone())
+    }
+
+    /// Whether the certificate is valid under an authority, which is given as PEM text.
+    pub fn is_issued_by(&self, authority: &str) -> bool {
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(
+            CertificateDer::pem_slice_iter(authority.as_bytes()).flatten(),
+        );
+        is_accepted(&self.identity.cert, roots.into())
     }
 
     /// The role in the certificate.

@@ -118,6 +118,7 @@ impl Links {
             host,
             runtime,
         });
+        links.reload_certificates();
         for (name, address) in &config.nodes {
             links.add(name, address.as_str());
         }
