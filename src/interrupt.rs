@@ -16,6 +16,8 @@ pub struct Interrupts {
 impl Interrupts {
     pub fn catch() -> Result<Self> {
         let catch = |kind| unix::signal(kind).context("cannot catch signals");
+        // Caught and unheeded, so that a write past the limit on file sizes fails like any other.
+        drop(catch(SignalKind::from_raw(Signal::XFSZ.as_raw()))?);
         let interrupt = catch(SignalKind::interrupt())?;
         Ok(Self { interrupt, terminate: catch(SignalKind::terminate())? })
     }
