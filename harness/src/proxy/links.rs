@@ -1,6 +1,7 @@
 //! What becomes of a packet on each directed link. No I/O: time is an argument.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::num::NonZeroU64;
 use std::time::{Duration, Instant};
 
 use rand::rngs::StdRng;
@@ -12,16 +13,32 @@ use crate::Party;
 const MAX_HELD: usize = 2048;
 /// The most delayed packets on all links together.
 const MAX_DELAYED: usize = 16_384;
+/// The longest that a packet queues for a slow link. It is dropped if it would take longer.
+const MAX_QUEUEING: Duration = Duration::from_millis(50);
+
+/// What a link needs to know of a packet.
+pub(super) trait Datagram {
+    fn bytes(&self) -> usize;
+}
 
 /// What a directed link has done with its packets.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct LinkCounts {
     /// Those sent on, at once or after a delay.
     pub passed: u64,
+    /// The size of those.
+    pub bytes: u64,
     /// Those that were cut off, lost, or beyond a queue's bound.
     pub dropped: u64,
     /// Those that it holds now.
     pub held: usize,
+}
+
+impl LinkCounts {
+    fn pass(&mut self, packet: &impl Datagram) {
+        self.passed += 1;
+        self.bytes += packet.bytes() as u64;
+    }
 }
 
 /// The faults of one directed link. They combine.
@@ -31,6 +48,8 @@ pub(super) struct Faults {
     pub(super) loss: f64,
     pub(super) delay: Duration,
     pub(super) hold: bool,
+    /// In bytes a second.
+    pub(super) rate: Option<NonZeroU64>,
 }
 
 #[derive(Debug)]
@@ -38,6 +57,8 @@ struct Link<P> {
     faults: Faults,
     held: Vec<P>,
     counts: LinkCounts,
+    /// When a slow link will have sent the packets that it has taken.
+    busy_until: Option<Instant>,
     /// One for each link, so that traffic elsewhere does not change which of its packets are lost.
     dice: StdRng,
 }
@@ -61,7 +82,7 @@ fn number(party: Party) -> u64 {
     }
 }
 
-impl<P> Links<P> {
+impl<P: Datagram> Links<P> {
     pub(super) fn new(seed: u64) -> Self {
         let (links, isolated, delayed) = Default::default();
         Self { seed, links, isolated, delayed, serial: 0 }
@@ -72,6 +93,7 @@ impl<P> Links<P> {
             faults: Faults::default(),
             held: Vec::new(),
             counts: LinkCounts::default(),
+            busy_until: None,
             dice: StdRng::seed_from_u64(self.seed ^ (number(from) << 32) ^ (number(to) << 48)),
         })
     }
@@ -96,8 +118,13 @@ impl<P> Links<P> {
         let isolated = self.isolated.contains(&from) || self.isolated.contains(&to);
         let can_delay = self.delayed.len() < MAX_DELAYED;
         let link = self.link(from, to);
-        let Faults { cut, loss, delay, hold } = link.faults;
-        let has_room = if hold { link.held.len() < MAX_HELD } else { delay.is_zero() || can_delay };
+        let Faults { cut, loss, delay, hold, rate } = link.faults;
+        let queueing = link.busy_until.map_or(Duration::ZERO, |it| it.duration_since(now));
+        let delay = delay + queueing;
+        let has_room = match hold {
+            true => link.held.len() < MAX_HELD,
+            false => delay.is_zero() || (can_delay && queueing <= MAX_QUEUEING),
+        };
         if isolated || cut || (loss > 0.0 && link.dice.random::<f64>() < loss) || !has_room {
             link.counts.dropped += 1;
             return None;
@@ -106,7 +133,9 @@ impl<P> Links<P> {
             link.held.push(packet);
             return None;
         }
-        link.counts.passed += 1;
+        link.counts.pass(&packet);
+        let sending = |rate: NonZeroU64| packet.bytes() as u64 * 1_000_000_000 / rate;
+        link.busy_until = rate.map(|rate| now + queueing + Duration::from_nanos(sending(rate)));
         if delay.is_zero() {
             return Some(packet);
         }
@@ -119,8 +148,8 @@ impl<P> Links<P> {
     pub(super) fn restore(&mut self, chosen: impl Fn(Party, Party) -> bool) -> Vec<P> {
         let mut released = Vec::new();
         for (_, link) in self.links.iter_mut().filter(|((from, to), _)| chosen(*from, *to)) {
-            link.faults = Faults::default();
-            link.counts.passed += link.held.len() as u64;
+            (link.faults, link.busy_until) = (Faults::default(), None);
+            link.held.iter().for_each(|packet| link.counts.pass(packet));
             released.append(&mut link.held);
         }
         released
@@ -142,6 +171,12 @@ mod tests {
 
     const A: Party = Party::Node(Node(1));
     const B: Party = Party::Client(1);
+
+    impl Datagram for usize {
+        fn bytes(&self) -> usize {
+            1000
+        }
+    }
 
     fn survivors(links: &mut Links<usize>, from: Party, to: Party, sent: usize) -> Vec<usize> {
         (0..sent).filter_map(|it| links.handle_packet(Instant::now(), from, to, it)).collect()
@@ -176,8 +211,20 @@ mod tests {
         let mut links = Links::new(0);
         links.faults(A, B).hold = true;
         assert!(survivors(&mut links, A, B, MAX_HELD + 5).is_empty());
-        assert_eq!(links.counts(A, B), LinkCounts { passed: 0, dropped: 5, held: MAX_HELD });
+        assert_eq!(
+            links.counts(A, B),
+            LinkCounts { dropped: 5, held: MAX_HELD, ..LinkCounts::default() }
+        );
         assert!(links.restore(|_, _| true).into_iter().eq(0..MAX_HELD));
+    }
+
+    #[test]
+    fn a_slow_link_spaces_packets_out_and_drops_what_would_queue_too_long() {
+        let (mut links, now) = (Links::new(0), Instant::now());
+        links.faults(A, B).rate = NonZeroU64::new(100_000);
+        assert!((0..10).filter_map(|packet| links.handle_packet(now, A, B, packet)).eq([0]));
+        assert!(std::iter::from_fn(|| links.poll_due(now + Duration::from_millis(25))).eq(1..3));
+        assert_eq!(links.counts(A, B), LinkCounts { passed: 6, bytes: 6000, dropped: 4, held: 0 });
     }
 
     #[test]

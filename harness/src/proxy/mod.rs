@@ -68,6 +68,11 @@ impl Proxy {
         self.relay.links.lock().faults(from.into(), to.into()).delay = by;
     }
 
+    /// Limits a link to so many bytes a second, behind a short queue. Zero lifts the limit.
+    pub fn throttle(&self, from: impl Into<Party>, to: impl Into<Party>, rate: u64) {
+        self.relay.links.lock().faults(from.into(), to.into()).rate = rate.try_into().ok();
+    }
+
     /// Queues the packets on a link until it is restored. A few thousand fit, and the rest are lost.
     pub fn hold(&self, from: impl Into<Party>, to: impl Into<Party>) {
         self.relay.links.lock().faults(from.into(), to.into()).hold = true;

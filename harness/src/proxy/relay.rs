@@ -12,7 +12,7 @@ use tokio::runtime::Handle;
 use tokio::sync::Notify;
 use tokio::task::AbortHandle;
 
-use super::links::Links;
+use super::links::{Datagram, Links};
 use crate::Party;
 
 /// More than QUIC puts into one datagram.
@@ -26,6 +26,12 @@ pub(super) struct Packet {
     through: Arc<UdpSocket>,
     to: SocketAddr,
     bytes: Vec<u8>,
+}
+
+impl Datagram for Packet {
+    fn bytes(&self) -> usize {
+        self.bytes.len()
+    }
 }
 
 impl Packet {
