@@ -3,7 +3,9 @@
 use anyhow::Result;
 use clap::{Parser, Subcommand};
 
-use crate::commands::{check, cluster, lock, node, read, region, word, write};
+use crate::commands::{
+    backup, certs, check, cluster, lock, member, node, read, region, restore, word, write,
+};
 use crate::exit::Exit;
 use crate::global::Global;
 use crate::{demo, logging};
@@ -60,6 +62,16 @@ enum Command {
     Lock(lock::Args),
     /// Check recorded histories against a consistency model
     Check(check::Args),
+    /// Add, remove or replace a node while the cluster serves
+    #[command(subcommand)]
+    Member(member::Command),
+    /// Save every region to a file
+    Backup(backup::Args),
+    /// Load a backup into a cluster that has no regions
+    Restore(restore::Args),
+    /// Issue or rotate certificates
+    #[command(subcommand)]
+    Certs(certs::Command),
 }
 
 impl Cli {
@@ -78,6 +90,10 @@ impl Cli {
             Command::Wait(args) => word::wait(&global, args).await,
             Command::Lock(args) => lock::run(&global, args).await,
             Command::Check(args) => check::run(&global, args),
+            Command::Member(command) => member::run(&global, command).await,
+            Command::Backup(args) => backup::run(&global, args).await,
+            Command::Restore(args) => restore::run(&global, args).await,
+            Command::Certs(command) => certs::run(&global, command).await,
         }
     }
 }

@@ -3,8 +3,9 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use dsm_client::{Client, Config, Region};
+use dsm_harness::Folder;
 
 use crate::exit::Exit;
 use crate::parse;
@@ -33,12 +34,22 @@ impl Global {
     }
 
     pub fn config(&self) -> Result<Config> {
+        Ok(self.adjust(Config::from_dir(self.dir())?))
+    }
+
+    /// For a command that manages the cluster.
+    pub fn admin_config(&self) -> Result<Config> {
+        let config = Folder::at(&self.dir())?.admin_config();
+        Ok(self.adjust(config.context("this needs the cluster's folder, or an admin's bundle")?))
+    }
+
+    fn adjust(&self, config: Config) -> Config {
         // A command reads nothing twice, and its leases would only hold writers up.
-        let mut config = Config::from_dir(self.dir())?.cache_bytes(0);
+        let mut config = config.cache_bytes(0);
         if let Some(node) = &self.node {
             config = config.node(node);
         }
-        Ok(self.timeout.into_iter().fold(config, Config::timeout))
+        self.timeout.into_iter().fold(config, Config::timeout)
     }
 
     /// For a command whose `--timeout` bounds a wait, and so may be as short as zero.

@@ -2,11 +2,17 @@
 
 use std::time::Duration;
 
+use dsm_wire::config::{Address, AddressError};
 use dsm_wire::{ByteSize, ParseSizeError};
 
 /// A size or an offset.
 pub fn size(text: &str) -> Result<u64, ParseSizeError> {
     text.parse().map(|ByteSize(bytes)| bytes)
+}
+
+/// A node's `host:port`.
+pub fn address(text: &str) -> Result<Address, AddressError> {
+    text.to_owned().try_into()
 }
 
 /// A 64-bit word, in decimal or hexadecimal.

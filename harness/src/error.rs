@@ -24,6 +24,14 @@ pub enum Error {
     NoCluster { path: PathBuf },
     #[error("{path:?} is in the way of a new cluster; remove it, or choose another folder")]
     Occupied { path: PathBuf },
+    #[error("{path:?} is in the way of a new bundle; choose another folder")]
+    BundleExists { path: PathBuf },
+    #[error("{path:?} is not a bundle; name a folder that `dsm certs issue` wrote")]
+    NoBundle { path: PathBuf },
+    #[error("no change of authority is under way; begin with `--phase trust`")]
+    NoRotation,
+    #[error("{path:?} is not from the new authority yet; run `--phase reissue` first")]
+    NotReissued { path: PathBuf },
     #[error("node {node} is not running")]
     NotRunning { node: Node },
     #[error("node {node} has stopped; its log, {log:?}, ends with:\n{tail}")]
@@ -34,6 +42,8 @@ pub enum Error {
     Authority(#[from] dsm_wire::AuthorityError),
     #[error(transparent)]
     Config(#[from] dsm_wire::config::ConfigError),
+    #[error(transparent)]
+    Tls(#[from] dsm_wire::TlsError),
     #[error(transparent)]
     Client(#[from] dsm_client::Error),
     #[error("the recorded history is malformed: {0}")]

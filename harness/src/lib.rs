@@ -43,7 +43,7 @@ mod workload;
 
 pub use cluster::{Cluster, ClusterBuilder};
 pub use error::{Error, Result};
-pub use folder::{Folder, Plan, Site};
+pub use folder::{Folder, Listing, Plan, Rotation, Site};
 pub use litmus::{Litmus, Trial};
 pub use models::{GOSSIP_MODELS, MODELS, promise_of};
 pub use party::{Node, Party};

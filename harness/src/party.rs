@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use dsm_consistency::Name;
+
 /// A node of a local cluster. `Node(1)` is called `n1`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Node(pub usize);
@@ -11,6 +13,11 @@ impl Node {
     pub fn named(name: &str) -> Option<Self> {
         let node = Self(name.strip_prefix('n')?.parse().ok()?);
         (node.to_string() == name).then_some(node)
+    }
+
+    /// Its name, as the cluster knows it.
+    pub fn name(self) -> Name {
+        self.to_string().parse().expect("a letter and digits make a name")
     }
 
     /// The nodes `n1` to `n{count}`.

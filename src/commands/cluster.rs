@@ -142,11 +142,7 @@ async fn watch(processes: &Processes, mut running: Vec<Node>) -> Result<()> {
 
 async fn stop(processes: &Processes, nodes: &[Node]) -> Result<()> {
     let stop = async |&node: &Node| {
-        let was_running = match tokio::time::timeout(GRACE, processes.stop(node)).await {
-            Ok(stopped) => stopped,
-            Err(_) => processes.kill(node).await,
-        };
-        was_running.map(|was_running| was_running.then_some(node))
+        stop_node(processes, node).await.map(|was_running| was_running.then_some(node))
     };
     let stopped: Vec<Node> =
         try_join_all(nodes.iter().map(stop)).await?.into_iter().flatten().collect();
@@ -155,6 +151,14 @@ async fn stop(processes: &Processes, nodes: &[Node]) -> Result<()> {
         stopped => output::note(format_args!("Stopped {}.", list(stopped))),
     }
     Ok(())
+}
+
+/// Says whether the node was running.
+pub(super) async fn stop_node(processes: &Processes, node: Node) -> Result<bool> {
+    Ok(match tokio::time::timeout(GRACE, processes.stop(node)).await {
+        Ok(stopped) => stopped?,
+        Err(_) => processes.kill(node).await?,
+    })
 }
 
 fn list(nodes: &[Node]) -> String {

@@ -1,14 +1,18 @@
 //! The subcommands that run, manage and use a cluster.
 
 mod access;
+pub mod backup;
+pub mod certs;
 pub mod check;
 pub mod cluster;
 mod job;
 pub mod lock;
+pub mod member;
 pub mod node;
 mod quorums;
 pub mod read;
 pub mod region;
+pub mod restore;
 mod status;
 pub mod word;
 pub mod write;

@@ -13,7 +13,7 @@ use crate::global::Global;
 use crate::output;
 
 /// How long to look for nodes that were started by hand, when no pid file shows any.
-const GLANCE: Duration = Duration::from_secs(1);
+pub const GLANCE: Duration = Duration::from_secs(1);
 
 #[derive(Debug, Serialize)]
 struct Row {
@@ -22,6 +22,7 @@ struct Row {
     up: bool,
     leader: bool,
     ready: bool,
+    voter: bool,
     term: u64,
     applied: u64,
     resident_bytes: u64,
@@ -82,6 +83,7 @@ impl Row {
             up,
             leader,
             ready,
+            voter,
             term,
             applied,
             resident_bytes,
@@ -92,13 +94,26 @@ impl Row {
             pid: processes.pid(node),
             data_dir: processes.folder().data_dir(node).to_string_lossy().into(),
         });
-        Self { name, address, up, leader, ready, term, applied, resident_bytes, problem, local }
+        Self {
+            name,
+            address,
+            up,
+            leader,
+            ready,
+            voter,
+            term,
+            applied,
+            resident_bytes,
+            problem,
+            local,
+        }
     }
 
     fn cells(&self) -> [String; 6] {
         let pid = self.local.as_ref().and_then(|local| local.pid);
         let state = match self {
             Self { leader: true, .. } => "leader".into(),
+            Self { ready: true, voter: false, .. } => "replica".into(),
             Self { ready: true, .. } => "follower".into(),
             Self { up: true, .. } => "up, with no leader".into(),
             Self { problem: Some(problem), .. } => format!("down: {problem}"),

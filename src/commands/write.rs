@@ -115,7 +115,8 @@ async fn write(
     Ok(())
 }
 
-async fn publish(region: &Region, offset: u64, bytes: &[u8]) -> Result<()> {
+/// Writes, and leaves nothing in the handle's buffer.
+pub(super) async fn publish(region: &Region, offset: u64, bytes: &[u8]) -> Result<()> {
     region.write(offset, bytes).await?;
     if Feature::BufferedWrites.offered_by(region.model()) {
         region.sync().await?;

@@ -11,24 +11,38 @@
 //! Every path in it is relative, so it can be moved. It is a cluster exactly when `client.toml`
 //! exists, and that file arrives last.
 
+mod certificates;
+mod files;
+mod members;
+mod rotation;
+
 use std::collections::BTreeMap;
 use std::fs::{self, File};
-use std::io::{self, Write};
+use std::io;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
+use certificates::Holder;
 use dsm_client::Config;
-use dsm_wire::config::{CLIENT_FILE, ClientConfig, NodeConfig, NodeLimits, TlsFiles, Tuning};
-use dsm_wire::{Authority, Issued, Role, write_private};
-use serde::Serialize;
+use dsm_consistency::Name;
+use dsm_wire::config::{
+    Address, CLIENT_FILE, ClientConfig, NodeConfig, NodeLimits, TlsFiles, Tuning,
+};
+use dsm_wire::{Authority, Role};
+use files::{remove_tree, replace, replace_private, write_config};
+pub use rotation::Rotation;
 
 use crate::error::Doing;
 use crate::{Error, Node, Result};
 
-const ADMIN_FILE: &str = "admin.toml";
+const TRUSTED: &str = "ca.pem";
+const SIGNING_KEY: &str = "ca.key";
 const NODE_FILE: &str = "node.toml";
 const DATA_DIR: &str = "data";
 const STAGING_DIR: &str = ".dsm-staging";
+
+/// The `[nodes]` table of a config file.
+pub type Listing = BTreeMap<Name, Address>;
 
 /// Where a node is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -73,8 +87,7 @@ impl Folder {
     pub fn open_or_create(path: &Path, plan: &Plan) -> Result<Self> {
         let folder = Self::at(path)?;
         fs::create_dir_all(path).doing_to("make the folder", path)?;
-        let turn = File::open(path).doing_to("open", path)?;
-        turn.lock().doing_to("lock", path)?;
+        let turn = folder.take_turn()?;
         if !folder.is_complete() {
             let staged = Self { root: folder.root.join(STAGING_DIR) };
             if !staged.is_complete() {
@@ -87,8 +100,16 @@ impl Folder {
         Self::open(path)
     }
 
-    fn at(path: &Path) -> Result<Self> {
+    /// Any folder, such as that of an administrator whose nodes all run elsewhere.
+    pub fn at(path: &Path) -> Result<Self> {
         Ok(Self { root: std::path::absolute(path).doing_to("use the folder", path)? })
+    }
+
+    /// Keeps out other programs that ask for a turn, until the file is dropped.
+    fn take_turn(&self) -> Result<File> {
+        let turn = File::open(&self.root).doing_to("open", &self.root)?;
+        turn.lock().doing_to("lock", &self.root)?;
+        Ok(turn)
     }
 
     fn is_complete(&self) -> bool {
@@ -141,7 +162,7 @@ impl Folder {
 
     /// The config of a client with the admin role.
     pub fn admin_config(&self) -> Result<Config> {
-        Ok(Config::from_file(self.root.join(ADMIN_FILE))?)
+        Ok(Config::from_file(config_file(&self.root, Role::Admin))?)
     }
 
     /// A node's config, with its paths made absolute.
@@ -153,34 +174,27 @@ impl Folder {
     pub fn edit_node(&self, node: Node, edit: impl FnOnce(&mut NodeConfig)) -> Result<()> {
         let (mut config, home) = (self.node_config(node)?, self.home(node));
         edit(&mut config);
-        let TlsFiles { ca, certificate, key } = &mut config.tls;
-        for path in [&mut config.data_dir, ca, certificate, key] {
-            *path = path.strip_prefix(&home).unwrap_or(path).to_owned();
-        }
+        make_relative(&mut config.tls, Some(&mut config.data_dir), &home);
         write_config(&self.node_file(node), &config)
-    }
-
-    /// The authority that signs the cluster's certificates.
-    pub fn authority(&self) -> Result<Authority> {
-        let path = self.root.join("ca.key");
-        Ok(Authority::from_key(&fs::read_to_string(&path).doing_to("read", &path)?)?)
     }
 
     /// Writes the certificate and config of one of the nodes of `plan`.
     pub fn add_node(&self, node: Node, plan: &Plan) -> Result<()> {
-        let (home, name) = (self.home(node), node.to_string());
-        fs::create_dir(&home).doing_to("make the folder", &home)?;
-        write_issued(&home, "node", &self.authority()?.issue(Role::Node, &name)?)?;
         let config = NodeConfig {
-            name: name.parse().expect("a letter and digits make a name"),
             listen: plan.sites.get(&node).and_then(|site| site.listen),
-            data_dir: DATA_DIR.into(),
-            nodes: plan.client_config("node").nodes,
-            tls: tls_files("../ca.pem", "node"),
             limits: plan.limits.clone(),
             tuning: plan.tuning.clone(),
+            ..node_config(node.name(), plan.listing(), "../ca.pem")
         };
-        write_config(&self.node_file(node), &config)
+        self.write_node(node, &config)
+    }
+
+    /// The config file comes last, because it is what makes the node exist.
+    fn write_node(&self, node: Node, config: &NodeConfig) -> Result<()> {
+        let home = self.home(node);
+        fs::create_dir_all(&home).doing_to("make the folder", &home)?;
+        Holder::at(&home, Role::Node, &node.to_string()).certify(&self.authority()?)?;
+        write_config(&self.node_file(node), config)
     }
 
     /// Deletes a node's data, as the loss of its disk would.
@@ -191,14 +205,15 @@ impl Folder {
     fn fill(&self, plan: &Plan) -> Result<()> {
         fs::create_dir(&self.root).doing_to("make the folder", &self.root)?;
         let authority = Authority::generate()?;
-        write_issued(&self.root, "ca", &authority.own()?)?;
+        let own = authority.own()?;
+        replace_private(&self.root.join(SIGNING_KEY), &own.key)?;
+        replace(&self.root.join(TRUSTED), &own.certificate)?;
         for &node in plan.sites.keys() {
             self.add_node(node, plan)?;
         }
-        for (role, file) in [(Role::Admin, ADMIN_FILE), (Role::Client, CLIENT_FILE)] {
-            let holder = role.to_string();
-            write_issued(&self.root, &holder, &authority.issue(role, &holder)?)?;
-            write_config(&self.root.join(file), &plan.client_config(&holder))?;
+        for role in [Role::Admin, Role::Client] {
+            Holder::at(&self.root, role, &role.to_string()).certify(&authority)?;
+            write_config(&config_file(&self.root, role), &client_config(role, plan.listing()))?;
         }
         Ok(())
     }
@@ -227,42 +242,32 @@ impl Folder {
 }
 
 impl Plan {
-    fn client_config(&self, holder: &str) -> ClientConfig {
-        let entry = |(node, site): (&Node, &Site)| {
-            Some((node.to_string().parse().ok()?, site.address.into()))
-        };
-        let nodes = self.sites.iter().filter_map(entry).collect();
-        ClientConfig { bind: None, nodes, tls: tls_files("ca.pem", holder) }
+    fn listing(&self) -> Listing {
+        self.sites.iter().map(|(node, site)| (node.name(), site.address.into())).collect()
     }
 }
 
-fn tls_files(ca: &str, holder: &str) -> TlsFiles {
-    let file = |extension| Path::new(holder).with_extension(extension);
+fn node_config(name: Name, nodes: Listing, ca: &str) -> NodeConfig {
+    let (tls, (limits, tuning)) = (tls_files(ca, Role::Node), Default::default());
+    NodeConfig { name, listen: None, data_dir: DATA_DIR.into(), nodes, tls, limits, tuning }
+}
+
+fn client_config(role: Role, nodes: Listing) -> ClientConfig {
+    ClientConfig { bind: None, nodes, tls: tls_files(TRUSTED, role) }
+}
+
+fn tls_files(ca: &str, role: Role) -> TlsFiles {
+    let file = |extension| format!("{role}.{extension}").into();
     TlsFiles { ca: ca.into(), certificate: file("pem"), key: file("key") }
 }
 
-fn write_issued(folder: &Path, holder: &str, issued: &Issued) -> Result<()> {
-    let key = folder.join(holder).with_extension("key");
-    write_private(&key, &issued.key).doing_to("write", &key)?;
-    replace(&key.with_extension("pem"), &issued.certificate)
+fn config_file(folder: &Path, role: Role) -> PathBuf {
+    folder.join(format!("{role}.toml"))
 }
 
-fn write_config(path: &Path, config: &impl Serialize) -> Result<()> {
-    replace(path, &toml::to_string(config).map_err(io::Error::other).doing_to("write", path)?)
-}
-
-fn replace(path: &Path, text: &str) -> Result<()> {
-    let draft = path.with_extension("new");
-    let write = |mut file: File| file.write_all(text.as_bytes()).and_then(|()| file.sync_all());
-    File::create(&draft)
-        .and_then(write)
-        .and_then(|()| fs::rename(&draft, path))
-        .doing_to("write", path)
-}
-
-fn remove_tree(path: &Path) -> Result<()> {
-    match fs::remove_dir_all(path) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
-        removed => removed.doing_to("remove", path),
+/// Undoes what loading a config file from `folder` does to its paths.
+fn make_relative(tls: &mut TlsFiles, data_dir: Option<&mut PathBuf>, folder: &Path) {
+    for path in [&mut tls.ca, &mut tls.certificate, &mut tls.key].into_iter().chain(data_dir) {
+        *path = path.strip_prefix(folder).unwrap_or(path).to_owned();
     }
 }

@@ -1,0 +1,60 @@
+//! Changing files so that a reader, or a crash, finds either the old content or the new.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use serde::Serialize;
+
+use crate::Result;
+use crate::error::Doing;
+
+pub(super) fn read(path: &Path) -> Result<String> {
+    fs::read_to_string(path).doing_to("read", path)
+}
+
+pub(super) fn replace(path: &Path, text: &str) -> Result<()> {
+    replace_with(path, |draft| {
+        let mut file = File::create_new(draft)?;
+        file.write_all(text.as_bytes())?;
+        file.sync_all()
+    })
+}
+
+/// For keys, which only their owner may ever be able to read.
+pub(super) fn replace_private(path: &Path, text: &str) -> Result<()> {
+    replace_with(path, |draft| dsm_wire::write_private(draft, text))
+}
+
+pub(super) fn write_config(path: &Path, config: &impl Serialize) -> Result<()> {
+    replace(path, &toml::to_string(config).map_err(io::Error::other).doing_to("write", path)?)
+}
+
+fn replace_with(path: &Path, create: impl FnOnce(&Path) -> io::Result<()>) -> Result<()> {
+    let draft = path.with_added_extension("new");
+    // If one was left behind and cannot be removed, creating it says so.
+    fs::remove_file(&draft).ok();
+    create(&draft).doing_to("write", &draft)?;
+    rename(&draft, path)
+}
+
+/// Renames within one folder, durably.
+pub(super) fn rename(from: &Path, to: &Path) -> Result<()> {
+    fs::rename(from, to)
+        .and_then(|()| File::open(to.with_file_name("."))?.sync_all())
+        .doing_to("write", to)
+}
+
+/// Gives a folder the first free name of the form `NAME.{label}-1`, and returns that.
+pub(super) fn set_aside(path: &Path, label: &str) -> Result<PathBuf> {
+    let mut names = (1u64..).map(|number| path.with_added_extension(format!("{label}-{number}")));
+    let aside = names.find(|name| name.symlink_metadata().is_err()).unwrap_or_default();
+    rename(path, &aside).map(|()| aside)
+}
+
+pub(super) fn remove_tree(path: &Path) -> Result<()> {
+    match fs::remove_dir_all(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        removed => removed.doing_to("remove", path),
+    }
+}

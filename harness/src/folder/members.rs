@@ -1,0 +1,79 @@
+//! Keeping a folder in step with the cluster's members. Nothing here deletes any data.
+
+use std::path::PathBuf;
+
+use dsm_consistency::Name;
+use dsm_wire::Role;
+use dsm_wire::config::{Address, ClientConfig, NodeConfig};
+
+use super::files::{set_aside, write_config};
+use super::{Folder, Listing, config_file, make_relative, node_config};
+use crate::{Error, Node, Result};
+
+/// A config file may list an address only once, and a new node may have a dead one's.
+fn enter(listing: &mut Listing, name: &Name, address: Address) {
+    listing.retain(|_, listed| *listed != address);
+    listing.insert(name.clone(), address);
+}
+
+impl Folder {
+    /// The node of this name, if its files are here.
+    pub fn node_named(&self, name: &Name) -> Option<Node> {
+        Node::named(name.as_str()).filter(|&node| self.node_file(node).exists())
+    }
+
+    /// The nodes that the administrator's config file lists.
+    pub fn listing(&self) -> Result<Listing> {
+        Ok(ClientConfig::load(&config_file(&self.root, Role::Admin))?.nodes)
+    }
+
+    pub(super) fn listing_with(&self, name: &Name, address: Address) -> Result<Listing> {
+        let mut listing = self.listing()?;
+        enter(&mut listing, name, address);
+        Ok(listing)
+    }
+
+    /// Writes the files of a node that is to join, with the limits and tuning of the first.
+    pub fn add_joiner(&self, node: Node, address: Address) -> Result<()> {
+        let first = self.nodes()?.first().copied();
+        let first = first.ok_or_else(|| Error::NoCluster { path: self.root.clone() })?;
+        let NodeConfig { limits, tuning, .. } = self.node_config(first)?;
+        let config =
+            node_config(node.name(), self.listing_with(&node.name(), address)?, "../ca.pem");
+        self.write_node(node, &NodeConfig { limits, tuning, ..config })
+    }
+
+    /// Makes every config file list these nodes. A node's own keeps the address that it has.
+    pub fn list(&self, members: impl IntoIterator<Item = (Name, Address)>) -> Result<()> {
+        let mut listing = Listing::new();
+        members.into_iter().for_each(|(name, address)| enter(&mut listing, &name, address));
+        for node in self.nodes()? {
+            let (config, mut nodes) = (self.node_config(node)?, listing.clone());
+            enter(&mut nodes, &config.name, config.nodes[&config.name].clone());
+            if nodes != config.nodes {
+                self.edit_node(node, |config| config.nodes = nodes)?;
+            }
+        }
+        // The administrator's comes last, because it shows whether this is left to do.
+        let files = [Role::Client, Role::Admin].map(|role| config_file(&self.root, role));
+        for file in files.iter().filter(|file| file.exists()) {
+            let mut config = ClientConfig::load(file)?;
+            if std::mem::replace(&mut config.nodes, listing.clone()) != listing {
+                make_relative(&mut config.tls, None, &self.root);
+                write_config(file, &config)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Renames a stopped node's data directory, if it has one, and returns where that is now.
+    pub fn set_data_aside(&self, node: Node) -> Result<Option<PathBuf>> {
+        let data = self.data_dir(node);
+        data.exists().then(|| set_aside(&data, "old")).transpose()
+    }
+
+    /// Takes a stopped node out of the cluster's folder, and returns where its files are now.
+    pub fn set_node_aside(&self, node: Node) -> Result<PathBuf> {
+        set_aside(&self.home(node), "removed")
+    }
+}

@@ -1,0 +1,90 @@
+//! `dsm backup`.
+
+use std::fs::File;
+use std::io::{self, BufWriter};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use dsm_client::Client;
+use dsm_client::internal::Backup;
+use dsm_wire::backup::{Item, Writer};
+use indicatif::{HumanBytes, ProgressBar};
+use tempfile::NamedTempFile;
+
+use crate::exit::Exit;
+use crate::global::{Global, with_client};
+use crate::interrupt::Interrupts;
+use crate::output;
+
+#[derive(Debug, clap::Args)]
+#[command(after_help = "\
+Examples:
+  dsm backup monday.dsm
+  dsm restore monday.dsm --dir new-cluster")]
+pub struct Args {
+    /// Where to save it. A file that is there is replaced once the backup is whole
+    file: PathBuf,
+}
+
+/// How much a backup holds.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Tally {
+    regions: u64,
+    pub bytes: u64,
+}
+
+impl Tally {
+    pub fn count(&mut self, item: &Item) {
+        match item {
+            Item::Region(_) => self.regions += 1,
+            Item::Data(run) => self.bytes += run.data.len() as u64,
+            Item::Head { .. } | Item::Binding { .. } | Item::End => {}
+        }
+    }
+}
+
+impl std::fmt::Display for Tally {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let plural = if self.regions == 1 { "" } else { "s" };
+        write!(f, "{} region{plural} with {}", self.regions, HumanBytes(self.bytes))
+    }
+}
+
+pub async fn run(global: &Global, Args { file }: Args) -> Result<Exit> {
+    let (config, mut interrupts) = (global.admin_config()?, Interrupts::catch()?);
+    let tally = interrupts.unless(with_client(config, async |client| save(client, &file).await));
+    output::note(format_args!("Saved {} to {file:?}.", tally.await?));
+    Ok(Exit::Done)
+}
+
+async fn save(client: &Client, path: &Path) -> Result<Tally> {
+    ensure!(path.is_file() || !path.exists(), "{path:?} is not a plain file; choose another name");
+    let failed = || format!("cannot write {path:?}");
+    let folder = std::path::absolute(path).with_context(failed)?.with_file_name(".");
+    // It has mode 0600, and is removed if it is dropped.
+    let draft = NamedTempFile::with_prefix_in(".dsm-backup-", &folder).with_context(failed)?;
+    let mut buffered = BufWriter::new(draft);
+    let mut writer = Writer::new(&mut buffered).with_context(failed)?;
+
+    let mut backup = Backup::start(client).await?;
+    let (mut tally, mut progress) = (Tally::default(), ProgressBar::hidden());
+    loop {
+        let item = backup.next().await?;
+        writer.write(&item).with_context(failed)?;
+        tally.count(&item);
+        match item {
+            Item::Head { bytes, .. } => progress = output::progress(bytes),
+            Item::End => break,
+            _ => progress.set_position(tally.bytes),
+        }
+    }
+    publish(buffered, path, &folder).with_context(failed)?;
+    Ok(tally)
+}
+
+fn publish(draft: BufWriter<NamedTempFile>, path: &Path, folder: &Path) -> io::Result<()> {
+    let draft = draft.into_inner()?;
+    draft.as_file().sync_all()?;
+    draft.persist(path)?;
+    File::open(folder)?.sync_all()
+}

@@ -1,0 +1,220 @@
+//! `dsm member`: changing who is in the cluster.
+//!
+//! The leader carries a change through by itself. These commands ask for it, wait for it, and look
+//! after the files and processes of the nodes in the cluster's folder. Each step first looks at
+//! what there is, so a command that was interrupted can be run again.
+
+use std::net::SocketAddr;
+
+use anyhow::{Context, Result, ensure};
+use dsm_client::{Client, internal};
+use dsm_consistency::Name;
+use dsm_harness::{Folder, Lifetime, Node, Port, Processes};
+use dsm_wire::config::Address;
+use dsm_wire::{Member, MemberChange, MemberRefusal, Standing};
+
+use super::cluster;
+use crate::exit::Exit;
+use crate::global::{Global, with_client};
+use crate::{output, parse};
+
+#[derive(Debug, clap::Subcommand)]
+pub enum Command {
+    /// Admit a new node, or change whether a member votes
+    #[command(after_help = "\
+Examples:
+  dsm member add n4                               make, start and admit a node on this machine
+  dsm member add n5 --replica
+  dsm member add db4 --address db4.example:7400   admit one that is running elsewhere")]
+    Add {
+        #[command(flatten)]
+        newcomer: Newcomer,
+        /// It serves clients, but does not vote and counts in no quorum
+        #[arg(long)]
+        replica: bool,
+    },
+    /// Remove a node, alive or dead. Its files are set aside, not deleted
+    Remove {
+        /// The node
+        name: Name,
+    },
+    /// Swap in a node with an empty data directory for a member that is dead or wiped
+    #[command(after_help = "\
+Examples:
+  dsm member replace n2                               set its data aside and start it afresh
+  dsm member replace db2 --address db9.example:7400   its successor is running there")]
+    Replace(Newcomer),
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Newcomer {
+    /// The node's name
+    name: Name,
+    /// Where it is running, if it is not in the cluster's folder
+    #[arg(long, value_name = "HOST:PORT", value_parser = parse::address)]
+    address: Option<Address>,
+}
+
+pub async fn run(global: &Global, command: Command) -> Result<Exit> {
+    let config = global.admin_config()?;
+    let processes = cluster::processes(Folder::at(&global.dir())?, Lifetime::Detached)?;
+    with_client(config, async |client| {
+        // With no leader this fails, before any file or process is touched.
+        let members = internal::members(client).await?;
+        let admin = Admin { client, folder: processes.folder(), processes: &processes, members };
+        match command {
+            Command::Add { newcomer, replica } => admin.add(newcomer, !replica).await?,
+            Command::Remove { name } => admin.remove(name).await?,
+            Command::Replace(newcomer) => admin.replace(newcomer).await?,
+        }
+        let listed = admin.list_members().await;
+        listed.with_context(|| unfinished("the config files could not be brought up to date"))?;
+        Ok(Exit::Done)
+    })
+    .await
+}
+
+fn unfinished(problem: &str) -> crate::exit::Failure {
+    Exit::Unknown.because(format!("the change is made, but {problem}; run the command again"))
+}
+
+struct Admin<'a> {
+    client: &'a Client,
+    folder: &'a Folder,
+    processes: &'a Processes,
+    /// As they were when the command began.
+    members: Vec<Member>,
+}
+
+impl Admin<'_> {
+    async fn add(&self, newcomer: Newcomer, voter: bool) -> Result<()> {
+        let (local, name) = (self.local(&newcomer)?, newcomer.name);
+        let known = self.member(&name).and_then(address_of);
+        let add = |address| MemberChange::Add { name: name.clone(), address, voter };
+        match (local, newcomer.address.or(known)) {
+            (Some(node), _) => {
+                let config = self.folder.node_config(node)?;
+                self.admit(node, add(config.nodes[&config.name].clone())).await
+            }
+            (None, Some(address)) => self.change(add(address)).await,
+            (None, None) => {
+                let node = Node::named(name.as_str()).with_context(|| {
+                    format!("a local node has a name like n4, not {name}; for one that runs elsewhere, give --address")
+                })?;
+                let port = Port::reserve()?;
+                self.write_files(node, port.address())?;
+                self.admit(node, add(port.address().into())).await
+            }
+        }
+    }
+
+    async fn remove(&self, name: Name) -> Result<()> {
+        let local = self.folder.node_named(&name);
+        if self.member(&name).is_some() {
+            self.change(MemberChange::Remove { name }).await?;
+        } else {
+            let is_left_over = local.is_some() || self.folder.listing()?.contains_key(&name);
+            ensure!(is_left_over, MemberRefusal::Unknown { name });
+        }
+        let Some(node) = local else { return Ok(()) };
+        let set_aside = async {
+            cluster::stop_node(self.processes, node).await?;
+            anyhow::Ok(self.folder.set_node_aside(node)?)
+        };
+        let aside = set_aside.await.with_context(|| unfinished("the node's files are in place"))?;
+        output::note(format_args!("{node} has stopped, and its files are now in {aside:?}"));
+        Ok(())
+    }
+
+    async fn replace(&self, newcomer: Newcomer) -> Result<()> {
+        let (mut local, Newcomer { name, address }) = (self.local(&newcomer)?, newcomer);
+        let member = self.member(&name).filter(|member| member.standing != Standing::Leaving);
+        let member = member.ok_or_else(|| MemberRefusal::Unknown { name: name.clone() })?;
+        // A local node may have lost its whole folder, and not just its data.
+        if let (None, None, Some(node)) = (local, &address, Node::named(name.as_str()))
+            && let Some(Ok(site)) = member.address.as_deref().map(str::parse::<SocketAddr>)
+            && site.ip().is_loopback()
+            && !self.folder.nodes()?.is_empty()
+            && !self.answers(&name).await?
+        {
+            self.write_files(node, site)?;
+            local = Some(node);
+        }
+        let replace = MemberChange::Replace { name: name.clone(), address };
+        let Some(node) = local else { return self.change(replace).await };
+        if self.answers(&name).await? {
+            output::note(format_args!(
+                "{node} is up and keeps its data; to start it afresh, stop it first"
+            ));
+            return self.change(replace).await;
+        }
+        cluster::stop_node(self.processes, node).await?;
+        if let Some(aside) = self.folder.set_data_aside(node)? {
+            output::note(format_args!("the old data of {node} is now in {aside:?}"));
+        }
+        self.admit(node, replace).await
+    }
+
+    /// The member of this name; its successor, if it is being replaced.
+    fn member(&self, name: &Name) -> Option<&Member> {
+        let namesakes = self.members.iter().filter(|member| member.name == *name);
+        namesakes.min_by_key(|member| member.standing == Standing::Leaving)
+    }
+
+    fn local(&self, Newcomer { name, address }: &Newcomer) -> Result<Option<Node>> {
+        let local = self.folder.node_named(name);
+        ensure!(
+            local.is_none() || address.is_none(),
+            "node {name} is in the cluster's folder; leave out --address, or choose another name"
+        );
+        Ok(local)
+    }
+
+    /// A wiped node does not, because it is no longer the member that it was.
+    async fn answers(&self, name: &Name) -> Result<bool> {
+        Ok(self.client.status().await?.iter().any(|node| node.up && node.name == name.as_str()))
+    }
+
+    fn write_files(&self, node: Node, address: SocketAddr) -> Result<()> {
+        self.folder.add_joiner(node, address.into())?;
+        output::note(format_args!("wrote {:?}", self.folder.node_file(node)));
+        Ok(())
+    }
+
+    /// Starts a local node unless it is running, and makes a change that needs it.
+    async fn admit(&self, node: Node, change: MemberChange) -> Result<()> {
+        if self.processes.start(node).await? {
+            output::note(format_args!("started {node}"));
+        }
+        let admitted = self.change(change).await;
+        admitted.with_context(|| match self.processes.pid(node) {
+            Some(_) => {
+                format!("{node} is running; run the command again, or `dsm member remove {node}`")
+            }
+            None => format!(
+                "{node} has stopped; its log ends with:\n{}\n",
+                self.processes.log_tail(node)
+            ),
+        })
+    }
+
+    async fn change(&self, change: MemberChange) -> Result<()> {
+        Ok(internal::change_members(self.client, change, |step| output::note(step)).await?)
+    }
+
+    async fn list_members(&self) -> Result<()> {
+        let members = internal::members(self.client).await?;
+        let entry = |member: &Member| Some((member.name.clone(), address_of(member)?));
+        self.folder.list(members.iter().filter_map(entry))?;
+        let describe = |member: &Member| {
+            format!("{}{}", member.name.as_str(), if member.voter { "" } else { " (replica)" })
+        };
+        let names: Vec<String> = members.iter().map(describe).collect();
+        output::note(format_args!("The members are {}.", names.join(", ")));
+        Ok(())
+    }
+}
+
+fn address_of(member: &Member) -> Option<Address> {
+    member.address.clone()?.try_into().ok()
+}

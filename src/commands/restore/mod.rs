@@ -1,0 +1,147 @@
+//! `dsm restore`. It reads the file twice: to check all of it, and then to load it, through the
+//! same calls as any program would.
+
+mod survey;
+
+use std::fs::File;
+use std::io::{BufReader, Read, Seek};
+use std::path::PathBuf;
+use std::time::SystemTime;
+
+use anyhow::{Context, Result, bail, ensure};
+use dsm_client::{Client, Quorums, Region, internal};
+use dsm_consistency::{FencingToken, Name, Run};
+use dsm_quorum::QuorumSystem;
+use dsm_wire::backup::{self, Item, Reader};
+use survey::Survey;
+
+use super::{access, write};
+use crate::exit::Exit;
+use crate::global::{Global, with_client};
+use crate::interrupt::Interrupts;
+use crate::output;
+
+/// The least that fencing tokens rise past a backup's last.
+const TOKEN_LEAP: u64 = 1 << 32;
+
+#[derive(Debug, clap::Args)]
+#[command(after_help = "\
+Examples:
+  dsm cluster up --detach --dir new-cluster
+  dsm restore monday.dsm --dir new-cluster")]
+pub struct Args {
+    /// A file that `dsm backup` wrote
+    file: PathBuf,
+}
+
+pub async fn run(global: &Global, Args { file: path }: Args) -> Result<Exit> {
+    let (config, unusable) = (global.admin_config()?, || format!("cannot restore {path:?}"));
+    let mut file = File::open(&path).with_context(unusable)?;
+    let survey = Survey::of(&file).with_context(unusable)?;
+    file.rewind().with_context(unusable)?;
+
+    let restore = async |client: &Client| {
+        check_cluster(client, &survey).await?;
+        internal::raise_tokens(client, token_floor(survey.last_token)).await?;
+        let load = load(client, BufReader::new(&file), survey.tally.bytes);
+        let load = async { load.await.context(Exit::Unknown.because("the restore broke off")) };
+        let loaded = Interrupts::catch()?.unless(load).await;
+        loaded.context("delete the regions that were made, and restore again")
+    };
+    with_client(config, restore).await?;
+    output::note(format_args!("Restored {}.", survey.tally));
+    Ok(Exit::Done)
+}
+
+async fn check_cluster(client: &Client, survey: &Survey) -> Result<()> {
+    if let Some(region) = client.regions().await?.first() {
+        bail!(
+            "the cluster already has region {:?}; restore into a new cluster, or delete every region first",
+            region.name
+        );
+    }
+    let members = internal::members(client).await?;
+    for (node, region) in &survey.named_nodes {
+        ensure!(
+            members.iter().any(|member| member.voter && member.name == *node),
+            "the quorums of region {region} name node {node}, which is not a voter of this cluster; \
+             add it with `dsm member add`"
+        );
+    }
+    Ok(())
+}
+
+/// The old cluster may have gone on after the backup, and so may one that was restored from it.
+/// Neither grants a lock every microsecond, so neither has caught up with the clock.
+fn token_floor(last: FencingToken) -> FencingToken {
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
+    FencingToken(last.0.saturating_add(TOKEN_LEAP).max(now))
+}
+
+async fn load(client: &Client, file: impl Read, bytes: u64) -> Result<()> {
+    let (mut reader, progress) = (Reader::new(file)?, output::progress(bytes));
+    let (mut region, mut bound): (Option<Region>, Option<Name>) = (None, None);
+    loop {
+        let item = reader.read()?;
+        if let (Item::Region(_) | Item::End, Some(done)) = (&item, &region) {
+            // On a gossip region, only this puts the writes on a majority.
+            done.flush().await?;
+        }
+        match (item, &region) {
+            (Item::Head { .. }, _) => {}
+            (Item::Region(described), _) => region = Some(create(client, described).await?),
+            (Item::Binding { lock, range }, Some(region)) => {
+                region.bind(lock.as_str(), range).await?;
+                bound = Some(lock);
+            }
+            (Item::Data(run), Some(region)) => {
+                fill(region, bound.take(), &run).await?;
+                progress.inc(run.data.len() as u64);
+            }
+            (Item::End, _) => return Ok(()),
+            (_, None) => bail!("the file has changed since it was checked"),
+        }
+    }
+}
+
+async fn create(client: &Client, described: backup::Region) -> Result<Region> {
+    let backup::Region { name, size, model, cached, cell, quorums } = described;
+    let mut builder = client.region(name.as_str()).size(size).model(model);
+    if !cached {
+        builder = builder.no_cache();
+    }
+    if let Some(cell) = cell {
+        builder = builder.cell(cell);
+    }
+    if let Some((system, nodes)) = quorums {
+        builder = builder.quorums(quorums_of(system, &nodes));
+    }
+    Ok(builder.create().await?)
+}
+
+fn quorums_of(system: QuorumSystem, nodes: &[Name]) -> Quorums {
+    let mut nodes = nodes.iter().map(Name::as_str);
+    match system {
+        QuorumSystem::Majority { .. } => Quorums::majority(),
+        QuorumSystem::Weighted { weights, read, write } => {
+            Quorums::weighted(nodes.zip(weights), read, write)
+        }
+        QuorumSystem::Grid { rows } => Quorums::grid(
+            rows.into_iter().map(|row| nodes.by_ref().take(row.into()).collect::<Vec<_>>()),
+        ),
+    }
+}
+
+/// `lock` is the one that the bytes are bound to, in an `entry` region.
+async fn fill(region: &Region, lock: Option<Name>, run: &Run) -> Result<()> {
+    if let Some(lock) = lock {
+        let mut guard = region.acquire(lock.as_str()).await?;
+        guard.write(run.offset, &run.data).await?;
+        return Ok(guard.release().await?);
+    }
+    for piece in access::pieces(region, run.range()) {
+        let within = (piece.start - run.offset) as usize..(piece.end - run.offset) as usize;
+        write::publish(region, piece.start, &run.data[within]).await?;
+    }
+    Ok(())
+}
