@@ -1,0 +1,19 @@
+//! Running a cluster: changing its members, backups, certificates, limits, and long or hard use.
+//!
+//! Each test starts real nodes of its own on loopback. A test that fails prints their logs.
+
+mod backups;
+mod certificates;
+mod crashes;
+mod growth;
+mod limits;
+mod load;
+mod members;
+mod operator;
+mod overload;
+#[allow(dead_code, reason = "the command's own tests use the rest")]
+#[path = "../command/shell.rs"]
+mod shell;
+#[allow(dead_code, unused_imports, reason = "the cluster's own tests use the rest")]
+#[path = "../cluster/support/mod.rs"]
+mod support;

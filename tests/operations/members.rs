@@ -1,0 +1,164 @@
+//! `dsm member`.
+
+use std::fs;
+use std::time::Duration;
+
+use dsm_client::Model::Sequential;
+use dsm_client::{Client, internal};
+use dsm_harness::{Node, PATIENCE, eventually};
+use dsm_wire::MemberChange;
+use dsm_wire::config::{CLIENT_FILE, ClientConfig};
+use rustix::process::Signal;
+
+use crate::load::{ENGINES, Load};
+use crate::operator::{Operator, connect, open_at};
+use crate::support::{PAGE, Result, User};
+
+/// The folder, every config file and the cluster itself must name the same nodes.
+async fn agreed_nodes(cluster: &Operator) -> Result<Vec<Node>> {
+    let (folder, status) = (cluster.folder(), cluster.run("cluster status --json").await.json());
+    let nodes = folder.nodes()?;
+    let names = || nodes.iter().map(|node| node.name());
+    let shown = status["nodes"].as_array().unwrap().iter().map(|node| node["name"].as_str());
+    assert!(shown.map(|name| Node::named(name?)).eq(nodes.iter().copied().map(Some)), "{status}");
+    assert!(folder.listing()?.into_keys().eq(names()));
+    assert!(ClientConfig::load(&folder.path().join(CLIENT_FILE))?.nodes.into_keys().eq(names()));
+    for &node in &nodes {
+        assert!(folder.node_config(node)?.nodes.into_keys().eq(names()));
+    }
+    Ok(nodes)
+}
+
+#[tokio::test]
+async fn a_loaded_cluster_grows_replaces_a_wiped_node_and_shrinks_with_valid_histories() -> Result {
+    let cluster = Operator::of(3).await?;
+    let load = Load::start(&cluster, Duration::from_secs(2)).await?;
+    for model in ENGINES {
+        let region = connect(&cluster).await?.region(&model.to_string()).open().await?;
+        region.store(PAGE, 77u64).await?;
+        region.flush().await?;
+    }
+
+    for node in ["n4", "n5"] {
+        cluster.ok(&format!("member add {node}")).await;
+        load.goes_on().await?;
+    }
+    assert_eq!(cluster.voters().await?, ["n1", "n2", "n3", "n4", "n5"]);
+
+    cluster.wipe(Node(2)).await?;
+    cluster.start(Node(2)).await?;
+    cluster.ok("member replace n2").await;
+    load.goes_on().await?;
+
+    let leader = cluster.leader().await?;
+    let founder = if leader == Node(1) { Node(3) } else { Node(1) };
+    for node in [leader, founder] {
+        cluster.ok(&format!("member remove {node}")).await;
+        load.goes_on().await?;
+    }
+    load.finish().await?;
+
+    cluster.ok("cluster down").await;
+    cluster.ok("cluster up --detach --nodes 3").await;
+    let left = agreed_nodes(&cluster).await?;
+    assert!(!left.contains(&leader) && !left.contains(&founder));
+    assert_eq!(cluster.voters().await?.len(), 3);
+    for (node, model) in left.into_iter().flat_map(|node| ENGINES.map(|model| (node, model))) {
+        let region = open_at(&cluster, node, &model.to_string()).await?;
+        let has_it = async || region.load::<u64>(PAGE).await == Ok(77);
+        eventually(&format!("{node} to have the first write to {model}"), has_it).await?;
+    }
+    Ok(())
+}
+
+#[tokio::test]
+async fn named_quorums_follow_a_replacement_and_forbid_a_removal() -> Result {
+    let cluster = Operator::of(3).await?;
+    // In both, n2 and n3 together make every quorum, and so do n1 and n3.
+    let systems =
+        [("weighted", "weighted:n1=1,n2=1,n3=2:read=2:write=3"), ("grid", "grid:n1,n2/n3")];
+    for (name, quorums) in systems {
+        cluster.ok(&format!("region create {name} --size 64 --model abd --quorum {quorums}")).await;
+        cluster.ok(&format!("write {name} 8 --u64 5")).await;
+    }
+    cluster.run("member remove n2").await.fails(2, &["quorums of region", "replace the node"]);
+    cluster.run("member add n2 --replica").await.fails(2, &["quorums of region"]);
+
+    cluster.kill(Node(2)).await?;
+    let identity = fs::read(cluster.folder().data_dir(Node(2)).join("identity"))?;
+    cluster.run("member replace n2").await.exits(0).says(&["data.old-1", "started n2"]);
+    assert_eq!(fs::read(cluster.folder().path().join("n2/data.old-1/identity"))?, identity);
+
+    cluster.kill(Node(1)).await?;
+    for (name, _) in systems {
+        assert_eq!(cluster.ok(&format!("read {name} 8 --u64")).await, "5\n");
+        cluster.ok(&format!("write {name} 8 --u64 6")).await;
+    }
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_replica_serves_a_mirror_and_counts_in_no_quorum_until_it_is_promoted() -> Result {
+    let cluster = Operator::of(1).await?;
+    let writer = User::join_at(&cluster, Sequential, Node(1)).await?;
+    writer.store(0, 1u64).await?;
+    cluster.run("member add n2 --replica").await.exits(0).says(&["n2 (replica)"]);
+
+    let reader = User::join_at(&cluster, Sequential, Node(2)).await?;
+    assert_eq!(reader.caches(0).await?, 1);
+    writer.store(0, 2u64).await?;
+    reader.sees(0, 2).await?;
+    assert_eq!(cluster.voters().await?, ["n1"]);
+
+    cluster.kill(Node(2)).await?;
+    writer.store(0, 3u64).await?;
+    cluster.ok("member add n2").await;
+    assert_eq!(cluster.voters().await?, ["n1", "n2"]);
+    reader.sees(0, 3).await
+}
+
+#[tokio::test]
+async fn a_command_that_was_killed_midway_can_be_run_again() -> Result {
+    let cluster = Operator::of(3).await?;
+    let interrupt = async |line: &str, step: &str| {
+        let mut first = cluster.shell.spawn(&format!("{line} --timeout 30"));
+        first.says(step).await;
+        first.signal(Signal::KILL);
+        first.finish().await;
+        cluster.ok(line).await;
+    };
+    interrupt("member add n4", "wrote").await;
+
+    cluster.kill(Node(3)).await?;
+    fs::remove_dir_all(cluster.folder().path().join("n3"))?;
+    interrupt("member replace n3", "wrote").await;
+    let successor = cluster.pid(Node(3));
+    cluster.run("member replace n3").await.exits(0).says(&["keeps its data"]);
+    assert_eq!(cluster.pid(Node(3)), successor);
+
+    // The cluster has dropped the node, and the command got no further.
+    let admin = Client::connect(cluster.folder().admin_config()?.timeout(PATIENCE));
+    let remove = MemberChange::Remove { name: Node(1).name() };
+    internal::change_members(&admin.await?, remove, |_| ()).await?;
+    cluster.run("member remove n1").await.exits(0).says(&["n1.removed-1"]);
+    assert!(cluster.folder().path().join("n1.removed-1/data/identity").exists());
+    assert_eq!(agreed_nodes(&cluster).await?, [2, 3, 4].map(Node));
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_change_that_makes_no_sense_is_refused_and_leaves_the_folder_alone() -> Result {
+    let cluster = Operator::of(1).await?;
+    for (line, words) in [
+        ("member remove n1", "no majority"),
+        ("member remove n7", "no member"),
+        ("member replace n7", "no member"),
+        ("member add ../n2", "--address"),
+        ("member add n1 --address 127.0.0.1:1", "leave out --address"),
+        ("member add n2 --address nowhere", "not an address"),
+    ] {
+        cluster.run(line).await.fails(2, &[words]);
+    }
+    assert_eq!(agreed_nodes(&cluster).await?, [Node(1)]);
+    Ok(())
+}

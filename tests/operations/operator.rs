@@ -1,0 +1,87 @@
+//! Someone who runs a cluster from a shell.
+
+use std::ops::Deref;
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+
+use dsm_client::{Client, Region};
+use dsm_harness::{Cluster, Node, PATIENCE};
+use rustix::process::{Pid, Resource, Rlimit, Signal, kill_process, prlimit};
+
+use crate::shell::{DSM, Finished, Shell};
+use crate::support::{Result, start_with};
+
+/// It dereferences to its cluster.
+pub struct Operator {
+    pub shell: Shell,
+    cluster: Cluster,
+}
+
+impl Deref for Operator {
+    type Target = Cluster;
+
+    fn deref(&self) -> &Cluster {
+        &self.cluster
+    }
+}
+
+impl Operator {
+    pub async fn of(nodes: usize) -> Result<Self> {
+        let cluster = start_with(Cluster::builder(DSM).nodes(nodes)).await?;
+        Ok(Self { shell: Shell::on(&cluster), cluster })
+    }
+
+    /// Runs a command, with a timeout that allows for a busy machine.
+    pub async fn run(&self, line: &str) -> Finished {
+        self.shell.run(&format!("{line} --timeout {}", PATIENCE.as_secs())).await
+    }
+
+    pub async fn ok(&self, line: &str) -> String {
+        self.run(line).await.exits(0).text()
+    }
+
+    /// The names of the voters.
+    pub async fn voters(&self) -> Result<Vec<String>> {
+        let members = dsm_client::internal::members(&connect(self).await?).await?;
+        Ok(members.iter().filter(|it| it.voter).map(|it| it.name.as_str().to_owned()).collect())
+    }
+}
+
+/// The nodes that a command has started are detached, so the cluster would leave them running.
+impl Drop for Operator {
+    fn drop(&mut self) {
+        for node in self.folder().nodes().unwrap_or_default() {
+            if let Some(pid) = pid(self, node) {
+                kill_process(pid, Signal::KILL).ok();
+            }
+            if std::thread::panicking() && !self.nodes().contains(&node) {
+                eprintln!("The log of {node} ends with:\n{}", self.log_tail(node));
+            }
+        }
+    }
+}
+
+fn pid(cluster: &Cluster, node: Node) -> Option<Pid> {
+    Pid::from_raw(cluster.pid(node)?.cast_signed())
+}
+
+/// Lowers one of the kernel's limits on a running node.
+pub fn cap(cluster: &Cluster, node: Node, resource: Resource, bytes: u64) -> Result {
+    let pid = pid(cluster, node).expect("the node is running");
+    prlimit(Some(pid), resource, Rlimit { current: Some(bytes), maximum: Some(bytes) })?;
+    Ok(())
+}
+
+pub async fn connect(cluster: &Cluster) -> Result<Client> {
+    Ok(Client::connect(cluster.config()?.timeout(PATIENCE)).await?)
+}
+
+/// Opens a region through one node only.
+pub async fn open_at(cluster: &Cluster, node: Node, region: &str) -> Result<Region> {
+    let config = cluster.config()?.timeout(PATIENCE).node(node.to_string());
+    Ok(Client::connect(config).await?.region(region).open().await?)
+}
+
+pub fn is_private(file: &Path) -> bool {
+    file.metadata().is_ok_and(|file| file.permissions().mode() & 0o777 == 0o600)
+}

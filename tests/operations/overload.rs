@@ -1,0 +1,60 @@
+//! A node with little memory, and a client that asks for far more than that.
+
+use dsm_client::MAX_ACCESS;
+use dsm_client::Model::Linearizable;
+use dsm_consistency::RegionId;
+use dsm_harness::{Cluster, Node};
+use dsm_wire::{CallId, Envelope, FORMAT, Purpose, Reply, Request, Response};
+use futures::future::try_join_all;
+use rustix::process::Resource;
+
+use crate::operator::cap;
+use crate::support::{DSM, Result, User, dial, start_with};
+
+const NODE: Node = Node(1);
+const MEMORY: u64 = 256 << 20;
+/// Their replies come to four times the node's memory.
+const STREAMS: usize = 512;
+const READS_PER_STREAM: u64 = 2;
+
+#[tokio::test]
+async fn a_flood_is_held_back_within_capped_memory_while_another_client_carries_on() -> Result {
+    let cluster = start_with(Cluster::builder(DSM).nodes(1)).await?;
+    let (user, hog) =
+        (User::join(&cluster, Linearizable).await?, User::join(&cluster, Linearizable).await?);
+    cap(&cluster, NODE, Resource::Data, MEMORY)?;
+
+    let (connection, mut unread) = (dial(&cluster, NODE).await?, Vec::new());
+    let read = Request::Read { region: RegionId(1), offset: 0, len: MAX_ACCESS as u32, keep: None };
+    for _ in 0..STREAMS {
+        let (outbox, inbox) =
+            dsm_wire::open_stream::<Response>(&connection, &Purpose::Calls).await?;
+        for call in 0..READS_PER_STREAM {
+            outbox.send(&Envelope(CallId(call), read.clone()));
+        }
+        unread.push((outbox, inbox));
+    }
+    let bytes = vec![1; MAX_ACCESS];
+    let writes = try_join_all((0..48).map(|_| hog.write(MAX_ACCESS as u64, &bytes)));
+    let carry_on = async {
+        for count in 0..20 {
+            let oversized = dial(&cluster, NODE).await?;
+            let header = u64::from(u32::MAX) | u64::from(FORMAT) << 32;
+            oversized.open_bi().await?.0.write_all(&header.to_le_bytes()).await?;
+            assert!(oversized.closed().await.to_string().contains("outside the limit"));
+            assert_eq!(user.fetch_add(0, 1).await?, count);
+        }
+        Result::Ok(())
+    };
+    let (written, carried_on) = tokio::join!(writes, carry_on);
+    written?;
+    carried_on?;
+
+    // The flood was only held back: once its other streams are given up, the last is answered.
+    let (_outbox, mut inbox) = unread.pop().expect("there are streams");
+    drop(unread);
+    let reply = inbox.next().await?;
+    assert!(matches!(reply, Response::Reply(_, Ok(Reply::Data { .. }))));
+    assert_eq!((user.word(0).await?, cluster.exit_status(NODE)), (20, None));
+    Ok(())
+}
