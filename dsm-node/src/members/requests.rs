@@ -45,6 +45,11 @@ impl Node {
         if let Some(change) = change {
             let view = self.view.borrow().clone();
             let edits = self.edits_for(change, &view).await?;
+            // A leader that was just elected has heard from a majority, but not yet from everyone.
+            if let Err(MemberRefusal::NoMajority { .. }) = self.check_edits(&edits, &view) {
+                tokio::time::sleep(self.election_timeout()).await;
+                self.confirm_leadership().await?;
+            }
             self.check_edits(&edits, &view)?;
             if edits.iter().any(|(&id, contact)| {
                 view.member(id).is_none_or(|member| member.standing != contact.standing)
