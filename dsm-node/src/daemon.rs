@@ -133,12 +133,12 @@ async fn live(
         storage.wal.sync().await.ok();
     };
     let result = tokio::select! {
-            biased;
-            Err(failure) = writer.run(&*host.entropy, config.tuning.checkpoint_bytes.0) => Err(failure.into()),
-            result = serve => result,
-    never = rotation::watch_files(&dialer) => match never {},
-            () = stop => Ok(()),
-        };
+        biased;
+        Err(failure) = writer.run(&*host.entropy, config.tuning.checkpoint_bytes.0) => Err(failure.into()),
+        result = serve => result,
+        never = rotation::watch_files(&dialer) => match never {},
+        () = stop => Ok(()),
+    };
 
     endpoint.close(0u32.into(), b"the node has stopped");
     drop(end_tasks);

@@ -201,12 +201,12 @@ impl Peers {
         let link = Arc::new(Link { connection, control: channel(control), bulk: channel(bulk) });
         self.set_link(node, Some(link.clone()));
         let ended = tokio::select! {
-                    biased;
-                    ended = link.control.receive(control_inbox, drop) => ended,
-                    ended = link.bulk.receive(bulk_inbox, drop) => ended,
-        () = dsm_wire::distrusted(&link.connection, self.dialer.credentials.subscribe()) => FrameError::Ended,
-                    Some(_) = OptionFuture::from(self.errand.get().map(|errand| errand(node, link.clone()))) => FrameError::Ended,
-                };
+            biased;
+            ended = link.control.receive(control_inbox, drop) => ended,
+            ended = link.bulk.receive(bulk_inbox, drop) => ended,
+            () = dsm_wire::distrusted(&link.connection, self.dialer.credentials.subscribe()) => FrameError::Ended,
+            Some(_) = OptionFuture::from(self.errand.get().map(|errand| errand(node, link.clone()))) => FrameError::Ended,
+        };
         Err(dsm_wire::hang_up(&link.connection, &ended))
     }
 

@@ -77,19 +77,8 @@ async fn ask(global: &Global, processes: Option<&Processes>) -> Result<Vec<NodeS
 
 impl Row {
     fn new(status: NodeStatus, processes: Option<&Processes>) -> Self {
-        let NodeStatus {
-            name,
-            address,
-            up,
-            leader,
-            ready,
-            voter,
-            term,
-            applied,
-            resident_bytes,
-            problem,
-            ..
-        } = status;
+        let NodeStatus { up, leader, ready, voter, term, applied, resident_bytes, .. } = status;
+        let NodeStatus { name, address, problem, .. } = status;
         let local = processes.zip(Node::named(&name)).map(|(processes, node)| Local {
             pid: processes.pid(node),
             data_dir: processes.folder().data_dir(node).to_string_lossy().into(),

@@ -32,7 +32,7 @@ async fn a_wiped_node_counts_in_no_quorum(model: Model) -> Result {
         wait_for("a client", async || Client::connect(config.clone()).await.ok()).await?;
     let read = async { newcomer.region(user.name()).open().await?.load::<u64>(0).await };
     assert_fails!(read.await, Unavailable);
-    assert!(cluster.log_tail(b).contains("formed without this data directory"));
+    assert!(cluster.log_tail(b).contains("this data directory is not part of"));
 
     cluster.start(a).await?;
     assert_eq!(user.word(0).await?, 2);
