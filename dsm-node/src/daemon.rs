@@ -4,10 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dsm_wire::config::NodeConfig;
-use dsm_wire::{Credentials, Host, Introduction, Role};
+use dsm_wire::{Credentials, Host, Introduction, Role, watch};
 use futures::future::LocalBoxFuture;
 use quinn::Endpoint;
-use tokio::sync::watch;
 
 use crate::disk::Folder;
 use crate::node::Node;

@@ -7,11 +7,11 @@ use std::time::Duration;
 use dsm_consistency::{Moment, NodeId, Refusal};
 use dsm_wire::config::{NodeConfig, NodeLimits, Tuning};
 use dsm_wire::raft::{Append, Contact};
-use dsm_wire::{Host, Standing, View};
+use dsm_wire::{Host, Standing, View, watch};
 use openraft::Instant;
 use openraft::async_runtime::WatchReceiver;
 use parking_lot::Mutex;
-use tokio::sync::{Semaphore, watch};
+use tokio::sync::Semaphore;
 
 use crate::NodeError;
 use crate::freshness::Freshness;
@@ -60,6 +60,7 @@ impl Node {
             &storage,
             peers.clone(),
             hub.clone(),
+            host.entropy.clone(),
         )
         .await?;
         if let Some(founders) = &identity.founders

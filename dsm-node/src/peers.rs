@@ -13,12 +13,12 @@ use dsm_wire::config::Address;
 use dsm_wire::raft::Contact;
 use dsm_wire::{
     Channel, ClusterId, Credentials, DialError, FrameError, Hello, Host, Introduction, Purpose,
-    Welcome,
+    Welcome, watch,
 };
 use futures::future::{BoxFuture, OptionFuture};
 use parking_lot::Mutex;
 use quinn::{Connection, Endpoint};
-use tokio::sync::{Notify, watch};
+use tokio::sync::Notify;
 use tokio_util::sync::DropGuard;
 
 use crate::tasks::Tasks;

@@ -3,8 +3,7 @@
 use std::convert::Infallible;
 use std::time::Duration;
 
-use dsm_wire::{Credentials, Role, TlsError};
-use tokio::sync::watch;
+use dsm_wire::{Credentials, Role, TlsError, watch};
 
 use crate::NodeError;
 use crate::peers::Dialer;

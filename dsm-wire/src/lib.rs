@@ -19,6 +19,7 @@ mod quic;
 pub mod raft;
 mod size;
 mod tls;
+pub mod watch;
 
 pub use authority::{Authority, AuthorityError, Issued, write_private};
 pub use channel::{Channel, Closed, PendingReply, Traffic};

@@ -10,11 +10,11 @@ use quinn::{
     AckFrequencyConfig, ClientConfig, Endpoint, EndpointConfig, ServerConfig, TokioRuntime,
     TransportConfig, VarInt,
 };
-use quinn_proto::HashedConnectionIdGenerator;
+use quinn_proto::{ConnectionId, ConnectionIdGenerator, InvalidCid};
 use ring::hmac;
 use serde::{Deserialize, Serialize};
 
-use crate::{Credentials, Host, TlsError};
+use crate::{Credentials, Entropy, Host, TlsError};
 
 /// Also how soon a restarted node gets a packet that it can answer with a reset.
 const KEEP_ALIVE: Duration = Duration::from_millis(250);
@@ -38,6 +38,40 @@ impl EndpointKeys {
     /// Draws new keys.
     pub fn generate(host: &Host) -> Self {
         Self { reset: host.random_bytes(), connection_id: host.entropy.draw() }
+    }
+}
+
+/// Makes connection ids that an endpoint can tell for its own: four random bytes, and four that sign
+/// them. quinn's own generator does the same, but does not draw through the host.
+#[derive(Clone)]
+struct ConnectionIds {
+    key: hmac::Key,
+    entropy: Arc<dyn Entropy>,
+}
+
+impl ConnectionIds {
+    const HALF: usize = 4;
+
+    fn signed(&self, nonce: &[u8]) -> ConnectionId {
+        ConnectionId::new(&[nonce, &hmac::sign(&self.key, nonce).as_ref()[..Self::HALF]].concat())
+    }
+}
+
+impl ConnectionIdGenerator for ConnectionIds {
+    fn generate_cid(&mut self) -> ConnectionId {
+        self.signed(&self.entropy.draw().to_le_bytes()[..Self::HALF])
+    }
+
+    fn validate(&self, id: &ConnectionId) -> Result<(), InvalidCid> {
+        id.get(..Self::HALF).filter(|nonce| self.signed(nonce) == *id).map(drop).ok_or(InvalidCid)
+    }
+
+    fn cid_len(&self) -> usize {
+        2 * Self::HALF
+    }
+
+    fn cid_lifetime(&self) -> Option<Duration> {
+        None
     }
 }
 
@@ -82,10 +116,11 @@ pub async fn endpoint(
     keys: &EndpointKeys,
     server: Option<ServerConfig>,
 ) -> io::Result<Endpoint> {
-    let connection_id = keys.connection_id;
+    let key = hmac::Key::new(hmac::HMAC_SHA256, &keys.connection_id.to_le_bytes());
+    let ids = ConnectionIds { key, entropy: host.entropy.clone() };
     let mut config = EndpointConfig::new(Arc::new(hmac::Key::new(hmac::HMAC_SHA256, &keys.reset)));
     config
-        .cid_generator(move || Box::new(HashedConnectionIdGenerator::from_key(connection_id)))
+        .cid_generator(move || Box::new(ids.clone()))
         // The default allows 50 resets a second in all, and a node may have many more clients.
         .min_reset_interval(Duration::ZERO)
         .rng_seed(Some(host.random_bytes()));

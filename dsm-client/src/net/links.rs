@@ -11,11 +11,10 @@ use std::time::Duration;
 use dsm_consistency::{Name, NodeId};
 use dsm_wire::{
     Channel, ClusterId, Credentials, DialError, EndpointKeys, FrameError, Hello, Host, Inbox,
-    Member, Purpose, Push, Response, Standing, Traffic, View,
+    Member, Purpose, Push, Response, Standing, Traffic, View, watch,
 };
 use parking_lot::Mutex;
 use quinn::{Connection, Endpoint};
-use tokio::sync::watch;
 
 use super::{Deadline, Lane};
 use crate::config::Affinity;

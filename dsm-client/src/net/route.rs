@@ -9,8 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dsm_consistency::{LogIndex, NodeId, Refusal};
-use dsm_wire::{Channel, DialError, Failure, PendingReply, Purpose, Push, Reply, Request};
-use tokio::sync::watch;
+use dsm_wire::{Channel, DialError, Failure, PendingReply, Purpose, Push, Reply, Request, watch};
 
 use super::{Deadline, Lane, Link, Links, Nodes, SEND_QUEUE};
 use crate::cache::{Cache, Feed};

@@ -5,6 +5,7 @@ mod inbound;
 mod log_store;
 mod network;
 mod pipeline;
+mod runtime;
 mod state_machine;
 #[cfg(test)]
 mod tests;
@@ -16,6 +17,7 @@ use std::time::Duration;
 pub(crate) use convert::Mirror;
 use dsm_consistency::NodeId;
 use dsm_consistency::log::Batch;
+use dsm_wire::Entropy;
 use dsm_wire::raft::Contact;
 pub(crate) use inbound::{handle_request, serve_appends, serve_snapshot};
 use openraft::{Config, SnapshotPolicy};
@@ -44,6 +46,7 @@ openraft::declare_raft_types!(
         NodeId = NodeId,
         Node = Contact,
         LeaderId = openraft::impls::leader_id_std::LeaderId<u64, NodeId>,
+        AsyncRuntime = runtime::Runtime,
 );
 
 pub(crate) type Raft = openraft::Raft<Types, state_machine::Applier>;
@@ -59,6 +62,7 @@ pub(crate) async fn start(
     storage: &Arc<Storage>,
     peers: Arc<Peers>,
     observer: Arc<dyn Observer>,
+    entropy: Arc<dyn Entropy>,
 ) -> Result<Raft, NodeError> {
     let election = election_timeout(heartbeat).as_millis() as u64;
     let config = Config {
@@ -81,7 +85,8 @@ pub(crate) async fn start(
     };
     let config = Arc::new(config.validate().map_err(NodeError::raft)?);
     let applier = state_machine::Applier { storage: storage.clone(), observer };
-    Raft::new(id, config, network::Network(peers), log_store::LogStore(storage.clone()), applier)
+    let (network, log) = (network::Network(peers), log_store::LogStore(storage.clone()));
+    runtime::with_entropy(entropy, Raft::new(id, config, network, log, applier))
         .await
         .map_err(NodeError::raft)
 }

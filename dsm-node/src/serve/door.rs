@@ -8,11 +8,11 @@ use dsm_wire::backup::Item;
 use dsm_wire::config::NodeLimits;
 use dsm_wire::{
     Backlog, ClusterId, Credentials, Failure, FrameError, Hello, Inbox, Outbox, Purpose, Role,
-    Welcome,
+    Welcome, watch,
 };
 use parking_lot::Mutex;
 use quinn::{Connection, Endpoint, Incoming};
-use tokio::sync::{Semaphore, watch};
+use tokio::sync::Semaphore;
 
 use super::{backup, calls};
 use crate::node::{Node, queue_limit};
