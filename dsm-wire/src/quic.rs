@@ -75,7 +75,8 @@ impl ConnectionIdGenerator for ConnectionIds {
     }
 }
 
-fn transport() -> Arc<TransportConfig> {
+/// `streams` is how many the other end may open. quinn makes room for them all with each connection.
+fn transport(streams: u32) -> Arc<TransportConfig> {
     let mut acks = AckFrequencyConfig::default();
     acks.max_ack_delay(Some(Duration::from_millis(2))).ack_eliciting_threshold(VarInt::from_u32(4));
     let mut transport = TransportConfig::default();
@@ -84,7 +85,7 @@ fn transport() -> Arc<TransportConfig> {
         .ack_frequency_config(Some(acks))
         .keep_alive_interval(Some(KEEP_ALIVE))
         .max_idle_timeout(Some(VarInt::from_u32(IDLE_TIMEOUT_MS).into()))
-        .max_concurrent_bidi_streams(STREAMS.into())
+        .max_concurrent_bidi_streams(streams.into())
         .max_concurrent_uni_streams(0u32.into())
         .datagram_receive_buffer_size(None)
         .stream_receive_window(STREAM_WINDOW.into())
@@ -97,7 +98,7 @@ fn transport() -> Arc<TransportConfig> {
 pub fn client_config(credentials: &Credentials) -> Result<ClientConfig, TlsError> {
     let tls = QuicClientConfig::try_from(credentials.client()?).map_err(TlsError::setup)?;
     let mut config = ClientConfig::new(Arc::new(tls));
-    config.transport_config(transport());
+    config.transport_config(transport(0));
     Ok(config)
 }
 
@@ -105,7 +106,7 @@ pub fn client_config(credentials: &Credentials) -> Result<ClientConfig, TlsError
 pub fn server_config(credentials: &Credentials) -> Result<ServerConfig, TlsError> {
     let tls = QuicServerConfig::try_from(credentials.server()?).map_err(TlsError::setup)?;
     let mut config = ServerConfig::with_crypto(Arc::new(tls));
-    config.transport_config(transport());
+    config.transport_config(transport(STREAMS));
     Ok(config)
 }
 

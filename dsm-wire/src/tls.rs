@@ -157,7 +157,11 @@ fn read_pem<T: PemObject>(path: &Path, purpose: &'static str) -> Result<Vec<T>, 
     reason = "ring lacks post-quantum key exchange, but builds with only a C compiler"
 )]
 fn provider() -> Arc<rustls::crypto::CryptoProvider> {
-    Arc::new(rustls::crypto::ring::default_provider())
+    let mut provider = rustls::crypto::ring::default_provider();
+    // Given the choice, rustls takes P-384, which costs many times as much as the rest of a
+    // handshake. X25519 is as strong as the Ed25519 keys of the certificates.
+    provider.kx_groups = vec![rustls::crypto::ring::kx_group::X25519];
+    Arc::new(provider)
 }
 
 fn protocols() -> Vec<Vec<u8>> {
