@@ -1,0 +1,94 @@
+//! The end of a run: read each region through each node until they agree, then check its history.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use dsm_client::{Client, Model};
+use dsm_node::NodeError;
+use dsm_wire::Host;
+use futures::future::try_join_all;
+use parking_lot::Mutex;
+
+use crate::configs;
+use crate::workload::{Stage, Subject};
+use crate::world::MachineId;
+
+const RETRY: Duration = Duration::from_millis(100);
+
+pub(crate) struct Audit {
+    stage: Arc<Stage>,
+    nodes: Vec<MachineId>,
+    /// What stood in the way of the last attempt.
+    obstacle: Mutex<Option<String>>,
+}
+
+impl Audit {
+    pub(crate) fn new(stage: Arc<Stage>, nodes: Vec<MachineId>) -> Arc<Self> {
+        Arc::new(Self { stage, nodes, obstacle: Mutex::new(Some("no node has answered".into())) })
+    }
+
+    /// Why the audit is not over, if it is not.
+    pub(crate) fn awaited(&self) -> Option<String> {
+        self.obstacle.lock().clone()
+    }
+
+    pub(crate) async fn run(self: Arc<Self>, host: Host) -> Result<(), NodeError> {
+        let connect = |&node: &MachineId| {
+            let config = configs::client(MachineId::Admin, &[node]).node(node.to_string());
+            dsm_client::internal::connect(config.cache_bytes(0), host.clone())
+        };
+        let connect_all = || async {
+            try_join_all(self.nodes.iter().map(connect)).await.map_err(|error| error.to_string())
+        };
+        let clients = self.persist(connect_all).await;
+        for subject in &self.stage.subjects {
+            let memory = self.persist(|| self.agreed_memory(subject, &clients)).await;
+            if let Err(violation) = subject.workload.check(&memory) {
+                self.stage.trace.fail(format_args!("region {}: {violation}", subject.name));
+            }
+        }
+        *self.obstacle.lock() = None;
+        Ok(())
+    }
+
+    async fn persist<T, F: Future<Output = Result<T, String>>>(
+        &self,
+        attempt: impl Fn() -> F,
+    ) -> T {
+        loop {
+            match attempt().await {
+                Ok(result) => return result,
+                Err(obstacle) => *self.obstacle.lock() = Some(obstacle),
+            }
+            tokio::time::sleep(RETRY).await;
+        }
+    }
+
+    async fn agreed_memory(
+        &self,
+        subject: &Subject,
+        clients: &[Client],
+    ) -> Result<Vec<u8>, String> {
+        let read = async |client: &Client| {
+            let region = client.region(&subject.name).open().await?;
+            // A mirror may lag, and what is checked must include every acknowledged write.
+            if matches!(
+                subject.model,
+                Model::Sequential | Model::Weak | Model::Release | Model::LazyRelease
+            ) {
+                region.sync().await?;
+            }
+            subject.workload.dump(&region).await
+        };
+        let mut copies = (try_join_all(clients.iter().map(read)).await)
+            .map_err(|error| format!("region {}: {error}", subject.name))?;
+        let odd = copies.iter().position(|copy| *copy != copies[0]);
+        match odd.filter(|_| subject.workload.converges()) {
+            Some(odd) => Err(format!(
+                "region {} differs between {} and {}",
+                subject.name, self.nodes[0], self.nodes[odd]
+            )),
+            None => Ok(copies.swap_remove(0)),
+        }
+    }
+}

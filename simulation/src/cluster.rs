@@ -1,0 +1,175 @@
+//! Keeps the programs of a run going, as a service manager would, and judges how they end.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use dsm_node::{NodeError, StorageError};
+use tokio::sync::oneshot;
+
+use crate::chance::Chance;
+use crate::configs;
+use crate::coverage::Seen;
+use crate::plan::Plan;
+use crate::workload::Stage;
+use crate::world::{Drive, Exit, MachineId, Mishap, World};
+
+/// How often the programs are looked after.
+const TICK: Duration = Duration::from_millis(5);
+/// Clients that start sooner mostly spend handshakes on nodes that must turn them away.
+const TIME_TO_FORM: Duration = Duration::from_millis(80);
+/// How long a node may run on after its disk has reported an error.
+const TIME_TO_STOP: Duration = Duration::from_secs(1);
+
+/// A program that ought to be running.
+#[derive(Default)]
+struct Service {
+    /// Once it has ended, it stays down until then.
+    down_until: Duration,
+    /// Dropping this asks a node to stop.
+    shutdown: Option<oneshot::Sender<()>>,
+    on_failed_disk: Duration,
+    /// Whether it is being removed from the cluster, and so is to stop of its own accord.
+    is_leaving: bool,
+}
+
+pub(crate) struct Cluster<'a> {
+    pub(crate) world: World,
+    pub(crate) stage: Arc<Stage>,
+    pub(crate) plan: &'a Plan,
+    services: BTreeMap<MachineId, Service>,
+    chance: Chance,
+}
+
+impl<'a> Cluster<'a> {
+    pub(crate) fn new(plan: &'a Plan, world: World, stage: Arc<Stage>, chance: Chance) -> Self {
+        let mut cluster = Self { world, stage, plan, services: BTreeMap::new(), chance };
+        (1..=plan.nodes).map(MachineId::Node).for_each(|node| cluster.install(node));
+        let down_until = if plan.rough_start { Duration::ZERO } else { TIME_TO_FORM };
+        let client =
+            |number| (MachineId::Client(number), Service { down_until, ..Service::default() });
+        cluster.services.extend((1..=plan.clients).map(client));
+        cluster
+    }
+
+    /// Gives a machine an empty disk, and keeps a node running on it.
+    pub(crate) fn install(&mut self, node: MachineId) {
+        let drive = Drive::new(self.plan.segment_bytes, self.world.trace.clone());
+        let machine = self.world.machine(node);
+        machine.crash();
+        (machine.drive, machine.disk_latency) = (Some(drive), self.plan.disk_latency);
+        self.services.insert(node, Service::default());
+    }
+
+    pub(crate) fn machines(&self) -> Vec<MachineId> {
+        self.services.keys().copied().collect()
+    }
+
+    pub(crate) fn nodes(&self) -> Vec<MachineId> {
+        self.machines().into_iter().filter(|id| matches!(id, MachineId::Node(_))).collect()
+    }
+
+    /// Any node, and half of the time the leader.
+    pub(crate) fn pick_node(&self, chance: &Chance) -> MachineId {
+        let (nodes, leader) = (self.nodes(), self.world.trace.leader());
+        let leader = leader.filter(|leader| nodes.contains(leader) && chance.percent(50));
+        leader.unwrap_or_else(|| chance.pick(&nodes))
+    }
+
+    /// Keeps a program down until then, if it ends sooner.
+    pub(crate) fn hold_down(&mut self, id: MachineId, until: Duration) {
+        self.services.entry(id).and_modify(|service| service.down_until = until);
+    }
+
+    pub(crate) fn ask_to_stop(&mut self, node: MachineId) {
+        self.services.entry(node).and_modify(|service| service.shutdown = None);
+    }
+
+    /// Lets a node stop of its own accord, and then leaves it stopped.
+    pub(crate) fn let_leave(&mut self, node: MachineId) {
+        self.services.entry(node).and_modify(|service| service.is_leaving = true);
+    }
+
+    pub(crate) fn leaving(&self) -> Option<MachineId> {
+        self.services.iter().find(|(_, service)| service.is_leaving).map(|(&node, _)| node)
+    }
+
+    /// Ends every fault, and lets every program start.
+    pub(crate) fn heal(&mut self) {
+        self.world.heal();
+        for (&id, service) in &mut self.services {
+            service.down_until = Duration::ZERO;
+            self.world.machine(id).disk_latency = self.plan.disk_latency;
+        }
+    }
+
+    /// Lets a little time pass.
+    pub(crate) fn tick(&mut self) {
+        for id in self.machines() {
+            if let Some(exit) = self.world.machine(id).take_exit() {
+                self.judge(id, exit);
+            }
+            if self.world.machine(id).is_running() {
+                self.watch_disk(id);
+            } else if self.services.get(&id).is_some_and(|it| it.down_until <= self.world.now) {
+                self.start(id);
+            }
+        }
+        self.world.run_for(TICK);
+    }
+
+    fn start(&mut self, id: MachineId) {
+        let (now, nodes) = (self.world.now, self.nodes());
+        self.world.trace.note(format_args!("{id} starts"));
+        let machine = self.world.machine(id);
+        let Some(drive) = machine.drive.clone() else {
+            let (stage, chance) = (self.stage.clone(), self.chance.fork());
+            return machine.start(now, |host| stage.run_client(id, nodes, host, chance));
+        };
+        if self.stage.is_stormy() && self.chance.percent(15) {
+            drive.arm(self.chance.within(0..30), Mishap::Crash);
+        }
+        let (config, credentials) = configs::node(id, &nodes, &self.plan.tuning);
+        let (shutdown, asked) = oneshot::channel();
+        machine.start(now, |host| {
+            dsm_node::run_on(config, credentials, host, Arc::new(drive), async {
+                drop(asked.await)
+            })
+        });
+        self.services.entry(id).and_modify(|service| {
+            (service.shutdown, service.on_failed_disk) = (Some(shutdown), Duration::ZERO)
+        });
+    }
+
+    fn judge(&mut self, id: MachineId, exit: Exit) {
+        let trace = &self.world.trace;
+        trace.note(format_args!("{id} has ended: {exit:?}"));
+        let service = &self.services[&id];
+        let (was_asked, is_leaving) = (service.shutdown.is_none(), service.is_leaving);
+        match exit {
+            Exit::Crashed if matches!(id, MachineId::Node(_)) => trace.count(Seen::NodeCrash),
+            Exit::Crashed => trace.count(Seen::ClientCrash),
+            Exit::Returned { result: Ok(()), .. } if was_asked => trace.count(Seen::CleanStop),
+            Exit::Returned { result: Ok(()), .. } if is_leaving => drop(self.services.remove(&id)),
+            Exit::Returned {
+                result: Err(NodeError::Storage(StorageError::Io { .. })),
+                disk_failed: true,
+            } => trace.count(Seen::DiskError),
+            Exit::Returned { result, .. } => trace.fail(format_args!("{id} stopped: {result:?}")),
+        }
+    }
+
+    fn watch_disk(&mut self, id: MachineId) {
+        let now = self.world.now;
+        let machine = self.world.machine(id);
+        if let Some(service) = self.services.get_mut(&id)
+            && machine.drive.as_ref().and_then(Drive::struck).is_some()
+            && !machine.is_paused(now)
+        {
+            service.on_failed_disk += TICK;
+            if service.on_failed_disk > TIME_TO_STOP {
+                self.world.trace.fail(format_args!("{id} runs on after an error of its disk"));
+            }
+        }
+    }
+}

@@ -1,0 +1,85 @@
+//! The settings and certificates of simulated nodes and clients.
+//!
+//! Certificates are made once for each process, and all its runs share them.
+
+use std::collections::BTreeMap;
+use std::error::Error;
+use std::path::Path;
+use std::sync::LazyLock;
+
+use dsm_client::Config;
+use dsm_wire::config::{CLIENT_FILE, NodeConfig, TlsFiles, Tuning};
+use dsm_wire::{Authority, Credentials, Issued, Role};
+use parking_lot::Mutex;
+
+use crate::world::MachineId;
+
+type Result<T> = std::result::Result<T, Box<dyn Error>>;
+
+const TLS: &str = "[tls]\nca = 'ca.pem'\ncertificate = 'certificate.pem'\nkey = 'key.pem'\n";
+const NEEDS: &str = "the simulation needs a temporary folder for its certificates";
+
+static AUTHORITY: LazyLock<Authority> = LazyLock::new(|| Authority::generate().expect(NEEDS));
+
+/// A serial number that happens to start with zero makes a certificate shorter, and with it a
+/// handshake's datagrams. The longest of a few has the same size in every process.
+fn issue(role: Role) -> Result<Issued> {
+    let size = |issued: &Issued| issued.certificate.replace(['=', '\n'], "").len();
+    let mut longest = AUTHORITY.issue(role, "simulation")?;
+    for _ in 0..4 {
+        longest = std::cmp::max_by_key(longest, AUTHORITY.issue(role, "simulation")?, size);
+    }
+    Ok(longest)
+}
+
+/// Certificates are loaded only from files, so this puts some in a folder while `load` runs.
+fn with_files<T>(role: Role, load: impl FnOnce(&Path) -> Result<T>) -> Result<T> {
+    let (folder, issued) = (tempfile::tempdir()?, issue(role)?);
+    std::fs::write(folder.path().join("ca.pem"), AUTHORITY.own()?.certificate)?;
+    std::fs::write(folder.path().join("certificate.pem"), issued.certificate)?;
+    std::fs::write(folder.path().join("key.pem"), issued.key)?;
+    load(folder.path())
+}
+
+fn tables(nodes: &[MachineId]) -> String {
+    let lines = nodes.iter().map(|node| format!("{node} = '{}'\n", node.node_address()));
+    format!("{TLS}[nodes]\n{}", lines.collect::<String>())
+}
+
+pub(crate) fn node(
+    id: MachineId,
+    nodes: &[MachineId],
+    tuning: &Tuning,
+) -> (NodeConfig, Credentials) {
+    static CREDENTIALS: LazyLock<Credentials> = LazyLock::new(|| {
+        let load = |folder: &Path| {
+            let [ca, certificate, key] =
+                ["ca.pem", "certificate.pem", "key.pem"].map(|file| folder.join(file));
+            Ok(Credentials::load(&TlsFiles { ca, certificate, key })?)
+        };
+        with_files(Role::Node, load).expect(NEEDS)
+    });
+    let text = format!("name = '{id}'\ndata_dir = 'data'\n{}", tables(nodes));
+    let config: NodeConfig = toml::from_str(&text).expect("the text is a node's config");
+    (NodeConfig { tuning: tuning.clone(), ..config }, CREDENTIALS.clone())
+}
+
+/// The config of a client on this machine, which knows of these nodes.
+pub(crate) fn client(id: MachineId, nodes: &[MachineId]) -> Config {
+    static LOADED: Mutex<BTreeMap<(bool, Vec<MachineId>), Config>> = Mutex::new(BTreeMap::new());
+    let is_admin = id == MachineId::Admin;
+    let load = || {
+        let loaded = with_files(if is_admin { Role::Admin } else { Role::Client }, |folder| {
+            std::fs::write(folder.join(CLIENT_FILE), tables(nodes))?;
+            Ok(Config::from_dir(folder)?)
+        });
+        loaded.expect(NEEDS)
+    };
+    // The default label holds the process id, which would differ in a replay.
+    LOADED
+        .lock()
+        .entry((is_admin, nodes.to_vec()))
+        .or_insert_with(load)
+        .clone()
+        .label(id.to_string())
+}

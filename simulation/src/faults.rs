@@ -1,0 +1,135 @@
+//! The things that go wrong.
+//!
+//! Faults overlap freely, and nothing keeps a majority alive: the promises must hold even when no
+//! progress can be made. Half of them aim at the leader, where they do the most.
+
+use std::time::Duration;
+
+use crate::chance::Chance;
+use crate::cluster::Cluster;
+use crate::coverage::Seen;
+use crate::world::{Effect, Impairment, MachineId, Mishap};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Fault {
+    Crash,
+    /// Every node crashes at once.
+    Blackout,
+    /// A node is asked to stop.
+    Restart,
+    DiskError,
+    SlowDisk,
+    Pause,
+    ClientPause,
+    ClientCrash,
+    /// A node and some other machines are cut off from the rest.
+    Partition,
+    /// The same, in one direction only.
+    OneWayPartition,
+    /// A client is cut off from some nodes or from all.
+    ClientPartition,
+    /// Two nodes are cut off from each other, and both still reach the rest.
+    BrokenLink,
+    Loss,
+    Delay,
+    Repeats,
+}
+
+impl Fault {
+    pub(crate) const ALL: [Self; 15] = [
+        Self::Crash,
+        Self::Blackout,
+        Self::Restart,
+        Self::DiskError,
+        Self::SlowDisk,
+        Self::Pause,
+        Self::ClientPause,
+        Self::ClientCrash,
+        Self::Partition,
+        Self::OneWayPartition,
+        Self::ClientPartition,
+        Self::BrokenLink,
+        Self::Loss,
+        Self::Delay,
+        Self::Repeats,
+    ];
+
+    pub(crate) fn strike(self, cluster: &mut Cluster<'_>, chance: &Chance) {
+        let (nodes, all, trace) = (
+            cluster.nodes(),
+            [cluster.machines(), vec![MachineId::Admin]].concat(),
+            cluster.world.trace.clone(),
+        );
+        let node = cluster.pick_node(chance);
+        let client = MachineId::Client(chance.within(0..cluster.plan.clients) + 1);
+        let until = cluster.world.now + duration(chance);
+        let some = |of: &[MachineId], percent| -> Vec<MachineId> {
+            of.iter().copied().filter(|_| chance.percent(percent)).collect()
+        };
+        let (inside, outside): (Vec<_>, Vec<_>) =
+            all.iter().partition(|&&id| id == node || chance.percent(25));
+        let mut impair = |from: &[MachineId], to: &[MachineId], effect| {
+            let (from, to) = (from.to_vec(), to.to_vec());
+            cluster.world.network.impair(Impairment { from, to, effect, until });
+        };
+        let mut cut = |one: &[MachineId], other: &[MachineId]| {
+            trace.count(Seen::Partition);
+            impair(one, other, Effect::Lose(100));
+            impair(other, one, Effect::Lose(100));
+        };
+        match self {
+            Self::Partition => cut(&inside, &outside),
+            Self::ClientPartition => cut(&[client], &some(&nodes, chance.pick(&[50, 100]))),
+            Self::BrokenLink => cut(&[node], &[chance.pick(&nodes)]),
+            Self::OneWayPartition => {
+                trace.count(Seen::OneWayPartition);
+                let (from, to) = chance.pick(&[(&inside, &outside), (&outside, &inside)]);
+                impair(from, to, Effect::Lose(100));
+            }
+            Self::Loss => impair(&some(&all, 70), &all, Effect::Lose(chance.pick(&[5, 20, 50]))),
+            Self::Delay => {
+                impair(&some(&all, 50), &some(&all, 50), Effect::Delay(chance.millis(5..300)))
+            }
+            Self::Repeats => impair(&some(&all, 50), &all, Effect::Repeat(chance.millis(5..500))),
+            Self::Blackout => nodes.iter().for_each(|&node| self.hit(cluster, node, until, chance)),
+            Self::ClientPause | Self::ClientCrash => self.hit(cluster, client, until, chance),
+            _ => self.hit(cluster, node, until, chance),
+        }
+    }
+
+    /// Strikes one machine.
+    fn hit(self, cluster: &mut Cluster<'_>, id: MachineId, until: Duration, chance: &Chance) {
+        let trace = cluster.world.trace.clone();
+        trace.note(format_args!("{self:?} of {id} until {until:?}"));
+        let machine = cluster.world.machine(id);
+        match (self, &machine.drive) {
+            (Self::Pause | Self::ClientPause, _) => {
+                trace.count(if self == Self::Pause { Seen::NodePause } else { Seen::ClientPause });
+                return machine.pause(until);
+            }
+            (Self::SlowDisk, _) => {
+                machine.disk_latency = chance.millis(1..100);
+                return;
+            }
+            (Self::Restart, _) => cluster.ask_to_stop(id),
+            (Self::DiskError, Some(drive)) => drive.arm(chance.within(0..20), Mishap::Error),
+            // A crash at a random time seldom finds the disk at work, so some wait for it.
+            (Self::Crash, Some(drive)) if chance.percent(60) => {
+                drive.arm(chance.within(0..20), Mishap::Crash)
+            }
+            _ => machine.crash(),
+        }
+        cluster.hold_down(id, until);
+    }
+}
+
+/// How long a fault lasts: less than an election, about a lease, more than a session, or more than
+/// a connection's idle timeout.
+fn duration(chance: &Chance) -> Duration {
+    chance.millis(match chance.within(0..100) {
+        0..30 => 5..100,
+        30..65 => 100..500,
+        65..96 => 500..1300,
+        _ => 3000..4000,
+    })
+}

@@ -1,0 +1,144 @@
+//! An administrator, who changes the membership in the midst of the faults.
+//!
+//! Changes are made one at a time, and each is asked for again until it is reported complete. A
+//! node that has been removed must then stop by itself.
+
+use std::time::Duration;
+
+use dsm_client::internal::{change_members, connect, members};
+use dsm_client::{Client, Config};
+use dsm_node::NodeError;
+use dsm_wire::{Host, MemberChange};
+
+use crate::chance::Chance;
+use crate::cluster::Cluster;
+use crate::configs;
+use crate::coverage::Seen;
+use crate::trace::Trace;
+use crate::world::MachineId;
+
+const RETRY: Duration = Duration::from_millis(100);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Change {
+    AddVoter,
+    AddReplica,
+    Remove,
+    /// A node's disk is wiped, and the node is admitted in place of its former self.
+    Replace,
+}
+
+impl Change {
+    /// Draws changes that take a node only from three voters or more, so that a majority is left.
+    pub(crate) fn draw(count: usize, mut voters: u8, chance: &Chance) -> Vec<Self> {
+        use Change::*;
+        let change = |_| {
+            let change = match voters {
+                ..3 => chance.pick(&[AddVoter, AddVoter, AddReplica]),
+                _ => {
+                    chance.pick(&[AddVoter, AddVoter, AddReplica, Remove, Remove, Replace, Replace])
+                }
+            };
+            voters = voters + u8::from(change == AddVoter) - u8::from(change == Remove);
+            change
+        };
+        (0..count).map(change).collect()
+    }
+
+    pub(crate) fn takes_a_node(self) -> bool {
+        matches!(self, Self::Remove | Self::Replace)
+    }
+}
+
+pub(crate) struct Admin {
+    /// How many of the plan's changes have been begun.
+    begun: usize,
+    /// When the first is due.
+    due: Duration,
+    chance: Chance,
+}
+
+impl Admin {
+    pub(crate) fn new(cluster: &Cluster<'_>, chance: Chance) -> Self {
+        let due = cluster.world.now + chance.within(Duration::ZERO..cluster.plan.storm / 2);
+        Self { begun: 0, due, chance }
+    }
+
+    /// Begins the next change if it is time to, and names what is left to do.
+    pub(crate) fn tend(&mut self, cluster: &mut Cluster<'_>) -> Option<String> {
+        if cluster.world.machine(MachineId::Admin).is_running() {
+            return Some(format!("{:?} is under way", cluster.plan.changes[self.begun - 1]));
+        }
+        if let Some(node) = cluster.leaving() {
+            return Some(format!("{node} has been removed, and runs on"));
+        }
+        let &change = cluster.plan.changes.get(self.begun)?;
+        if cluster.world.now >= self.due {
+            self.begun += 1;
+            self.begin(change, cluster);
+        }
+        Some(format!("{change:?} is due"))
+    }
+
+    fn begin(&self, change: Change, cluster: &mut Cluster<'_>) {
+        let (nodes, trace) = (cluster.nodes(), cluster.world.trace.clone());
+        let node = match change.takes_a_node() {
+            true => cluster.pick_node(&self.chance),
+            false => MachineId::Node(cluster.plan.nodes + self.begun as u8),
+        };
+        trace.note(format_args!("{change:?} {node}"));
+        match change {
+            Change::Remove => cluster.let_leave(node),
+            _ => cluster.install(node),
+        }
+        let name = node.to_string().parse().expect("a machine's name suits a node");
+        let (address, voter) = (node.node_address().into(), change == Change::AddVoter);
+        let (request, seen) = match change {
+            Change::Remove => (MemberChange::Remove { name }, Seen::Removal),
+            Change::Replace => {
+                (MemberChange::Replace { name, address: Some(address) }, Seen::Replacement)
+            }
+            _ => (MemberChange::Add { name, address, voter }, Seen::Addition),
+        };
+        trace.count(seen);
+        let (config, now) = (configs::client(MachineId::Admin, &nodes), cluster.world.now);
+        cluster
+            .world
+            .machine(MachineId::Admin)
+            .start(now, |host| insist(request, config, host, trace));
+    }
+}
+
+async fn insist(
+    change: MemberChange,
+    config: Config,
+    host: Host,
+    trace: Trace,
+) -> Result<(), NodeError> {
+    let config = config.cache_bytes(0).timeout(Duration::from_secs(1));
+    let mut connected = None;
+    loop {
+        let attempt = async {
+            let client = match &connected {
+                Some(client) => client,
+                None => connected.insert(connect(config.clone(), host.clone()).await?),
+            };
+            ask(client, &change, &trace).await
+        };
+        match attempt.await {
+            Ok(()) => return Ok(()),
+            Err(error) => trace.note(error),
+        }
+        tokio::time::sleep(RETRY).await;
+    }
+}
+
+async fn ask(client: &Client, change: &MemberChange, trace: &Trace) -> dsm_client::Result<()> {
+    // An earlier attempt may have succeeded unseen, and removing a stranger is an error.
+    if let MemberChange::Remove { name } = change
+        && members(client).await?.iter().all(|member| member.name != *name)
+    {
+        return Ok(());
+    }
+    change_members(client, change.clone(), |step| trace.note(step)).await
+}

@@ -1,0 +1,97 @@
+//! What a seed chooses before its run begins.
+//!
+//! Each run uses only some of the faults and a few of the models. Narrow runs that differ widely
+//! reach states that an even mix of everything never does.
+
+use std::time::Duration;
+
+use dsm_client::Model;
+use dsm_wire::ByteSize;
+use dsm_wire::config::Tuning;
+
+use crate::chance::Chance;
+use crate::faults::Fault;
+use crate::membership::Change;
+use crate::workload::Activity;
+
+#[derive(Debug)]
+pub(crate) struct Plan {
+    pub(crate) nodes: u8,
+    pub(crate) clients: u8,
+    pub(crate) regions: Vec<(Model, Activity)>,
+    pub(crate) tuning: Tuning,
+    pub(crate) segment_bytes: u64,
+    pub(crate) latency: Duration,
+    pub(crate) disk_latency: Duration,
+    pub(crate) drifts: bool,
+    pub(crate) faults: Vec<Fault>,
+    pub(crate) changes: Vec<Change>,
+    /// The mean time between faults.
+    pub(crate) fault_interval: Duration,
+    /// Whether the faults begin before the cluster has formed.
+    pub(crate) rough_start: bool,
+    /// How long the faults go on.
+    pub(crate) storm: Duration,
+}
+
+/// The models, each as often as it is to be drawn.
+const MODELS: [Model; 20] = {
+    use Model::*;
+    [
+        Linearizable,
+        Linearizable,
+        Linearizable,
+        Linearizable,
+        Linearizable,
+        Sequential,
+        Sequential,
+        Sequential,
+        Weak,
+        Release,
+        LazyRelease,
+        Entry,
+        Abd,
+        Abd,
+        AbdRegular,
+        Causal,
+        Causal,
+        CausalMemory,
+        Pram,
+        Slow,
+    ]
+};
+
+impl Plan {
+    pub(crate) fn draw(chance: &Chance) -> Self {
+        let region = |_| {
+            let model = chance.pick(&MODELS);
+            (model, chance.pick(Activity::suited_to(model)))
+        };
+        let mut faults: Vec<Fault> =
+            Fault::ALL.into_iter().filter(|_| chance.percent(35)).collect();
+        faults.push(chance.pick(&Fault::ALL));
+        let nodes = chance.pick(&[1, 2, 3, 3, 3, 3, 3, 3, 3, 3, 3, 4, 5]);
+        // A founder that is wiped before the cluster has formed cannot be replaced.
+        let rough_start = chance.percent(12);
+        let changes = if rough_start { 0 } else { chance.pick(&[0, 0, 0, 0, 0, 1, 1, 2]) };
+        Self {
+            nodes,
+            clients: chance.pick(&[2, 2, 3, 3, 3, 4]),
+            regions: (0..chance.pick(&[1, 2, 2, 3])).map(region).collect(),
+            tuning: Tuning {
+                heartbeat: Duration::from_millis(chance.pick(&[15, 25, 50])),
+                checkpoint_bytes: ByteSize(chance.pick(&[1 << 10, 8 << 10, 1 << 20])),
+                log_bytes: ByteSize(chance.pick(&[1 << 10, 4 << 10, 1 << 20])),
+            },
+            segment_bytes: chance.pick(&[512, 4 << 10, 16 << 10]),
+            latency: Duration::from_micros(chance.pick(&[100, 500, 2000])),
+            disk_latency: Duration::from_micros(chance.pick(&[300, 2000, 8000])),
+            drifts: chance.percent(60),
+            faults,
+            changes: Change::draw(changes, nodes, chance),
+            fault_interval: Duration::from_millis(chance.pick(&[150, 300, 500])),
+            rough_start,
+            storm: chance.millis(if chance.percent(8) { 4000..6000 } else { 1500..3000 }),
+        }
+    }
+}

@@ -1,0 +1,105 @@
+//! What the clients do, and how it is judged.
+//!
+//! Each region has one [`Workload`], and each client runs one process of it at a time. A workload
+//! sees the calls of all its processes in true order, which none of them could.
+
+mod bulletins;
+mod counter;
+mod locks;
+mod process;
+mod registers;
+mod stage;
+
+use std::time::Duration;
+
+use dsm_checker::Verdict;
+use dsm_client::{Model, Region, RegionBuilder};
+use futures::future::BoxFuture;
+use process::{Outcome, Process};
+pub(crate) use stage::{Phase, Stage, Subject};
+
+use crate::chance::Chance;
+use crate::plan::Plan;
+
+const PAGE: u64 = 4096;
+const REGION_SIZE: u64 = 3 * PAGE;
+/// Real time, and far more than a check of a few hundred calls needs.
+const CHECK_LIMIT: Duration = Duration::from_secs(60);
+
+pub(crate) trait Workload: Send + Sync {
+    /// States what the region and its handles are like.
+    fn shape(&self, builder: RegionBuilder) -> RegionBuilder {
+        builder.size(REGION_SIZE)
+    }
+
+    /// Makes calls for as long as the process may proceed.
+    fn play<'a>(&'a self, process: &'a mut Process) -> BoxFuture<'a, ()>;
+
+    /// Reads the whole region.
+    fn dump<'a>(&'a self, region: &'a Region) -> BoxFuture<'a, dsm_client::Result<Vec<u8>>> {
+        Box::pin(read_all(region))
+    }
+
+    /// Whether every node must come to hold the same bytes.
+    fn converges(&self) -> bool {
+        true
+    }
+
+    /// Judges all the calls, given what the region held after them.
+    fn check(&self, memory: &[u8]) -> Result<(), String>;
+}
+
+/// The kinds of workload.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Activity {
+    Registers,
+    Counter,
+    Locks,
+    Syncs,
+    Barriers,
+    Flushes,
+}
+
+impl Activity {
+    /// Those that a model offers, each as often as it is to be drawn.
+    pub(crate) fn suited_to(model: Model) -> &'static [Self] {
+        use Activity::*;
+        match model {
+            Model::Linearizable => &[Registers, Registers, Registers, Counter, Locks, Locks],
+            Model::Sequential => &[Registers, Registers, Counter, Locks, Syncs],
+            Model::Weak => &[Syncs, Syncs, Locks, Counter],
+            Model::Release | Model::LazyRelease => &[Locks, Locks, Barriers, Syncs, Counter],
+            Model::Entry => &[Locks],
+            Model::Abd | Model::AbdRegular => &[Registers],
+            _ => &[Registers, Registers, Flushes],
+        }
+    }
+
+    fn workload(self, model: Model, plan: &Plan, chance: &Chance) -> Box<dyn Workload> {
+        match self {
+            Self::Registers => Box::new(registers::Registers::new(model, chance)),
+            Self::Counter => Box::new(counter::Counter::default()),
+            Self::Locks => Box::new(locks::Locks::new(model)),
+            Self::Syncs | Self::Barriers | Self::Flushes => {
+                Box::new(bulletins::Bulletins::new(self, plan))
+            }
+        }
+    }
+}
+
+async fn read_all(region: &Region) -> dsm_client::Result<Vec<u8>> {
+    let mut memory = vec![0; region.size() as usize];
+    region.read(0, &mut memory).await.map(|()| memory)
+}
+
+fn word_at(memory: &[u8], offset: u64) -> u64 {
+    u64::from_le_bytes(std::array::from_fn(|index| memory[offset as usize + index]))
+}
+
+fn require_valid(verdict: Result<Verdict, impl ToString>) -> Result<(), String> {
+    match verdict.map_err(|error| error.to_string())? {
+        Verdict::Valid => Ok(()),
+        Verdict::Invalid(violation) => Err(violation.to_string()),
+        Verdict::Unknown => Err("the checker could not decide".into()),
+    }
+}

@@ -1,0 +1,148 @@
+//! One process: a handle on a region, its pace, and what it makes of each call's result.
+
+use std::fmt::{Debug, Display};
+use std::sync::Arc;
+
+use dsm_client::{Client, Error, Model, Region};
+
+use super::stage::{Phase, Seat, Stage};
+use crate::chance::Chance;
+use crate::coverage::Seen;
+use crate::trace::Trace;
+
+/// What a caller knows of a call's effect.
+#[derive(Debug)]
+pub(super) enum Outcome<T> {
+    Done(T),
+    /// It did not happen, and never will.
+    Failed,
+    /// It may have happened, or may yet.
+    Unknown,
+}
+
+impl<T> Outcome<T> {
+    pub(super) fn done(self) -> Option<T> {
+        match self {
+            Self::Done(value) => Some(value),
+            _ => None,
+        }
+    }
+}
+
+/// Sorts an error by its effect. One that no fault can excuse fails the run.
+pub(super) fn classify<T>(trace: &Trace, call: impl Display, error: &Error) -> Outcome<T> {
+    trace.note(format_args!("{call}: {error}"));
+    match error {
+        Error::OutcomeUnknown { .. } => {
+            trace.count(Seen::UnknownOutcome);
+            return Outcome::Unknown;
+        }
+        Error::Unavailable { .. } => trace.count(Seen::Refusal),
+        Error::LockLost { .. } => trace.count(Seen::LostLock),
+        Error::BarrierBroken { .. } => trace.count(Seen::BrokenBarrier),
+        Error::ContinuityLost { .. } => trace.count(Seen::LostContinuity),
+        _ => trace.fail(format_args!("{call}: {error:?}")),
+    }
+    Outcome::Failed
+}
+
+pub(crate) struct Process {
+    pub(super) id: u64,
+    pub(super) seat: Seat,
+    pub(super) region: Arc<Region>,
+    pub(super) chance: Chance,
+    pub(super) stage: Arc<Stage>,
+    client: Client,
+    /// The phase in which the present round of calls began.
+    round: Phase,
+    has_lost_continuity: bool,
+}
+
+impl Process {
+    pub(super) fn new(
+        stage: Arc<Stage>,
+        seat: Seat,
+        client: Client,
+        region: Region,
+        chance: Chance,
+    ) -> Self {
+        let (id, round, region) = (stage.serial(), stage.phase(), Arc::new(region));
+        Self { id, seat, region, chance, stage, client, round, has_lost_continuity: false }
+    }
+
+    /// Waits for the next round of calls, and says whether there is one. Rounds come in bursts, so
+    /// that few calls still make many races.
+    pub(super) async fn proceed(&mut self) -> bool {
+        let pause = if self.chance.percent(50) { 0..3 } else { 10..120 };
+        tokio::time::sleep(self.chance.millis(pause)).await;
+        self.round = self.stage.phase();
+        self.round != Phase::End && !self.has_lost_continuity
+    }
+
+    /// Whether the run is waiting for this process to make progress.
+    pub(super) fn is_awaited(&self) -> bool {
+        self.stage.awaits(self.seat)
+    }
+
+    /// Notes that the present round has done all that it set out to.
+    pub(super) fn progressed(&self) {
+        self.stage.satisfy(self.seat, self.round);
+    }
+
+    /// Makes a call and waits for its result.
+    pub(super) async fn call<T: Debug>(
+        &mut self,
+        what: impl Display,
+        call: impl Future<Output = dsm_client::Result<T>>,
+    ) -> Outcome<T> {
+        let (trace, what) = (&self.stage.trace, self.describe(what));
+        trace.note(format_args!("{what} ..."));
+        let (hits, mut call) = (self.client.stats().hits, std::pin::pin!(call));
+        let at_once = futures::poll!(&mut call);
+        if self.client.stats().hits > hits {
+            let is_leased = self.region.model() == Model::Linearizable;
+            trace.count(if is_leased { Seen::LeaseHit } else { Seen::MirrorHit });
+        }
+        let result = match at_once {
+            std::task::Poll::Ready(result) => result,
+            std::task::Poll::Pending => call.await,
+        };
+        match result {
+            Ok(value) => {
+                trace.note(format_args!("{what}: {value:?}"));
+                trace.count(Seen::Success);
+                Outcome::Done(value)
+            }
+            Err(error) => {
+                self.has_lost_continuity |= matches!(error, Error::ContinuityLost { .. });
+                classify(trace, what, &error)
+            }
+        }
+    }
+
+    /// Makes a call, and now and then drops it before it has ended.
+    pub(super) async fn call_or_drop<T: Debug>(
+        &mut self,
+        what: impl Display,
+        call: impl Future<Output = dsm_client::Result<T>>,
+    ) -> Outcome<T> {
+        if !self.stage.is_stormy() || self.chance.percent(96) {
+            return self.call(what, call).await;
+        }
+        let (patience, description) = (self.chance.millis(0..4), self.describe(&what));
+        tokio::time::timeout(patience, self.call(what, call)).await.unwrap_or_else(|_| {
+            self.stage.trace.note(format_args!("{description}: dropped"));
+            self.stage.trace.count(Seen::Cancellation);
+            Outcome::Unknown
+        })
+    }
+
+    /// Fails the run.
+    pub(super) fn accuse(&self, violation: impl Display) {
+        self.stage.trace.fail(self.describe(violation));
+    }
+
+    fn describe(&self, what: impl Display) -> String {
+        format!("{} process {}: {what}", self.region.name(), self.id)
+    }
+}

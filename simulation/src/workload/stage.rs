@@ -1,0 +1,163 @@
+//! The program of a client machine, and the phases through which a run leads it.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use dsm_client::{Client, Config, Model};
+use dsm_node::NodeError;
+use dsm_wire::Host;
+use parking_lot::Mutex;
+
+use super::{Process, Workload};
+use crate::chance::Chance;
+use crate::configs;
+use crate::plan::Plan;
+use crate::trace::Trace;
+use crate::world::MachineId;
+
+const RETRY: Duration = Duration::from_millis(20);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Phase {
+    /// Every client must make progress on every region.
+    Start,
+    /// Faults strike, and no progress is demanded.
+    Storm,
+    /// The faults are over, and every client must make progress on every region again.
+    Calm,
+    /// Every process must finish its last call.
+    End,
+}
+
+/// A region under test.
+pub(crate) struct Subject {
+    pub(crate) name: String,
+    pub(crate) model: Model,
+    pub(crate) workload: Box<dyn Workload>,
+}
+
+/// One client's work on one region. It outlasts the processes that do it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Seat {
+    pub(super) client: u8,
+    pub(super) region: usize,
+}
+
+struct State {
+    phase: Phase,
+    /// Those that have yet to do what the phase demands.
+    awaited: BTreeSet<Seat>,
+    /// The last number that was handed out.
+    serial: u64,
+}
+
+pub(crate) struct Stage {
+    pub(crate) subjects: Vec<Subject>,
+    pub(crate) trace: Trace,
+    seats: BTreeSet<Seat>,
+    state: Mutex<State>,
+}
+
+impl Stage {
+    pub(crate) fn new(plan: &Plan, chance: &Chance, trace: Trace) -> Arc<Self> {
+        let subjects = plan.regions.iter().enumerate().map(|(index, &(model, activity))| Subject {
+            name: format!("{model}-{index}"),
+            model,
+            workload: activity.workload(model, plan, chance),
+        });
+        let seats_of = |client| (0..plan.regions.len()).map(move |region| Seat { client, region });
+        let seats: BTreeSet<Seat> = (1..=plan.clients).flat_map(seats_of).collect();
+        let state = State { phase: Phase::Start, awaited: seats.clone(), serial: 0 };
+        Arc::new(Self { subjects: subjects.collect(), trace, seats, state: state.into() })
+    }
+
+    pub(crate) fn enter(&self, phase: Phase) {
+        self.trace.note(format_args!("{phase:?}"));
+        let mut state = self.state.lock();
+        (state.phase, state.awaited) = (phase, self.seats.clone());
+    }
+
+    pub(super) fn phase(&self) -> Phase {
+        self.state.lock().phase
+    }
+
+    pub(crate) fn is_stormy(&self) -> bool {
+        self.phase() == Phase::Storm
+    }
+
+    /// Names some client that has yet to do what the phase demands.
+    pub(crate) fn awaited(&self) -> Option<String> {
+        let Seat { client, region } = *self.state.lock().awaited.first()?;
+        Some(format!("c{client} is stuck on region {}", self.subjects[region].name))
+    }
+
+    pub(super) fn awaits(&self, seat: Seat) -> bool {
+        !self.is_stormy() && self.state.lock().awaited.contains(&seat)
+    }
+
+    /// Notes that a seat has done what a phase demands, unless that phase is over.
+    pub(super) fn satisfy(&self, seat: Seat, phase: Phase) {
+        let mut state = self.state.lock();
+        if state.phase == phase {
+            state.awaited.remove(&seat);
+        }
+    }
+
+    /// A number that is not zero, and higher than all before it.
+    pub(super) fn serial(&self) -> u64 {
+        let mut state = self.state.lock();
+        state.serial += 1;
+        state.serial
+    }
+
+    pub(crate) async fn run_client(
+        self: Arc<Self>,
+        id: MachineId,
+        nodes: Vec<MachineId>,
+        host: Host,
+        chance: Chance,
+    ) -> Result<(), NodeError> {
+        let config = draw_config(id, &nodes, &chance);
+        let client = loop {
+            match dsm_client::internal::connect(config.clone(), host.clone()).await {
+                Ok(client) => break client,
+                Err(error) => self.trace.note(format_args!("cannot connect: {error}")),
+            }
+            tokio::time::sleep(RETRY).await;
+        };
+        for &seat in self.seats.iter().filter(|seat| MachineId::Client(seat.client) == id) {
+            tokio::spawn(self.clone().occupy(seat, client.clone(), chance.fork()));
+        }
+        std::future::pending().await
+    }
+
+    /// Runs one process after another until the run ends.
+    async fn occupy(self: Arc<Self>, seat: Seat, client: Client, chance: Chance) {
+        let Subject { name, model, workload } = &self.subjects[seat.region];
+        while self.phase() != Phase::End {
+            match workload.shape(client.region(name).model(*model)).open_or_create().await {
+                Ok(region) => {
+                    let (stage, client) = (self.clone(), client.clone());
+                    workload
+                        .play(&mut Process::new(stage, seat, client, region, chance.fork()))
+                        .await
+                }
+                Err(error) => drop(super::process::classify::<()>(&self.trace, name, &error)),
+            }
+            tokio::time::sleep(RETRY).await;
+        }
+        self.satisfy(seat, Phase::End);
+    }
+}
+
+fn draw_config(id: MachineId, nodes: &[MachineId], chance: &Chance) -> Config {
+    let config = configs::client(id, nodes)
+        .timeout(Duration::from_millis(chance.pick(&[250, 1000, 3000])))
+        .session_timeout(Duration::from_millis(chance.pick(&[500, 500, 800, 2000])))
+        .cache_bytes(chance.pick(&[0, 2, 16, 16, 16, 16]) * super::PAGE as usize);
+    match chance.percent(60) {
+        true => config.prefer_node(chance.pick(nodes).to_string()),
+        false => config,
+    }
+}
