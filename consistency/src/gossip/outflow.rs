@@ -110,6 +110,11 @@ pub fn trim_point(replica: &Replica, mut others: Vec<&Vector>, enough: Option<us
         others.sort_by_key(|other| {
             std::cmp::Reverse(other.meet(applied).iter().map(|(_, count)| count).sum::<u64>())
         });
+        // What was dropped before counts too, so only those that have it can make the majority.
+        others.retain(|other| other.covers(&replica.trimmed));
+        if others.len() < enough {
+            return Vector::default();
+        }
         others.truncate(enough);
     }
     others.into_iter().fold(applied.clone(), |all, other| all.meet(other))

@@ -175,6 +175,27 @@ fn two_causal_nodes_that_each_trimmed_what_the_other_lacks_still_converge() {
     assert_eq!([network.bytes(0, 2), network.bytes(1, 2)], [[7, 7], [7, 7]]);
 }
 
+#[test]
+fn trimming_with_one_majority_and_then_another_strands_nobody() {
+    let mut network = Network::new(Model::Pram);
+    // Each node's write reaches one other, which then has something to trim with either neighbour.
+    for node in 0..NODES {
+        network.write(node, node as u64, &[7]);
+    }
+    for node in 0..NODES {
+        network.deliver(node, (node + 1) % NODES, 1);
+    }
+    for node in 0..NODES {
+        for partner in [(node + 1) % NODES, (node + 2) % NODES] {
+            let other = vec![&network.replicas[partner].position().applied];
+            let through = trim_point(&network.replicas[node], other, Some(1));
+            network.replicas[node].trim(&through);
+        }
+    }
+    network.heal(&[0, 1, 2]);
+    assert_eq!([0, 1, 2].map(|node| network.bytes(node, 3)), [[7; 3]; 3]);
+}
+
 proptest! {
     /// Bytes 0 to 7 are raced for. Every write also has a byte of its own, which must never be lost.
     #[test]
