@@ -5,6 +5,7 @@
 mod backups;
 mod certificates;
 mod crashes;
+mod formats;
 mod growth;
 mod limits;
 mod load;

@@ -1,0 +1,343 @@
+//! Pins the bytes of format 1.
+//!
+//! bincode has no schema: adding a field, or reordering variants, silently changes what old bytes
+//! mean. `format-1.txt` must never be edited. A change that breaks this test needs a new format.
+
+use std::collections::BTreeMap;
+use std::fmt::Debug;
+use std::sync::Arc;
+use std::time::Duration;
+
+use dsm_consistency::gossip::{Holdings, Position, ProcessId, Update, Vector, Write};
+use dsm_consistency::lease::LeaseId;
+use dsm_consistency::limits::Limits;
+use dsm_consistency::log::*;
+use dsm_consistency::*;
+use dsm_quorum::{CellId, Epoch, Page, Query, QuorumSystem, Store, Tag, Tagged, WriteId};
+use dsm_wire::{gossip, raft, *};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+const REGION: RegionId = RegionId(300);
+const NODE: NodeId = NodeId(0x0102_0304_0506_0708);
+const INDEX: LogIndex = LogIndex(70_000);
+const TICKET: Ticket = Ticket { session: SessionId(4), sequence: Sequence(5) };
+const LOG_ID: raft::LogId = raft::LogId { term: Term(2), index: INDEX };
+const VOTE: raft::Vote = raft::Vote { term: Term(2), node: NODE, committed: true };
+
+/// Each value must encode as its line of the file says, and that line must decode to it.
+fn pin<T: Serialize + DeserializeOwned + PartialEq + Debug>(
+    kind: &str,
+    values: impl IntoIterator<Item = T>,
+) {
+    let golden: BTreeMap<&str, &str> =
+        include_str!("format-1.txt").lines().filter_map(|line| line.split_once(' ')).collect();
+    let mut wrong = String::new();
+    for (at, value) in values.into_iter().enumerate() {
+        let (name, bytes) = (format!("{kind}-{at}"), codec::encode(&value));
+        if golden.get(&*name) != Some(&&*hex::encode(&bytes)) {
+            wrong += &format!("{name} {}\n", hex::encode(&bytes));
+        }
+        assert_eq!(codec::decode::<T>(&bytes).unwrap(), value);
+    }
+    assert!(wrong.is_empty(), "these are not the bytes of format 1:\n{wrong}");
+}
+
+fn name() -> Name {
+    "é".parse().unwrap()
+}
+
+fn diff() -> Diff {
+    Diff::single(4096, "hi".into())
+}
+
+fn vector() -> Vector {
+    let mut vector = Vector::default();
+    vector.raise(NODE, 3);
+    vector
+}
+
+fn write() -> Write {
+    Write { process: ProcessId(6), sequence: Sequence(7), time: Some(8), diff: diff() }
+}
+
+fn cells() -> Vec<(CellId, Tagged)> {
+    vec![(
+        CellId(1),
+        Tagged {
+            tag: Tag { counter: 2, write: WriteId { client: 3, serial: 4 } },
+            value: "v".into(),
+        },
+    )]
+}
+
+fn registers(system: QuorumSystem) -> Registers {
+    Registers { cell: 8, replicas: vec![NODE], system, epoch: Epoch(1) }
+}
+
+fn spec(registers: Option<Registers>) -> RegionSpec {
+    RegionSpec { size: 1 << 40, model: Model::Entry, cached: true, registers }
+}
+
+fn view() -> View {
+    let member = |standing| Member {
+        id: NODE,
+        name: name(),
+        address: Some("a:1".into()),
+        voter: true,
+        standing,
+    };
+    View {
+        term: Term(2),
+        leader: Some(NODE),
+        members: [Standing::Voter, Standing::Replica, Standing::Leaving].map(member).into(),
+        since: INDEX,
+    }
+}
+
+#[test]
+fn the_log() {
+    let (region, claim, changes) =
+        (REGION, Sequence(9), || Changes { staged: vec![Sequence(1)], diff: diff() });
+    let models = "linearizable sequential weak release lazy-release entry abd abd-regular causal causal-memory pram slow";
+    pin("model", [models.split(' ').map(|model| model.parse().unwrap()).collect::<Vec<Model>>()]);
+    pin(
+        "quorums",
+        [
+            QuorumSystem::Majority { replicas: 3 },
+            QuorumSystem::Weighted { weights: vec![2], read: 1, write: 2 },
+            QuorumSystem::Grid { rows: vec![2] },
+        ],
+    );
+    pin(
+        "atomic",
+        [
+            Atomic::FetchAdd(1),
+            Atomic::Swap(2),
+            Atomic::CompareAndSwap { expected: 3, new: 4 },
+            Atomic::StoreConditional { version: INDEX, new: 5 },
+        ],
+    );
+    pin(
+        "operation",
+        [
+            Operation::Write { region, offset: 1, data: "hi".into(), fence: Some(claim) },
+            Operation::Atomic { region, offset: 8, atomic: Atomic::Swap(1), changes: changes() },
+            Operation::Create {
+                name: name(),
+                spec: spec(Some(registers(QuorumSystem::Majority { replicas: 1 }))),
+            },
+            Operation::Delete { region },
+            Operation::Publish { region, changes: changes() },
+            Operation::Stage(diff()),
+            Operation::Bind { region, lock: name(), range: 1..2 },
+            Operation::Acquire { region, lock: name(), mode: LockMode::Exclusive, wait: false },
+            Operation::Release { claim, changes: changes() },
+            Operation::Join { region, barrier: name(), parties: 2 },
+            Operation::Arrive { claim, round: 1, changes: changes() },
+            Operation::Break { claim, round: 1 },
+            Operation::Cancel { claims: vec![claim] },
+        ],
+    );
+    let session = TICKET.session;
+    pin(
+        "command",
+        [
+            Command::Call(Call {
+                ticket: TICKET,
+                floor: Sequence(1),
+                after: Some(Sequence(2)),
+                operation: Operation::Delete { region },
+            }),
+            Command::Open { label: name(), timeout: Duration::from_millis(1500) },
+            Command::Renew { session, floor: claim },
+            Command::Close { session },
+            Command::Grace { session, renewal: INDEX },
+            Command::Expire { session, renewal: INDEX },
+            Command::SetLimits(Limits { resident_bytes: 1, regions: 2, sessions: 3 }),
+            Command::Retarget { region, target: registers(QuorumSystem::Grid { rows: vec![1] }) },
+            Command::Publish { region, epoch: Epoch(1) },
+            Command::RaiseTokens(FencingToken(1)),
+            Command::Delete(region),
+        ],
+    );
+    pin(
+        "outcome",
+        [
+            Outcome::Done,
+            Outcome::Word { before: 2, stored: true },
+            Outcome::Created(region),
+            Outcome::Opened(session),
+            Outcome::Released(INDEX),
+            Outcome::Busy,
+        ],
+    );
+    pin(
+        "refusal",
+        [
+            Refusal::NoSuchRegion { region: name() },
+            Refusal::MemoryFull { limit: 1 },
+            Refusal::SessionEnded,
+            Refusal::LockLost,
+            Refusal::Malformed,
+        ],
+    );
+}
+
+#[test]
+fn calls() {
+    let (region, epoch) = (REGION, Epoch(1));
+    let (register, gossip) = (
+        |request| Request::Register { region, epoch, request },
+        |request| Request::Gossip { region, request },
+    );
+    let address = || "a:1".to_owned().try_into().unwrap();
+    let requests = [
+        Request::Propose(Command::Close { session: SessionId(1) }),
+        Request::Read { region, offset: 1, len: 2, keep: Some(3) },
+        register(dsm_quorum::Request::Query(Query { cells: CellId(1)..CellId(2), values: true })),
+        register(dsm_quorum::Request::Store(Store { cells: cells() })),
+        gossip(gossip::Request::Attach),
+        gossip(gossip::Request::Read { offset: 1, len: 2, keep: true }),
+        gossip(gossip::Request::Write { write: write(), sent_at: Some(1) }),
+        gossip(gossip::Request::Flush(vector())),
+        Request::CatchUp,
+        Request::AwaitClaim { ticket: TICKET, since: 1 },
+        Request::WaitWhile { region, offset: 8, value: 1 },
+        Request::Forget(CallId(1)),
+        Request::RenewLease { asked: 1 },
+        Request::Invalidated { serial: 1 },
+        Request::Unwanted { region, pages: vec![PageNumber(1)] },
+        Request::Find(name()),
+        Request::AwaitRegion(region),
+        Request::Catalog { after: region },
+        Request::Locks { region, after: Some(name()) },
+        Request::Status,
+        Request::Forward(vec![Proposal {
+            id: ProposalId(1),
+            command: Command::Close { session: SessionId(2) },
+        }]),
+        Request::ReadIndex,
+        Request::Members(Some(MemberChange::Add { name: name(), address: address(), voter: true })),
+        Request::Members(Some(MemberChange::Remove { name: name() })),
+        Request::Members(Some(MemberChange::Replace { name: name(), address: Some(address()) })),
+        Request::Scan { region, epoch, from: CellId(2), seal: true },
+        Request::Drain(INDEX),
+        Request::Position(region),
+        Request::Raft(raft::Request::Vote(raft::Candidacy {
+            vote: VOTE,
+            last: Some(LOG_ID),
+            transfer: true,
+        })),
+    ];
+    pin("request", requests.map(|request| Envelope(CallId(9), request)));
+
+    let position = || Position { applied: vector(), time: 1, incarnation: 2 };
+    let line = vec![LockEntry {
+        session: SessionId(1),
+        label: name(),
+        mode: LockMode::Shared,
+        token: Some(FencingToken(2)),
+    }];
+    let replies = [
+        Ok(Reply::Done),
+        Ok(Reply::Outcome(Outcome::Busy)),
+        Ok(Reply::Data { bytes: "hi".into(), version: INDEX }),
+        Ok(Reply::Register(dsm_quorum::Reply::Held(cells()))),
+        Ok(Reply::Position(position())),
+        Ok(Reply::Claim(
+            ClaimState::Granted(Grant { token: FencingToken(1), bound: 2..3, changes: diff() }),
+            INDEX,
+        )),
+        Ok(Reply::Word(1)),
+        Ok(Reply::Regions(vec![RegionInfo { id: region, name: name(), spec: spec(None) }])),
+        Ok(Reply::Locks(vec![LockReport { name: name(), bound: Some(1..2), line }])),
+        Ok(Reply::Cells(Page { cells: cells(), next: Some(CellId(2)) })),
+        Ok(Reply::Pending(Some("step".into()))),
+        Ok(Reply::Index(INDEX)),
+        Ok(Reply::Raft(raft::Reply::Ballot { vote: VOTE, granted: true, last: None })),
+        Err(Failure::Refused(Refusal::LockLost)),
+        Err(Failure::Forbidden(Role::Admin)),
+        Err(Failure::NoLeader),
+        Err(Failure::Moved(None)),
+        Err(Failure::Uncertain),
+    ];
+    pin("reply", replies.map(|reply| Response::Reply(CallId(9), reply)));
+    let pushes = [
+        Push::View(view()),
+        Push::Reached(INDEX),
+        Push::Position(position()),
+        Push::Fill { region, first: PageNumber(1), bytes: "hi".into() },
+        Push::Update { region, diff: diff() },
+        Push::Invalidate { region, pages: vec![PageNumber(1)], serial: Some(2) },
+        Push::Lease { id: LeaseId { term: Term(1), serial: 2 }, asked: 3 },
+    ];
+    pin("push", pushes.map(Response::Push));
+}
+
+#[test]
+fn greetings_and_peers() {
+    let founders = Founders([(name(), NODE)].into());
+    let (cluster, from) =
+        (Some(founders.cluster()), Some(Introduction { node: NODE, address: "a:1".into() }));
+    pin("hello", [Hello { cluster, node: Some(NODE), from }]);
+    pin(
+        "welcome",
+        [Welcome {
+            name: name(),
+            node: NODE,
+            founders: Some(founders),
+            cluster,
+            members: vec![NODE],
+        }],
+    );
+    pin(
+        "purpose",
+        [
+            Purpose::Calls,
+            Purpose::Control,
+            Purpose::Ordered(INDEX),
+            Purpose::Appends,
+            Purpose::Snapshot,
+            Purpose::Replica(REGION),
+            Purpose::Gossip,
+            Purpose::Backup,
+        ],
+    );
+
+    let contact = raft::Contact { name: "n1".into(), address: None, standing: Standing::Replica };
+    let membership =
+        raft::Membership { voters: vec![[NODE].into()], nodes: [(NODE, contact)].into() };
+    let payloads = [
+        raft::Payload::Blank,
+        raft::Payload::Batch(Arc::new(Batch { term: Term(2), proposals: vec![] })),
+        raft::Payload::Membership(membership.clone()),
+    ];
+    let entries = payloads.map(|payload| raft::Entry { id: LOG_ID, payload }).into();
+    pin("append", [raft::Append { vote: VOTE, previous: None, entries, committed: Some(LOG_ID) }]);
+    pin(
+        "appended",
+        [
+            raft::Appended::Matched(Some(LOG_ID)),
+            raft::Appended::Conflict(LOG_ID),
+            raft::Appended::HigherVote(VOTE),
+        ],
+    );
+    pin(
+        "snapshot",
+        [raft::Snapshot::End {
+            vote: VOTE,
+            applied: raft::Applied { last: Some(LOG_ID), membership_id: None, membership },
+        }],
+    );
+
+    let update = Arc::new(Update { origin: NODE, number: 4, after: vector(), write: write() });
+    pin(
+        "gossip",
+        [
+            gossip::Message::Have(Holdings { applied: vector(), trimmed: Vector::default() }),
+            gossip::Message::Update(update),
+            gossip::Message::End,
+        ],
+    );
+}
