@@ -40,7 +40,7 @@ async fn a_party_that_times_out_breaks_the_barrier_until_all_join_again() -> Res
 
     let (waited, gave_up) =
         tokio::join!(patient.wait(), hasty.wait_timeout(Duration::from_millis(50)));
-    assert_fails!(gave_up, BarrierBroken, "did not arrive within");
+    assert_fails!(gave_up, BarrierBroken, "not every party arrived within 50ms");
     assert_fails!(waited, BarrierBroken, "join it again");
     assert_fails!(patient.wait().await, BarrierBroken);
 

@@ -1,5 +1,6 @@
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use dsm_quorum::{CellId, Store, Tag, Tagged};
 use dsm_wire::Host;
@@ -10,7 +11,33 @@ use crate::disk::Folder;
 
 /// A real folder with small segments.
 #[derive(Debug)]
-struct Small(Folder);
+struct Small(Folder, Arc<AtomicBool>);
+
+/// A file whose syncs fail once the flag is set.
+#[derive(Debug)]
+struct Failing(Box<dyn DiskFile>, Arc<AtomicBool>);
+
+impl DiskFile for Failing {
+    fn size(&self) -> std::io::Result<u64> {
+        self.0.size()
+    }
+
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> std::io::Result<()> {
+        self.0.read_at(offset, buffer)
+    }
+
+    fn write_at(&mut self, offset: u64, bytes: &[u8]) -> std::io::Result<()> {
+        self.0.write_at(offset, bytes)
+    }
+
+    fn sync(&mut self) -> std::io::Result<()> {
+        if self.1.load(Ordering::Relaxed) {
+            Err(std::io::Error::other("the sync failed"))
+        } else {
+            self.0.sync()
+        }
+    }
+}
 
 impl Disk for Small {
     fn folder(&self) -> &Path {
@@ -26,7 +53,7 @@ impl Disk for Small {
     }
 
     fn open(&self, name: &str) -> std::io::Result<Box<dyn DiskFile>> {
-        self.0.open(name)
+        Ok(Box::new(Failing(self.0.open(name)?, self.1.clone())))
     }
 
     fn rename(&self, from: &str, to: &str) -> std::io::Result<()> {
@@ -58,7 +85,10 @@ pub(crate) struct TestDisk {
 impl TestDisk {
     pub(crate) fn new() -> Self {
         let folder = tempfile::tempdir().unwrap();
-        Self { disk: Arc::new(Small(Folder::lock(folder.path()).unwrap())), _folder: folder }
+        Self {
+            disk: Arc::new(Small(Folder::lock(folder.path()).unwrap(), Arc::default())),
+            _folder: folder,
+        }
     }
 
     pub(crate) fn start(&self, fresh: bool) -> Result<Arc<Storage>, StorageError> {
@@ -171,4 +201,20 @@ async fn a_checkpoint_replaces_the_segments_before_it() {
 fn a_second_node_cannot_use_the_same_directory() {
     let disk = TestDisk::new();
     assert!(matches!(Folder::lock(disk.disk.folder()), Err(StorageError::Locked { .. })));
+}
+
+#[tokio::test]
+async fn a_failed_sync_stops_the_writer_and_acknowledges_nothing() {
+    let (disk, entropy) = (TestDisk::new(), Host::real().entropy);
+    let (storage, writer) =
+        Storage::open(disk.disk.clone(), &*entropy, NodeId(1), true, 0).unwrap();
+    disk.disk.1.store(true, Ordering::Relaxed);
+    storage.wal.append(&Record::Truncate(LogIndex(1)));
+    storage.wal.then(|| panic!("acknowledged"));
+    let Err(stopped) = writer.run(&*entropy, u64::MAX).await;
+    let message = stopped.to_string();
+    assert!(
+        message.contains("wal-000000000000") && message.contains("the sync failed"),
+        "{message}"
+    );
 }
