@@ -218,3 +218,14 @@ async fn a_failed_sync_stops_the_writer_and_acknowledges_nothing() {
         "{message}"
     );
 }
+
+#[tokio::test]
+async fn a_failure_to_prepare_the_next_segment_stops_an_idle_node() {
+    let (disk, entropy) = (TestDisk::new(), Host::real().entropy);
+    let (_storage, writer) =
+        Storage::open(disk.disk.clone(), &*entropy, NodeId(1), true, usize::MAX).unwrap();
+    fs::create_dir(disk.path("wal-000000000001.tmp")).unwrap();
+    let run = writer.run(&*entropy, u64::MAX);
+    let stopped = tokio::time::timeout(std::time::Duration::from_secs(10), run).await;
+    assert!(matches!(stopped, Ok(Err(StorageError::Io { .. }))), "{stopped:?}");
+}

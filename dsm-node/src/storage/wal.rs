@@ -112,9 +112,14 @@ impl Wal {
             let salt = entropy.draw();
             offload(disk, move |disk| Segment::prepare(disk, id, salt))
         };
-        let mut spare = prepare(segment.id.next());
+        let (mut preparing, mut spare) = (Box::pin(prepare(segment.id.next())), None);
         loop {
-            self.wanted.notified().await;
+            tokio::select! {
+                biased;
+                // A disk that fails at this must stop the node now, not when the spare is needed.
+                prepared = &mut preparing, if spare.is_none() => spare = Some(prepared?),
+                () = self.wanted.notified() => {}
+            }
             while let Some(Group { mut block, on_durable, on_cut }) = self.next_group() {
                 if !block.is_empty() {
                     segment = offload(disk, move |_| segment.commit(&mut block).map(|()| segment))
@@ -122,9 +127,13 @@ impl Wal {
                 }
                 on_durable.into_iter().for_each(|callback| callback());
                 if on_cut.is_some() || segment.is_full(&**disk) {
-                    let full = std::mem::replace(&mut segment, spare.await?);
+                    let next = match spare.take() {
+                        Some(spare) => spare,
+                        None => preparing.await?,
+                    };
+                    let full = std::mem::replace(&mut segment, next);
                     offload(disk, |_| full.finish()).await?;
-                    spare = prepare(segment.id.next());
+                    preparing = Box::pin(prepare(segment.id.next()));
                     on_cut.into_iter().for_each(|callback| callback(segment.id));
                 }
             }
