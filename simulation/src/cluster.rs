@@ -127,7 +127,8 @@ impl<'a> Cluster<'a> {
             return machine.start(now, |host| stage.run_client(id, nodes, host, chance));
         };
         if self.stage.is_stormy() && self.chance.percent(15) {
-            drive.arm(self.chance.within(0..30), Mishap::Crash);
+            let mishap = self.chance.pick(&[Mishap::Crash, Mishap::Crash, Mishap::Error]);
+            drive.arm(self.chance.within(0..30), mishap);
         }
         let (config, credentials) = configs::node(id, &nodes, &self.plan.tuning);
         let (shutdown, asked) = oneshot::channel();

@@ -5,9 +5,13 @@
 
 use std::time::Duration;
 
+use dsm_client::Model;
+use dsm_consistency::Engine;
+
 use crate::chance::Chance;
 use crate::cluster::Cluster;
 use crate::coverage::Seen;
+use crate::workload::Activity;
 use crate::world::{Effect, Impairment, MachineId, Mishap};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -53,6 +57,17 @@ impl Fault {
         Self::Delay,
         Self::Repeats,
     ];
+
+    /// A fault that tries this kind of region hard.
+    pub(crate) fn feared_by(model: Model, activity: Activity, chance: &Chance) -> Self {
+        use Fault::*;
+        chance.pick(match (activity, Engine::of(model)) {
+            (Activity::Locks, _) => &[ClientPartition, ClientPartition, ClientPause, Delay],
+            (_, Engine::Log) => &[Partition, Partition, OneWayPartition, Crash],
+            (_, Engine::Quorum) => &[ClientPartition, Delay, Loss, Blackout],
+            (_, Engine::Gossip) => &[BrokenLink, BrokenLink, Delay, Crash],
+        })
+    }
 
     pub(crate) fn strike(self, cluster: &mut Cluster<'_>, chance: &Chance) {
         let (nodes, all, trace) = (

@@ -68,18 +68,22 @@ impl Plan {
             (model, chance.pick(Activity::suited_to(model)))
         };
         let mut faults: Vec<Fault> =
-            Fault::ALL.into_iter().filter(|_| chance.percent(35)).collect();
+            Fault::ALL.into_iter().filter(|_| chance.percent(25)).collect();
         faults.push(chance.pick(&Fault::ALL));
         let nodes = chance.pick(&[1, 2, 3, 3, 3, 3, 3, 3, 3, 3, 3, 4, 5]);
         // A founder that is wiped before the cluster has formed cannot be replaced.
         let rough_start = chance.percent(12);
         let changes = if rough_start { 0 } else { chance.pick(&[0, 0, 0, 0, 0, 1, 1, 2]) };
+        let regions: Vec<_> = (0..chance.pick(&[1, 1, 2, 2, 3])).map(region).collect();
+        faults.extend(
+            regions.iter().map(|&(model, activity)| Fault::feared_by(model, activity, chance)),
+        );
         Self {
             nodes,
             clients: chance.pick(&[2, 2, 3, 3, 3, 4]),
-            regions: (0..chance.pick(&[1, 2, 2, 3])).map(region).collect(),
+            regions,
             tuning: Tuning {
-                heartbeat: Duration::from_millis(chance.pick(&[15, 25, 50])),
+                heartbeat: Duration::from_millis(chance.pick(&[15, 30, 50])),
                 checkpoint_bytes: ByteSize(chance.pick(&[1 << 10, 8 << 10, 1 << 20])),
                 log_bytes: ByteSize(chance.pick(&[1 << 10, 4 << 10, 1 << 20])),
             },
@@ -89,9 +93,9 @@ impl Plan {
             drifts: chance.percent(60),
             faults,
             changes: Change::draw(changes, nodes, chance),
-            fault_interval: Duration::from_millis(chance.pick(&[150, 300, 500])),
+            fault_interval: Duration::from_millis(chance.pick(&[100, 200, 400])),
             rough_start,
-            storm: chance.millis(if chance.percent(8) { 4000..6000 } else { 1500..3000 }),
+            storm: chance.millis(if chance.percent(4) { 4000..5000 } else { 1000..2200 }),
         }
     }
 }
