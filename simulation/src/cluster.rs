@@ -15,7 +15,7 @@ use crate::workload::Stage;
 use crate::world::{Drive, Exit, MachineId, Mishap, World};
 
 /// How often the programs are looked after.
-const TICK: Duration = Duration::from_millis(5);
+pub(crate) const TICK: Duration = Duration::from_millis(5);
 /// Clients that start sooner mostly spend handshakes on nodes that must turn them away.
 const TIME_TO_FORM: Duration = Duration::from_millis(80);
 /// How long a node may run on after its disk has reported an error.

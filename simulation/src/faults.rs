@@ -37,10 +37,12 @@ pub(crate) enum Fault {
     Loss,
     Delay,
     Repeats,
+    /// Waits for a client that is reading from its cache, or about to write under a lock.
+    Ambush,
 }
 
 impl Fault {
-    pub(crate) const ALL: [Self; 15] = [
+    pub(crate) const ALL: [Self; 16] = [
         Self::Crash,
         Self::Blackout,
         Self::Restart,
@@ -56,16 +58,18 @@ impl Fault {
         Self::Loss,
         Self::Delay,
         Self::Repeats,
+        Self::Ambush,
     ];
 
     /// A fault that tries this kind of region hard.
     pub(crate) fn feared_by(model: Model, activity: Activity, chance: &Chance) -> Self {
         use Fault::*;
         chance.pick(match (activity, Engine::of(model)) {
-            (Activity::Locks, _) => &[ClientPartition, ClientPartition, ClientPause, Delay],
+            (Activity::Locks, _) => &[Ambush, Ambush, Ambush, ClientPartition],
+            (Activity::Registers, Engine::Log) => &[Ambush, Ambush, Ambush, Partition],
             (_, Engine::Log) => &[Partition, Partition, OneWayPartition, Crash],
-            (_, Engine::Quorum) => &[ClientPartition, Delay, Loss, Blackout],
-            (_, Engine::Gossip) => &[BrokenLink, BrokenLink, Delay, Crash],
+            (_, Engine::Quorum) => &[Delay, Delay, Loss, Blackout],
+            (_, Engine::Gossip) => &[BrokenLink, BrokenLink, BrokenLink, Crash],
         })
     }
 
@@ -87,15 +91,16 @@ impl Fault {
             let (from, to) = (from.to_vec(), to.to_vec());
             cluster.world.network.impair(Impairment { from, to, effect, until });
         };
-        let mut cut = |one: &[MachineId], other: &[MachineId]| {
-            trace.count(Seen::Partition);
-            impair(one, other, Effect::Lose(100));
-            impair(other, one, Effect::Lose(100));
-        };
         match self {
-            Self::Partition => cut(&inside, &outside),
-            Self::ClientPartition => cut(&[client], &some(&nodes, chance.pick(&[50, 100]))),
-            Self::BrokenLink => cut(&[node], &[chance.pick(&nodes)]),
+            Self::Partition => cut(cluster, &inside, &outside, until),
+            Self::ClientPartition => {
+                cut(cluster, &[client], &some(&nodes, chance.pick(&[50, 100])), until)
+            }
+            Self::BrokenLink => {
+                let place = chance.within(0..nodes.len());
+                cut(cluster, &[nodes[place]], &[nodes[(place + 1) % nodes.len()]], until)
+            }
+            Self::Ambush => cluster.stage.lay_ambush(),
             Self::OneWayPartition => {
                 trace.count(Seen::OneWayPartition);
                 let (from, to) = chance.pick(&[(&inside, &outside), (&outside, &inside)]);
@@ -135,6 +140,29 @@ impl Fault {
             _ => machine.crash(),
         }
         cluster.hold_down(id, until);
+    }
+}
+
+/// Freezes or cuts off a client for about as long as a session lasts. The leader may change at the
+/// same moment, and the next one then knows nothing of the client's leases.
+pub(crate) fn ambush(victim: MachineId, cluster: &mut Cluster<'_>, chance: &Chance) {
+    let (now, nodes) = (cluster.world.now, cluster.nodes());
+    let until = now + chance.millis(300..1000);
+    match chance.percent(25) {
+        true => Fault::ClientPause.hit(cluster, victim, until, chance),
+        false => cut(cluster, &[victim], &nodes, until),
+    }
+    if let Some(leader) = cluster.world.trace.leader().filter(|_| chance.percent(40)) {
+        let fault = chance.pick(&[Fault::Restart, Fault::Restart, Fault::Crash]);
+        fault.hit(cluster, leader, now + chance.millis(5..300), chance);
+    }
+}
+
+fn cut(cluster: &mut Cluster<'_>, one: &[MachineId], other: &[MachineId], until: Duration) {
+    cluster.world.trace.count(Seen::Partition);
+    for (from, to) in [(one, other), (other, one)] {
+        let (from, to, effect) = (from.to_vec(), to.to_vec(), Effect::Lose(100));
+        cluster.world.network.impair(Impairment { from, to, effect, until });
     }
 }
 

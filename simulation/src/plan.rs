@@ -6,6 +6,7 @@
 use std::time::Duration;
 
 use dsm_client::Model;
+use dsm_consistency::Engine;
 use dsm_wire::ByteSize;
 use dsm_wire::config::Tuning;
 
@@ -18,6 +19,8 @@ use crate::workload::Activity;
 pub(crate) struct Plan {
     pub(crate) nodes: u8,
     pub(crate) clients: u8,
+    /// Whether each client prefers a node of its own. Otherwise most follow the leader.
+    pub(crate) spread: bool,
     pub(crate) regions: Vec<(Model, Activity)>,
     pub(crate) tuning: Tuning,
     pub(crate) segment_bytes: u64,
@@ -78,9 +81,12 @@ impl Plan {
         faults.extend(
             regions.iter().map(|&(model, activity)| Fault::feared_by(model, activity, chance)),
         );
+        let gossips = regions.iter().any(|&(model, _)| Engine::of(model) == Engine::Gossip);
         Self {
             nodes,
-            clients: chance.pick(&[2, 2, 3, 3, 3, 4]),
+            // It takes three to see an effect before its cause.
+            clients: chance.pick(if gossips { &[3, 3, 3, 4] } else { &[2, 2, 3, 3] }),
+            spread: chance.percent(if gossips { 80 } else { 20 }),
             regions,
             tuning: Tuning {
                 heartbeat: Duration::from_millis(chance.pick(&[15, 30, 50])),

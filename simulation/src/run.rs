@@ -5,12 +5,12 @@ use std::time::Duration;
 use crate::audit::Audit;
 use crate::chance::Chance;
 use crate::cluster::Cluster;
-use crate::listener;
 use crate::membership::Admin;
 use crate::plan::Plan;
 use crate::trace::{Detail, Report, Trace};
 use crate::workload::{Phase, Stage};
 use crate::world::{MachineId, World};
+use crate::{faults, listener};
 
 /// How long a cluster that is free of faults has for each thing that is demanded of it.
 const PATIENCE: Duration = Duration::from_secs(15);
@@ -42,6 +42,9 @@ fn play(cluster: &mut Cluster<'_>, chance: &Chance) -> Option<()> {
         if cluster.world.now >= next_fault {
             chance.pick(&plan.faults).strike(cluster, chance);
             next_fault += chance.within(Duration::ZERO..plan.fault_interval * 2);
+        }
+        if let Some(victim) = stage.take_victim() {
+            faults::ambush(victim, cluster, chance);
         }
         admin.tend(cluster);
         cluster.tick();

@@ -178,6 +178,7 @@ impl Locks {
         guard: &mut Guard,
         offset: u64,
     ) -> Option<()> {
+        process.expose().await;
         let (value, lock) = (process.stage.serial(), Some(LOCKS[section.lock].into()));
         section.push(Instruction::Write { key: offset.into(), value: value.into(), guard: lock });
         let write =

@@ -2,11 +2,13 @@
 
 use std::fmt::{Debug, Display};
 use std::sync::Arc;
+use std::time::Duration;
 
 use dsm_client::{Client, Error, Model, Region};
 
 use super::stage::{Phase, Seat, Stage};
 use crate::chance::Chance;
+use crate::cluster::TICK;
 use crate::coverage::Seen;
 use crate::trace::Trace;
 
@@ -56,6 +58,8 @@ pub(crate) struct Process {
     /// The phase in which the present round of calls began.
     round: Phase,
     has_lost_continuity: bool,
+    /// Whether the cache served the last call.
+    pub(super) has_hit: bool,
 }
 
 impl Process {
@@ -67,7 +71,17 @@ impl Process {
         chance: Chance,
     ) -> Self {
         let (id, round, region) = (stage.serial(), stage.phase(), Arc::new(region));
-        Self { id, seat, region, chance, stage, client, round, has_lost_continuity: false }
+        Self {
+            id,
+            seat,
+            region,
+            chance,
+            stage,
+            client,
+            round,
+            has_lost_continuity: false,
+            has_hit: false,
+        }
     }
 
     /// Waits for the next round of calls, and says whether there is one. Rounds come in bursts, so
@@ -99,7 +113,8 @@ impl Process {
         trace.note(format_args!("{what} ..."));
         let (hits, mut call) = (self.client.stats().hits, std::pin::pin!(call));
         let at_once = futures::poll!(&mut call);
-        if self.client.stats().hits > hits {
+        self.has_hit = self.client.stats().hits > hits;
+        if self.has_hit {
             let is_leased = self.region.model() == Model::Linearizable;
             trace.count(if is_leased { Seen::LeaseHit } else { Seen::MirrorHit });
         }
@@ -135,6 +150,13 @@ impl Process {
             self.stage.trace.count(Seen::Cancellation);
             Outcome::Unknown
         })
+    }
+
+    /// Marks a moment at which a fault would hurt most, and gives one that lies in wait time to strike.
+    pub(super) async fn expose(&self) {
+        if self.stage.spring_ambush(self.seat.client) {
+            tokio::time::sleep(TICK + Duration::from_millis(1)).await;
+        }
     }
 
     /// Fails the run.

@@ -12,6 +12,7 @@ use crate::chance::Chance;
 use crate::coverage::Seen;
 
 const MAX_KEYS: u64 = 4;
+const MAX_POLLS: usize = 30;
 
 pub(super) struct Registers {
     model: Model,
@@ -20,6 +21,7 @@ pub(super) struct Registers {
     width: u64,
     /// How many calls in a hundred are updates. Pages are cached only if that is low.
     updates: u32,
+    has_one_writer: bool,
     cached: bool,
     pipelined: bool,
     recorder: Recorder,
@@ -58,6 +60,8 @@ impl Registers {
             keys: chance.within(1..MAX_KEYS) + u64::from(can_pipeline),
             width: chance.pick(&[8, 8, 16, 256]),
             updates: chance.pick(&[15, 30, 60]),
+            has_one_writer: model == Model::AbdRegular
+                || model == Model::Linearizable && chance.percent(30),
             cached: model != Model::Linearizable || chance.percent(85),
             pipelined: can_pipeline && chance.percent(35),
             recorder: Recorder::new(),
@@ -161,12 +165,23 @@ impl Registers {
 
     async fn round(&self, process: &mut Process) -> Option<()> {
         let key = process.chance.within(0..self.keys);
-        let may_write = self.model != Model::AbdRegular || process.seat.client == 1;
+        let may_write = !self.has_one_writer || process.seat.client == 1;
         if may_write && (process.is_awaited() || process.chance.percent(self.updates)) {
             self.update(process, key).await?;
         }
         for next in key..key + process.chance.within(1..3) {
             self.read(process, next % self.keys).await?;
+        }
+        // A reader that keeps to its cache is the one that a missed invalidation would fool.
+        if process.has_hit && process.chance.percent(40) {
+            process.expose().await;
+            for _ in 0..MAX_POLLS {
+                tokio::time::sleep(process.chance.millis(2..20)).await;
+                self.read(process, key).await?;
+                if !process.has_hit || !process.stage.is_stormy() {
+                    break;
+                }
+            }
         }
         Some(())
     }

@@ -44,18 +44,28 @@ pub(crate) struct Seat {
     pub(super) region: usize,
 }
 
+/// A fault that waits for a client to be at its most exposed, which chance alone seldom finds.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Ambush {
+    None,
+    Laid,
+    Sprung(u8),
+}
+
 struct State {
     phase: Phase,
     /// Those that have yet to do what the phase demands.
     awaited: BTreeSet<Seat>,
     /// The last number that was handed out.
     serial: u64,
+    ambush: Ambush,
 }
 
 pub(crate) struct Stage {
     pub(crate) subjects: Vec<Subject>,
     pub(crate) trace: Trace,
     seats: BTreeSet<Seat>,
+    spread: bool,
     state: Mutex<State>,
 }
 
@@ -68,8 +78,15 @@ impl Stage {
         });
         let seats_of = |client| (0..plan.regions.len()).map(move |region| Seat { client, region });
         let seats: BTreeSet<Seat> = (1..=plan.clients).flat_map(seats_of).collect();
-        let state = State { phase: Phase::Start, awaited: seats.clone(), serial: 0 };
-        Arc::new(Self { subjects: subjects.collect(), trace, seats, state: state.into() })
+        let state =
+            State { phase: Phase::Start, awaited: seats.clone(), serial: 0, ambush: Ambush::None };
+        Arc::new(Self {
+            subjects: subjects.collect(),
+            trace,
+            seats,
+            spread: plan.spread,
+            state: state.into(),
+        })
     }
 
     pub(crate) fn enter(&self, phase: Phase) {
@@ -104,6 +121,28 @@ impl Stage {
         }
     }
 
+    pub(crate) fn lay_ambush(&self) {
+        self.state.lock().ambush = Ambush::Laid;
+    }
+
+    /// Offers a client up to an ambush, and says whether there was one.
+    pub(super) fn spring_ambush(&self, client: u8) -> bool {
+        let mut state = self.state.lock();
+        let is_laid = state.ambush == Ambush::Laid && state.phase == Phase::Storm;
+        if is_laid {
+            state.ambush = Ambush::Sprung(client);
+        }
+        is_laid
+    }
+
+    /// The client that has just walked into an ambush.
+    pub(crate) fn take_victim(&self) -> Option<MachineId> {
+        let mut state = self.state.lock();
+        let Ambush::Sprung(client) = state.ambush else { return None };
+        state.ambush = Ambush::None;
+        Some(MachineId::Client(client))
+    }
+
     /// A number that is not zero, and higher than all before it.
     pub(super) fn serial(&self) -> u64 {
         let mut state = self.state.lock();
@@ -118,7 +157,12 @@ impl Stage {
         host: Host,
         chance: Chance,
     ) -> Result<(), NodeError> {
-        let config = draw_config(id, &nodes, &chance);
+        let mut config = draw_config(id, &nodes, &chance);
+        if let MachineId::Client(number) = id
+            && (self.spread || chance.percent(15))
+        {
+            config = config.prefer_node(nodes[usize::from(number) % nodes.len()].to_string());
+        }
         let client = loop {
             match dsm_client::internal::connect(config.clone(), host.clone()).await {
                 Ok(client) => break client,
@@ -152,12 +196,8 @@ impl Stage {
 }
 
 fn draw_config(id: MachineId, nodes: &[MachineId], chance: &Chance) -> Config {
-    let config = configs::client(id, nodes)
+    configs::client(id, nodes)
         .timeout(Duration::from_millis(chance.pick(&[250, 1000, 3000])))
         .session_timeout(Duration::from_millis(chance.pick(&[500, 500, 800, 2000])))
-        .cache_bytes(chance.pick(&[0, 2, 16, 16, 16, 16]) * super::PAGE as usize);
-    match chance.percent(60) {
-        true => config.prefer_node(chance.pick(nodes).to_string()),
-        false => config,
-    }
+        .cache_bytes(chance.pick(&[0, 2, 16, 16, 16, 16, 16, 16]) * super::PAGE as usize)
 }
