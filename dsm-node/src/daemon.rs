@@ -104,6 +104,7 @@ async fn live(
 
     let serve = async {
         let cluster = formation::form(&dialer, &disk, &mut identity, &door.welcome).await?;
+        let was_admitted = identity.was_admitted(&*disk)?;
         let peers = Peers::new(
             dialer.clone(),
             cluster,
@@ -118,7 +119,8 @@ async fn live(
         tokio::select! {
             biased;
             failure = maintenance::run(&node) => Err(failure),
-            () = node.follow_membership() => {
+            removed = node.follow_membership(&disk, was_admitted) => {
+                removed?;
                 tracing::warn!("this node has been removed from the cluster; its data directory is no longer needed");
                 Ok(())
             }

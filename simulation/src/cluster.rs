@@ -31,6 +31,8 @@ struct Service {
     on_failed_disk: Duration,
     /// Whether it is being removed from the cluster, and so is to stop of its own accord.
     is_leaving: bool,
+    /// A node that has left is started once more, as by a careless operator, and must stop again.
+    has_left: bool,
 }
 
 pub(crate) struct Cluster<'a> {
@@ -145,13 +147,17 @@ impl<'a> Cluster<'a> {
     fn judge(&mut self, id: MachineId, exit: Exit) {
         let trace = &self.world.trace;
         trace.note(format_args!("{id} has ended: {exit:?}"));
-        let service = &self.services[&id];
+        let Some(service) = self.services.get_mut(&id) else { return };
         let (was_asked, is_leaving) = (service.shutdown.is_none(), service.is_leaving);
         match exit {
             Exit::Crashed if matches!(id, MachineId::Node(_)) => trace.count(Seen::NodeCrash),
             Exit::Crashed => trace.count(Seen::ClientCrash),
             Exit::Returned { result: Ok(()), .. } if was_asked => trace.count(Seen::CleanStop),
-            Exit::Returned { result: Ok(()), .. } if is_leaving => drop(self.services.remove(&id)),
+            Exit::Returned { result: Ok(()), .. } if is_leaving => {
+                if std::mem::replace(&mut service.has_left, true) {
+                    self.services.remove(&id);
+                }
+            }
             Exit::Returned {
                 result: Err(NodeError::Storage(StorageError::Io { .. })),
                 disk_failed: true,

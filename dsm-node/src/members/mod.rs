@@ -20,12 +20,15 @@ use std::time::Duration;
 
 use dsm_consistency::NodeId;
 use dsm_consistency::log::Command;
-use dsm_wire::{Failure, Reply, Request, Standing, Status, View};
+use dsm_wire::{Failure, Reply, Request, Status, View};
 use futures::future::join_all;
 use openraft::ChangeMembers;
 use plan::Step;
 
+use crate::disk::offload;
 use crate::node::Node;
+use crate::storage::Identity;
+use crate::{Disk, StorageError};
 
 const TICK: Duration = Duration::from_millis(50);
 /// A request to a peer waits while this much is unsent.
@@ -33,12 +36,19 @@ const QUEUE: usize = 2 << 20;
 
 impl Node {
     /// Takes steps whenever this node leads. Returns when this node has been removed.
-    pub(crate) async fn follow_membership(self: &Arc<Self>) {
-        let mut was_leaving = false;
+    pub(crate) async fn follow_membership(
+        self: &Arc<Self>,
+        disk: &Arc<dyn Disk>,
+        mut was_admitted: bool,
+    ) -> Result<(), StorageError> {
         loop {
             tokio::time::sleep(TICK).await;
             let view = self.view.borrow().clone();
-            was_leaving |= view.member(self.id).is_some_and(|me| me.standing == Standing::Leaving);
+            let is_listed = view.member(self.id).is_some();
+            if !was_admitted && is_listed && self.storage.machine.lock().index() >= view.since {
+                offload(disk, Identity::record_admission).await?;
+                was_admitted = true;
+            }
             match view.leader {
                 Some(leader) if leader == self.id => tokio::select! {
                     biased;
@@ -46,9 +56,10 @@ impl Node {
                     () = self.take_step(&view) => {}
                 },
                 // A joining node passes through old memberships that do not list it.
-                None if was_leaving || view.member(self.id).is_some() => {
+                None if was_admitted || is_listed => {
                     if let Some(later) = self.view_without_me(&view).await {
-                        return self.bequeath_gossip(&later).await;
+                        self.bequeath_gossip(&later).await;
+                        return Ok(());
                     }
                 }
                 _ => {}

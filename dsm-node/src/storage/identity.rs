@@ -9,6 +9,8 @@ use crate::disk::failed;
 use crate::{Disk, StorageError};
 
 const FILE: &str = "identity";
+/// An empty file; see [`Identity::was_admitted`].
+const ADMITTED: &str = "admitted";
 const MAGIC: &[u8; 8] = b"dsm-who\n";
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -46,6 +48,18 @@ impl Identity {
             path: disk.folder().join(FILE),
             problem: "it is empty".into(),
         })
+    }
+
+    /// Whether a committed membership has ever listed this node. Only that tells a node which has
+    /// been removed from one which is still joining: the membership that each has leaves it out.
+    pub(crate) fn was_admitted(&self, disk: &dyn Disk) -> Result<bool, StorageError> {
+        let mut founders = self.founders.iter().flat_map(|founders| founders.0.values());
+        Ok(founders.any(|&founder| founder == self.node)
+            || disk.list().map_err(failed(disk, ""))?.iter().any(|file| file == ADMITTED))
+    }
+
+    pub(crate) fn record_admission(disk: &dyn Disk) -> Result<(), StorageError> {
+        disk.create(ADMITTED).and_then(|_| disk.sync_folder()).map_err(failed(disk, ADMITTED))
     }
 
     pub(crate) fn save(&self, disk: &dyn Disk) -> Result<(), StorageError> {
