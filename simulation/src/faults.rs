@@ -147,8 +147,8 @@ impl Fault {
 /// same moment, and the next one then knows nothing of the client's leases.
 pub(crate) fn ambush(victim: MachineId, cluster: &mut Cluster<'_>, chance: &Chance) {
     let (now, nodes) = (cluster.world.now, cluster.nodes());
-    let until = now + chance.millis(300..1000);
-    match chance.percent(25) {
+    let until = now + chance.millis(400..1100);
+    match chance.percent(20) {
         true => Fault::ClientPause.hit(cluster, victim, until, chance),
         false => cut(cluster, &[victim], &nodes, until),
     }

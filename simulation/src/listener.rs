@@ -58,7 +58,10 @@ impl Subscriber for Listener {
             }
             .ok();
         });
-        self.0.log(&line);
+        // Nodes watch their certificate files, which a simulation removes once they are loaded.
+        if !line.starts_with("keeping the old certificates") {
+            self.0.log(&line);
+        }
         if line.starts_with("wrote a checkpoint") {
             self.0.count(Seen::Checkpoint);
         } else if line.starts_with("installing a snapshot") {

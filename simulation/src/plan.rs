@@ -70,9 +70,10 @@ impl Plan {
             let model = chance.pick(&MODELS);
             (model, chance.pick(Activity::suited_to(model)))
         };
+        // With many faults a cluster is mostly down, and with few it is at work when they strike.
+        let share = chance.pick(&[0, 10, 20, 40]);
         let mut faults: Vec<Fault> =
-            Fault::ALL.into_iter().filter(|_| chance.percent(25)).collect();
-        faults.push(chance.pick(&Fault::ALL));
+            Fault::ALL.into_iter().filter(|_| chance.percent(share)).collect();
         let nodes = chance.pick(&[1, 2, 3, 3, 3, 3, 3, 3, 3, 3, 3, 4, 5]);
         // A founder that is wiped before the cluster has formed cannot be replaced.
         let rough_start = chance.percent(12);

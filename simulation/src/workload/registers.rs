@@ -59,7 +59,11 @@ impl Registers {
             model,
             keys: chance.within(1..MAX_KEYS) + u64::from(can_pipeline),
             width: chance.pick(&[8, 8, 16, 256]),
-            updates: chance.pick(&[15, 30, 60]),
+            updates: chance.pick(if model == Model::Linearizable {
+                &[15, 30, 60]
+            } else {
+                &[30, 50, 70]
+            }),
             has_one_writer: model == Model::AbdRegular
                 || model == Model::Linearizable && chance.percent(30),
             cached: model != Model::Linearizable || chance.percent(85),
@@ -169,11 +173,12 @@ impl Registers {
         if may_write && (process.is_awaited() || process.chance.percent(self.updates)) {
             self.update(process, key).await?;
         }
-        for next in key..key + process.chance.within(1..3) {
+        let reads = if process.chance.percent(50) { 1 } else { self.keys };
+        for next in key + 1..=key + reads {
             self.read(process, next % self.keys).await?;
         }
-        // A reader that keeps to its cache is the one that a missed invalidation would fool.
-        if process.has_hit && process.chance.percent(40) {
+        // A reader that keeps to its lease is the one that a missed invalidation would fool.
+        if self.model == Model::Linearizable && process.has_hit && process.chance.percent(40) {
             process.expose().await;
             for _ in 0..MAX_POLLS {
                 tokio::time::sleep(process.chance.millis(2..20)).await;

@@ -198,6 +198,6 @@ impl Stage {
 fn draw_config(id: MachineId, nodes: &[MachineId], chance: &Chance) -> Config {
     configs::client(id, nodes)
         .timeout(Duration::from_millis(chance.pick(&[250, 1000, 3000])))
-        .session_timeout(Duration::from_millis(chance.pick(&[500, 500, 800, 2000])))
+        .session_timeout(Duration::from_millis(chance.pick(&[500, 500, 500, 800, 2000])))
         .cache_bytes(chance.pick(&[0, 2, 16, 16, 16, 16, 16, 16]) * super::PAGE as usize)
 }
