@@ -36,13 +36,15 @@ pub(crate) enum Fault {
     BrokenLink,
     Loss,
     Delay,
+    /// Each client has some slow links of its own, so no two hear the same quorum first.
+    UnevenLinks,
     Repeats,
     /// Waits for a client that is reading from its cache, or about to write under a lock.
     Ambush,
 }
 
 impl Fault {
-    pub(crate) const ALL: [Self; 16] = [
+    pub(crate) const ALL: [Self; 17] = [
         Self::Crash,
         Self::Blackout,
         Self::Restart,
@@ -57,6 +59,7 @@ impl Fault {
         Self::BrokenLink,
         Self::Loss,
         Self::Delay,
+        Self::UnevenLinks,
         Self::Repeats,
         Self::Ambush,
     ];
@@ -68,7 +71,7 @@ impl Fault {
             (Activity::Locks, _) => &[Ambush, Ambush, Ambush, ClientPartition],
             (Activity::Registers, Engine::Log) => &[Ambush, Ambush, Ambush, Partition],
             (_, Engine::Log) => &[Partition, Partition, OneWayPartition, Crash],
-            (_, Engine::Quorum) => &[Delay, Delay, Loss, Blackout],
+            (_, Engine::Quorum) => &[UnevenLinks, UnevenLinks, UnevenLinks, Blackout],
             (_, Engine::Gossip) => &[BrokenLink, BrokenLink, BrokenLink, Crash],
         })
     }
@@ -109,6 +112,11 @@ impl Fault {
             Self::Loss => impair(&some(&all, 70), &all, Effect::Lose(chance.pick(&[5, 20, 50]))),
             Self::Delay => {
                 impair(&some(&all, 50), &some(&all, 50), Effect::Delay(chance.millis(5..300)))
+            }
+            Self::UnevenLinks => {
+                for client in all.iter().filter(|id| matches!(id, MachineId::Client(_))) {
+                    impair(&[*client], &some(&nodes, 40), Effect::Delay(chance.millis(5..80)));
+                }
             }
             Self::Repeats => impair(&some(&all, 50), &all, Effect::Repeat(chance.millis(5..500))),
             Self::Blackout => nodes.iter().for_each(|&node| self.hit(cluster, node, until, chance)),
