@@ -16,6 +16,9 @@ use crate::process::{GuardId, Process};
 use crate::runtime::{Call, Runtime};
 use crate::{Error, Result};
 
+/// How many more times a read tries the cache, in case an update got in its way, before it asks a node.
+const ATTEMPTS: usize = 2;
+
 #[derive(Debug)]
 pub(crate) struct Handle {
     pub(crate) core: Arc<Core>,
@@ -96,12 +99,12 @@ impl Handle {
     }
 
     /// The fast path: a read that the cache can serve with nothing to lay over it.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn hit(&self, offset: u64, buffer: &mut [u8]) -> bool {
         !self.process.is_pending() && self.cached(offset, buffer)
     }
 
-    #[inline]
+    #[inline(always)]
     fn cached(&self, offset: u64, buffer: &mut [u8]) -> bool {
         let len = buffer.len();
         (1..=crate::MAX_ACCESS).contains(&len)
@@ -122,7 +125,7 @@ impl Handle {
         if self.process.overlay(guard, offset, buffer) {
             return Ok(());
         }
-        if !self.cached(offset, buffer) {
+        if !(0..ATTEMPTS).any(|_| self.cached(offset, buffer)) {
             buffer
                 .copy_from_slice(&self.call(|this| async move { this.fetch(range).await }).await?);
         }

@@ -44,7 +44,7 @@ impl<const WORDS: usize> Frame<WORDS> {
     ///
     /// Each page is checked only after all the later ones have been copied and checked. So there is
     /// an instant, while the last was being copied, at which every one of them was as it was read.
-    #[inline]
+    #[inline(always)]
     pub fn read<'a>(
         find: &impl Fn(u64) -> Option<&'a Self>,
         key: u64,
@@ -56,22 +56,31 @@ impl<const WORDS: usize> Frame<WORDS> {
         if version % 2 == 1 || frame.key() != key {
             return false;
         }
-        let (here, beyond) = buffer.split_at_mut(buffer.len().min(WORDS * WORD - start));
-        frame.copy_out(start, here);
-        if !beyond.is_empty() && !Self::read_on(find, key + 1, beyond) {
+        if buffer.len() <= WORDS * WORD - start {
+            frame.copy_out(start, buffer);
+        } else if !frame.read_on(find, key, start, buffer) {
             return false;
         }
         fence(Ordering::Acquire);
         frame.version.load(Ordering::Relaxed) == version
     }
 
-    /// Breaks the recursion, so that the one-page case can be inlined.
+    /// Copies the rest of this page, and reads the following ones. It breaks the recursion, so that
+    /// the one-page case can be inlined and its length folded in.
     #[inline(never)]
-    fn read_on<'a>(find: &impl Fn(u64) -> Option<&'a Self>, key: u64, buffer: &mut [u8]) -> bool {
-        Self::read(find, key, 0, buffer)
+    fn read_on<'a>(
+        &self,
+        find: &impl Fn(u64) -> Option<&'a Self>,
+        key: u64,
+        start: usize,
+        buffer: &mut [u8],
+    ) -> bool {
+        let (here, beyond) = buffer.split_at_mut(WORDS * WORD - start);
+        self.copy_out(start, here);
+        Self::read(find, key + 1, 0, beyond)
     }
 
-    #[inline]
+    #[inline(always)]
     fn copy_out(&self, start: usize, buffer: &mut [u8]) {
         let word = |at: usize| self.words[at / WORD].load(Ordering::Relaxed).to_le_bytes();
         let skip = start % WORD;

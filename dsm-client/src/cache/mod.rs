@@ -35,8 +35,6 @@ use crate::{Error, Result, Stats};
 const PAGE_BITS: u32 = 28;
 /// A node tracks no more pages than this for one stream.
 const MAX_FRAMES: usize = 1 << 18;
-/// How many times a read is tried while the writer keeps getting in its way.
-const ATTEMPTS: usize = 3;
 /// A lease that has served no read for this long is left to lapse.
 const IDLE: Duration = Duration::from_secs(5);
 
@@ -73,7 +71,7 @@ impl Cache {
     }
 
     /// Serves a read that lies within its region, or returns false and leaves rubbish in `buffer`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn read(
         &self,
         region: RegionId,
@@ -92,8 +90,8 @@ impl Cache {
         };
         let first = key(region, PageNumber(offset / PAGE_SIZE as u64));
         let start = (offset % PAGE_SIZE as u64) as usize;
-        let hit = (0..ATTEMPTS).any(|_| Frame::read(&find, first, start, buffer))
-            && (!leased || self.clock.now().0 < deadline);
+        let hit =
+            Frame::read(&find, first, start, buffer) && (!leased || self.clock.now().0 < deadline);
         if hit {
             stripe.count_hit();
         }

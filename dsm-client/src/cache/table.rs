@@ -47,7 +47,7 @@ impl Table {
         (0..mask + 1).map(move |step| (home + step) & mask)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn find(&self, key: u64) -> Option<(FrameId, &Frame)> {
         for bucket in self.probe(key) {
             let id = self.buckets[bucket].load(Ordering::Relaxed);

@@ -62,10 +62,13 @@ impl Usage {
 
     #[inline]
     pub(super) fn mine(&self) -> &Stripe {
-        if STRIPE.get() == UNASSIGNED {
-            STRIPE.set(NEXT_STRIPE.fetch_add(1, Relaxed) % STRIPES);
-        }
-        &self.0[STRIPE.get() % STRIPES]
+        self.0.get(STRIPE.get()).unwrap_or_else(|| self.assign())
+    }
+
+    #[cold]
+    fn assign(&self) -> &Stripe {
+        STRIPE.set(NEXT_STRIPE.fetch_add(1, Relaxed) % STRIPES);
+        &self.0[STRIPE.get()]
     }
 
     pub(super) fn hits(&self) -> u64 {
