@@ -25,7 +25,7 @@ mod update;
 mod vector;
 
 pub use intake::{Intake, Numbered};
-pub use outflow::{Holdings, Outflow, RELAY_DELAY, trim_point};
+pub use outflow::{Holdings, Outflow, RELAY_DELAY, Witness, trim_point};
 pub use replica::{Position, Replica};
 pub use transfer::Piece;
 pub use update::{ProcessId, Stamp, Update, Write};

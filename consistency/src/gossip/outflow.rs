@@ -99,11 +99,32 @@ impl Outflow {
     }
 }
 
+/// A past state of a peer, all of which this node has applied too.
+#[derive(Debug, Default)]
+pub struct Witness {
+    matched: Vector,
+    /// A later state. It holds still until it is reached, or a busy peer would always be ahead.
+    awaited: Vector,
+}
+
+impl Witness {
+    /// Takes what this node and the peer have now, and returns the latest state that is matched.
+    pub fn advance(&mut self, own: &Vector, peer: &Vector) -> &Vector {
+        if own.covers(peer) {
+            (self.matched, self.awaited) = (peer.clone(), peer.clone());
+        } else if own.covers(&self.awaited) {
+            self.matched = std::mem::replace(&mut self.awaited, peer.clone());
+        }
+        &self.matched
+    }
+}
+
 /// What a replica may drop from its log, given what each other member is known to have.
 ///
-/// That is what all of them have, or else what `enough` of them have to make a majority. It is one
-/// majority for the whole vector, and any two majorities meet. So for any two nodes there is a third,
-/// or one of the two, that has everything which either has dropped.
+/// That is what all of them have, or else what `enough` of them have to make a majority, each as its
+/// [`Witness`] tells. It is one majority for the whole vector, so any two nodes' majorities share a
+/// member. Whichever matched the later state of that member has everything that the other dropped,
+/// and can replace the other's replica even if that member's disk is lost.
 pub fn trim_point(replica: &Replica, mut others: Vec<&Vector>, enough: Option<usize>) -> Vector {
     let applied = &replica.position.applied;
     if let Some(enough) = enough {

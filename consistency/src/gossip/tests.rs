@@ -15,6 +15,7 @@ struct Network {
     replicas: Vec<Replica>,
     intakes: Vec<Intake>,
     links: Vec<Vec<(Outflow, VecDeque<Arc<Update>>)>>,
+    witnesses: [[Witness; NODES]; NODES],
     writes: u64,
 }
 
@@ -26,7 +27,8 @@ impl Network {
     fn new(model: Model) -> Self {
         let intakes = (0..NODES).map(|node| Intake::new(id(node), &Replica::default())).collect();
         let links = (0..NODES).map(|_| (0..NODES).map(|_| Default::default()).collect()).collect();
-        Self { model, replicas: vec![Replica::default(); NODES], intakes, links, writes: 0 }
+        let (replicas, witnesses) = (vec![Replica::default(); NODES], Default::default());
+        Self { model, replicas, intakes, links, witnesses, writes: 0 }
     }
 
     fn offer(
@@ -95,9 +97,10 @@ impl Network {
     }
 
     fn trim(&mut self, node: usize) {
-        let others = (0..NODES)
-            .filter(|&other| other != node)
-            .map(|other| &self.replicas[other].position().applied);
+        let applied = |node: usize| &self.replicas[node].position().applied;
+        let others = (self.witnesses[node].iter_mut().enumerate())
+            .filter(|&(other, _)| other != node)
+            .map(|(other, witness)| witness.advance(applied(node), applied(other)));
         let through = trim_point(&self.replicas[node], others.collect(), Some(1));
         self.replicas[node].trim(&through);
     }
@@ -125,6 +128,19 @@ impl Network {
     fn bytes(&self, node: usize, len: u64) -> Vec<u8> {
         self.replicas[node].memory().read(0..len).to_vec()
     }
+}
+
+#[test]
+fn two_nodes_that_trimmed_with_a_third_can_meet_again_without_it() {
+    let mut network = Network::new(Model::Pram);
+    for node in [0, 1] {
+        network.write(node, node as u64, &[7]);
+        network.deliver(node, 2, usize::MAX);
+        network.trim(node);
+    }
+    assert_eq!(network.replicas[0].log_weight(), 0);
+    network.heal(&[0, 1]);
+    assert_eq!([network.bytes(0, 2), network.bytes(1, 2)], [[7, 7]; 2]);
 }
 
 #[test]

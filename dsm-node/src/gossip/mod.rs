@@ -12,7 +12,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
-use dsm_consistency::gossip::{Holdings, Intake, Position, Replica, Update, Vector};
+use dsm_consistency::gossip::{Holdings, Intake, Position, Replica, Update, Vector, Witness};
 use dsm_consistency::{Engine, NodeId, Refusal, RegionId, RegionInfo};
 use dsm_wire::Push;
 pub(crate) use inbound::serve_peer;
@@ -31,6 +31,7 @@ struct Live {
     peers: BTreeMap<NodeId, Holdings>,
     /// The peers that have been sent this node's state, and how far that state had come.
     catching_up: BTreeMap<NodeId, Vector>,
+    witnesses: BTreeMap<NodeId, Witness>,
     /// The weight of this node's own updates that are on their way to the disk.
     unapplied: usize,
     /// Shared with the stream on which a peer's state is arriving, for as long as it is.
@@ -79,6 +80,7 @@ impl Node {
             feed: Feed::new(Push::Position(replica.position().clone())),
             peers: BTreeMap::new(),
             catching_up: BTreeMap::new(),
+            witnesses: BTreeMap::new(),
             unapplied: 0,
             receiving: Arc::default(),
             reshaping: 0,

@@ -56,18 +56,21 @@ impl Node {
         let (view, nothing) = (self.view.borrow(), Holdings::default());
         let (weight, budget) = (replica.log_weight() as u64, self.tuning.log_bytes.0);
         let under_pressure = weight > budget / 2;
-        let applied = |peer| &live.peers.get(peer).unwrap_or(&nothing).applied;
+        let applied = |peer| &live.peers.get(&peer).unwrap_or(&nothing).applied;
         let majority = view.members.iter().filter(|member| member.voter).count() / 2 + 1;
         let others_needed = majority - usize::from(view.member(self.id).is_some_and(|me| me.voter));
         let counted = view
             .members
             .iter()
             .filter(|member| member.id != self.id && (member.voter || !under_pressure));
-        let mut through = trim_point(
-            replica,
-            counted.map(|member| applied(&member.id)).collect(),
-            under_pressure.then_some(others_needed),
-        );
+        let held = |peer| {
+            let witness = live.witnesses.entry(peer).or_default();
+            let matched = witness.advance(&replica.position().applied, applied(peer));
+            if under_pressure { matched.clone() } else { applied(peer).clone() }
+        };
+        let held: Vec<Vector> = counted.map(|member| member.id).map(held).collect();
+        let mut through =
+            trim_point(replica, held.iter().collect(), under_pressure.then_some(others_needed));
 
         live.catching_up.retain(|peer, sent| {
             let has = &live.peers.get(peer).unwrap_or(&nothing).applied;
