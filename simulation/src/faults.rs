@@ -36,7 +36,7 @@ pub(crate) enum Fault {
     BrokenLink,
     Loss,
     Delay,
-    /// Each client has some slow links of its own, so no two hear the same quorum first.
+    /// A node is the only one near to one client, and far from another: they hear different quorums.
     UnevenLinks,
     Repeats,
     /// Waits for a client that is reading from its cache, or about to write under a lock.
@@ -83,7 +83,8 @@ impl Fault {
             cluster.world.trace.clone(),
         );
         let node = cluster.pick_node(chance);
-        let client = MachineId::Client(chance.within(0..cluster.plan.clients) + 1);
+        let clients: Vec<_> = (1..=cluster.plan.clients).map(MachineId::Client).collect();
+        let client = chance.pick(&clients);
         let until = cluster.world.now + duration(chance);
         let some = |of: &[MachineId], percent| -> Vec<MachineId> {
             of.iter().copied().filter(|_| chance.percent(percent)).collect()
@@ -114,9 +115,9 @@ impl Fault {
                 impair(&some(&all, 50), &some(&all, 50), Effect::Delay(chance.millis(5..300)))
             }
             Self::UnevenLinks => {
-                for client in all.iter().filter(|id| matches!(id, MachineId::Client(_))) {
-                    impair(&[*client], &some(&nodes, 40), Effect::Delay(chance.millis(5..80)));
-                }
+                let (slow, rest) = (Effect::Delay(chance.millis(20..150)), but(&nodes, node));
+                impair(&[client], &rest, slow);
+                impair(&[chance.pick(&but(&clients, client))], &[node], slow);
             }
             Self::Repeats => impair(&some(&all, 50), &all, Effect::Repeat(chance.millis(5..500))),
             Self::Blackout => nodes.iter().for_each(|&node| self.hit(cluster, node, until, chance)),
@@ -164,6 +165,10 @@ pub(crate) fn ambush(victim: MachineId, cluster: &mut Cluster<'_>, chance: &Chan
         let fault = chance.pick(&[Fault::Restart, Fault::Restart, Fault::Crash]);
         fault.hit(cluster, leader, now + chance.millis(5..300), chance);
     }
+}
+
+fn but(machines: &[MachineId], left_out: MachineId) -> Vec<MachineId> {
+    machines.iter().copied().filter(|&id| id != left_out).collect()
 }
 
 fn cut(cluster: &mut Cluster<'_>, one: &[MachineId], other: &[MachineId], until: Duration) {

@@ -37,60 +37,49 @@ pub(crate) struct Plan {
     pub(crate) storm: Duration,
 }
 
-/// The models, each as often as it is to be drawn.
-const MODELS: [Model; 20] = {
+fn draw_model(chance: &Chance) -> Model {
     use Model::*;
-    [
-        Linearizable,
-        Linearizable,
-        Linearizable,
-        Linearizable,
-        Linearizable,
-        Sequential,
-        Sequential,
-        Sequential,
-        Weak,
-        Release,
-        LazyRelease,
-        Entry,
-        Abd,
-        Abd,
-        AbdRegular,
-        Causal,
-        Causal,
-        CausalMemory,
-        Pram,
-        Slow,
-    ]
-};
+    match chance.within(0..20) {
+        0..5 => Linearizable,
+        5..8 => Sequential,
+        8..12 => chance.pick(&[Weak, Release, LazyRelease, Entry]),
+        12..15 => chance.pick(&[Abd, Abd, AbdRegular]),
+        _ => chance.pick(&[Causal, Causal, CausalMemory, Pram, Slow]),
+    }
+}
 
 impl Plan {
     pub(crate) fn draw(chance: &Chance) -> Self {
         let region = |_| {
-            let model = chance.pick(&MODELS);
+            let model = draw_model(chance);
             (model, chance.pick(Activity::suited_to(model)))
         };
         // With many faults a cluster is mostly down, and with few it is at work when they strike.
         let share = chance.pick(&[0, 10, 20, 40]);
         let mut faults: Vec<Fault> =
             Fault::ALL.into_iter().filter(|_| chance.percent(share)).collect();
-        let nodes = chance.pick(&[1, 2, 3, 3, 3, 3, 3, 3, 3, 3, 3, 4, 5]);
+        let nodes = chance.pick(&[1, 2, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 4, 5]);
         // A founder that is wiped before the cluster has formed cannot be replaced.
         let rough_start = chance.percent(12);
-        let changes = if rough_start { 0 } else { chance.pick(&[0, 0, 0, 0, 0, 1, 1, 2]) };
-        let regions: Vec<_> = (0..chance.pick(&[1, 1, 2, 2, 3])).map(region).collect();
+        let changes =
+            if rough_start { 0 } else { chance.pick(&[0, 0, 0, 0, 0, 0, 0, 0, 0, 1, 1, 2]) };
+        let regions: Vec<_> = (0..chance.pick(&[1, 1, 1, 2, 2, 3])).map(region).collect();
         faults.extend(
             regions.iter().map(|&(model, activity)| Fault::feared_by(model, activity, chance)),
         );
-        let gossips = regions.iter().any(|&(model, _)| Engine::of(model) == Engine::Gossip);
+        let uses = |engine| regions.iter().any(|&(model, _)| Engine::of(model) == engine);
         Self {
             nodes,
-            // It takes three to see an effect before its cause.
-            clients: chance.pick(if gossips { &[3, 3, 3, 4] } else { &[2, 2, 3, 3] }),
-            spread: chance.percent(if gossips { 80 } else { 20 }),
+            // It takes three to see an effect before its cause, or an old value after a new one.
+            clients: chance.pick(if uses(Engine::Gossip) || uses(Engine::Quorum) {
+                &[3, 3, 3, 3, 4]
+            } else {
+                &[2, 2, 3]
+            }),
+            spread: chance.percent(if uses(Engine::Gossip) { 80 } else { 20 }),
             regions,
             tuning: Tuning {
-                heartbeat: Duration::from_millis(chance.pick(&[15, 30, 50])),
+                heartbeat: Duration::from_millis(chance.pick(&[15, 30, 50, 50])),
                 checkpoint_bytes: ByteSize(chance.pick(&[1 << 10, 8 << 10, 1 << 20])),
                 log_bytes: ByteSize(chance.pick(&[1 << 10, 4 << 10, 1 << 20])),
             },
@@ -102,7 +91,7 @@ impl Plan {
             changes: Change::draw(changes, nodes, chance),
             fault_interval: Duration::from_millis(chance.pick(&[100, 200, 400])),
             rough_start,
-            storm: chance.millis(if chance.percent(4) { 4000..5000 } else { 1000..2200 }),
+            storm: chance.millis(if chance.percent(3) { 3500..4500 } else { 800..1800 }),
         }
     }
 }

@@ -14,8 +14,8 @@ pub fn search(seeds: Range<u64>, threads: usize, mut visit: impl FnMut(u64, Repo
     std::thread::scope(|scope| {
         for sender in std::iter::repeat_n(sender, threads) {
             scope.spawn(move || {
-                let run = |seed| sender.send((seed, crate::run(seed, Detail::Quiet)));
-                std::iter::from_fn(next).try_for_each(run).ok();
+                let run = |seed| sender.send((seed, crate::run(seed, Detail::Quiet))).ok();
+                std::iter::from_fn(next).try_for_each(run)
             });
         }
         reports.into_iter().for_each(|(seed, report)| visit(seed, report));

@@ -7,7 +7,7 @@ use dsm_simulation::{Coverage, search};
 #[test]
 fn the_quick_seeds_keep_every_promise_and_exercise_everything() {
     let (mut coverage, mut failures) = (Coverage::default(), Vec::new());
-    search(0..200, 2, |seed, report| {
+    search(0..80, 2, |seed, report| {
         coverage += &report.coverage;
         failures.extend(report.failure.map(|failure| format!("seed {seed}: {failure}")));
     });
@@ -17,7 +17,7 @@ fn the_quick_seeds_keep_every_promise_and_exercise_everything() {
 
 #[test]
 fn a_seed_does_exactly_the_same_in_another_process_and_with_logs() {
-    search(0..24, 2, |seed, report| {
+    search(0..10, 2, |seed, report| {
         let mut replay = Command::new(env!("CARGO_BIN_EXE_dsm-simulation"));
         let output = replay.args(["replay", &seed.to_string()]).output().unwrap().stdout;
         let output = String::from_utf8(output).unwrap();

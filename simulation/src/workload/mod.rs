@@ -67,8 +67,8 @@ impl Activity {
         match model {
             Model::Linearizable => &[Registers, Registers, Registers, Counter, Locks, Locks],
             Model::Sequential => &[Registers, Registers, Counter, Locks, Syncs],
-            Model::Weak => &[Syncs, Syncs, Locks, Counter],
-            Model::Release | Model::LazyRelease => &[Locks, Locks, Barriers, Syncs, Counter],
+            Model::Weak => &[Syncs, Syncs, Locks, Barriers, Counter],
+            Model::Release | Model::LazyRelease => &[Locks, Locks, Barriers, Barriers, Syncs],
             Model::Entry => &[Locks],
             Model::Abd | Model::AbdRegular => &[Registers],
             _ => &[Registers, Registers, Flushes],

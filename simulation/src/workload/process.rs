@@ -87,7 +87,11 @@ impl Process {
     /// Waits for the next round of calls, and says whether there is one. Rounds come in bursts, so
     /// that few calls still make many races.
     pub(super) async fn proceed(&mut self) -> bool {
-        let pause = if self.chance.percent(50) { 0..3 } else { 10..120 };
+        let pause = match (self.stage.is_stormy() || self.is_awaited(), self.chance.percent(50)) {
+            (true, true) => 0..3,
+            (true, false) => 10..100,
+            (false, _) => 50..250,
+        };
         tokio::time::sleep(self.chance.millis(pause)).await;
         self.round = self.stage.phase();
         self.round != Phase::End && !self.has_lost_continuity

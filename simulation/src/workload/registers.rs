@@ -52,6 +52,16 @@ impl Drop for Queued<'_> {
     }
 }
 
+/// Records how an update ended, and says whether it happened.
+fn complete<T>(pending: Pending, outcome: Outcome<T>) -> Option<()> {
+    match outcome {
+        Outcome::Done(_) => pending.ok(),
+        Outcome::Failed => pending.fail(),
+        Outcome::Unknown => pending.info(),
+    }
+    outcome.done().map(drop)
+}
+
 impl Registers {
     pub(super) fn new(model: Model, chance: &Chance) -> Self {
         let can_pipeline = !matches!(model, Model::Linearizable | Model::Abd | Model::AbdRegular);
@@ -110,12 +120,7 @@ impl Registers {
         let (pending, bytes) =
             (self.recorder.invoke(process.id, key, Action::write(value)), self.encode(value));
         let write = region.write(self.offset(key), &bytes);
-        match process.call_or_drop(format!("write {key} = {value}"), write).await {
-            Outcome::Done(()) => return Some(pending.ok()),
-            Outcome::Failed => pending.fail(),
-            Outcome::Unknown => pending.info(),
-        }
-        None
+        complete(pending, process.call_or_drop(format!("write {key} = {value}"), write).await)
     }
 
     async fn compare_and_swap(&self, process: &mut Process, key: u64) -> Option<()> {
@@ -124,11 +129,9 @@ impl Registers {
         let pending = self.recorder.invoke(process.id, key, Action::cas(expected, new));
         let swap = region.compare_and_swap(self.offset(key), expected, new);
         match process.call_or_drop(format!("cas {key} from {expected} to {new}"), swap).await {
-            Outcome::Done(found) if found == expected => return Some(pending.ok()),
-            Outcome::Done(_) | Outcome::Failed => pending.fail(),
-            Outcome::Unknown => pending.info(),
+            Outcome::Done(found) if found != expected => complete::<()>(pending, Outcome::Failed),
+            outcome => complete(pending, outcome),
         }
-        None
     }
 
     /// Queues some writes, and then reads, which waits for them.
