@@ -25,11 +25,21 @@ pub(crate) struct Vacancy(File);
 impl PidFile {
     /// The node's process, if it is alive.
     pub(crate) fn owner(&self) -> Option<Pid> {
-        let number: u32 = fs::read_to_string(&self.0).ok()?.trim().parse().ok()?;
         let file = fs::metadata(&self.0).ok()?;
-        let input = fs::metadata(format!("/proc/{number}/fd/0")).ok()?;
-        let is_owner = (file.dev(), file.ino()) == (input.dev(), input.ino());
-        Pid::from_raw(number.try_into().ok()?).filter(|_| is_owner)
+        let owner = |number: &str| {
+            let number: u32 = number.trim().parse().ok()?;
+            let input = fs::metadata(format!("/proc/{number}/fd/0")).ok()?;
+            let is_owner = (file.dev(), file.ino()) == (input.dev(), input.ino());
+            Pid::from_raw(number.try_into().ok()?).filter(|_| is_owner)
+        };
+        match fs::read_to_string(&self.0).ok()? {
+            // Whoever started the node may have been killed before it could write the number.
+            text if text.is_empty() => fs::read_dir("/proc")
+                .ok()?
+                .flatten()
+                .find_map(|process| owner(process.file_name().to_str()?)),
+            text => owner(&text),
+        }
     }
 
     /// `None` while the node is running, starting or still dying.
@@ -88,5 +98,17 @@ mod tests {
         child.kill().unwrap();
         eventually("the zombie to be disowned", async || file.owner().is_none()).await.unwrap();
         child.wait().unwrap();
+    }
+
+    #[test]
+    fn an_owner_whose_number_was_never_written_is_found() {
+        let folder = tempfile::tempdir().unwrap();
+        let file = PidFile(folder.path().join("node.pid"));
+        let vacancy = file.vacancy().unwrap().unwrap();
+        assert_eq!(file.owner(), None);
+        let mut child = Command::new("sleep").arg("60").stdin(vacancy.0).spawn().unwrap();
+        let found = file.owner();
+        child.kill().and_then(|()| child.wait()).unwrap();
+        assert_eq!(found, Some(Pid::from_child(&child)));
     }
 }
