@@ -22,7 +22,7 @@ pub use ids::{
     FencingToken, LogIndex, Moment, NodeId, PageNumber, RegionId, Sequence, SessionId, Term, Ticket,
 };
 pub use memory::{Memory, PAGE_SIZE, Page, PageImage, PageSpan, page_spans, pages_of};
-pub use model::{Engine, Feature, Model, ParseModelError};
+pub use model::{Engine, Feature, MODELS, Model, ParseModelError};
 pub use name::{Name, NameError};
 pub use refusal::Refusal;
 pub use region::{RegionInfo, RegionSpec, Registers};

@@ -51,6 +51,16 @@ const NAMES: [(Model, &str); 12] = [
     (Model::Slow, "slow"),
 ];
 
+/// Every model, the strongest of each family first.
+pub const MODELS: [Model; NAMES.len()] = {
+    let (mut models, mut at) = ([Model::Linearizable; NAMES.len()], 0);
+    while at < NAMES.len() {
+        models[at] = NAMES[at].0;
+        at += 1;
+    }
+    models
+};
+
 fn names_where(wanted: impl Fn(Model) -> bool) -> String {
     let names: Vec<&str> =
         NAMES.iter().filter(|(model, _)| wanted(*model)).map(|(_, name)| *name).collect();

@@ -42,10 +42,11 @@ mod wait;
 mod workload;
 
 pub use cluster::{Cluster, ClusterBuilder};
+pub use dsm_consistency::MODELS;
 pub use error::{Error, Result};
 pub use folder::{Folder, Listing, Plan, Rotation, Site};
 pub use litmus::{Litmus, Trial};
-pub use models::{GOSSIP_MODELS, MODELS, promise_of};
+pub use models::{GOSSIP_MODELS, promise_of};
 pub use party::{Node, Party};
 pub use port::Port;
 pub use processes::{Lifetime, Processes};

@@ -3,25 +3,6 @@
 use dsm_checker as checker;
 use dsm_client::Model;
 
-/// Every model, the strongest of each family first.
-pub const MODELS: [Model; 12] = {
-    use Model::*;
-    [
-        Linearizable,
-        Sequential,
-        Weak,
-        Release,
-        LazyRelease,
-        Entry,
-        Abd,
-        AbdRegular,
-        Causal,
-        CausalMemory,
-        Pram,
-        Slow,
-    ]
-};
-
 /// The models that need only one node.
 pub const GOSSIP_MODELS: [Model; 4] =
     [Model::Causal, Model::CausalMemory, Model::Pram, Model::Slow];
