@@ -271,7 +271,7 @@ fn parse<T: DeserializeOwned>(path: &Path) -> Result<T, ConfigError> {
 }
 
 /// Reads a text file as editors save it: UTF-8 with or without a byte-order mark, or UTF-16 with one.
-pub(crate) fn read_text(path: &Path) -> io::Result<String> {
+pub fn read_text(path: &Path) -> io::Result<String> {
     let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| match bytes.as_chunks() {
         (pairs, []) => {
             char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<String, _>>().ok()
