@@ -4,7 +4,7 @@ use anyhow::Result;
 use clap::{Parser, Subcommand};
 
 use crate::commands::{
-    backup, certs, check, cluster, lock, member, node, read, region, restore, word, write,
+    backup, bench, certs, check, cluster, lock, member, node, read, region, restore, word, write,
 };
 use crate::exit::Exit;
 use crate::global::Global;
@@ -62,6 +62,8 @@ enum Command {
     Lock(lock::Args),
     /// Check recorded histories against a consistency model
     Check(check::Args),
+    /// Measure a cluster's throughput and latency
+    Bench(bench::Args),
     /// Add, remove or replace a node while the cluster serves
     #[command(subcommand)]
     Member(member::Command),
@@ -90,6 +92,7 @@ impl Cli {
             Command::Wait(args) => word::wait(&global, args).await,
             Command::Lock(args) => lock::run(&global, args).await,
             Command::Check(args) => check::run(&global, args),
+            Command::Bench(args) => bench::run(&global, args).await,
             Command::Member(command) => member::run(&global, command).await,
             Command::Backup(args) => backup::run(&global, args).await,
             Command::Restore(args) => restore::run(&global, args).await,

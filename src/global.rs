@@ -45,7 +45,15 @@ impl Global {
 
     fn adjust(&self, config: Config) -> Config {
         // A command reads nothing twice, and its leases would only hold writers up.
-        let mut config = config.cache_bytes(0);
+        self.with_options(config.cache_bytes(0))
+    }
+
+    /// For a command that reads as a program would, through the cache.
+    pub fn caching_config(&self) -> Result<Config> {
+        Ok(self.with_options(Config::from_dir(self.dir())?))
+    }
+
+    fn with_options(&self, mut config: Config) -> Config {
         if let Some(node) = &self.node {
             config = config.node(node);
         }

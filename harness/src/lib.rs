@@ -9,6 +9,7 @@
 //! | [`Cluster`] | all three for a test or a demo, gone when it is dropped |
 //! | [`Schedule`] | the faults that a seed picks for a cluster |
 //! | [`Workload`] | readers and writers whose history is recorded for the checker |
+//! | [`Load`] | a closed or open loop of timed operations, for benchmarks |
 //! | [`Litmus`] | a tiny program that tells models apart, and the held links that provoke it |
 //!
 //! ```no_run
@@ -31,6 +32,7 @@ mod error;
 mod folder;
 mod janitor;
 mod litmus;
+mod load;
 mod models;
 mod party;
 mod pid_file;
@@ -46,6 +48,7 @@ pub use dsm_consistency::MODELS;
 pub use error::{Error, Result};
 pub use folder::{Folder, Listing, Plan, Rotation, Site};
 pub use litmus::{Litmus, Trial};
+pub use load::{Failures, Latencies, Layout, Load, Measurement, RegionWorker, Worker};
 pub use models::{GOSSIP_MODELS, promise_of};
 pub use party::{Node, Party};
 pub use port::Port;

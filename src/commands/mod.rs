@@ -2,6 +2,7 @@
 
 mod access;
 pub mod backup;
+pub mod bench;
 pub mod certs;
 pub mod check;
 pub mod cluster;
