@@ -15,6 +15,10 @@ pub const MAX_ACCESS: u64 = 1 << 20;
 pub const MAX_RELEASE: u64 = 64 << 20;
 /// The largest cell of a quorum region, in bytes.
 pub const MAX_CELL: u32 = 64 << 10;
+/// The most cells in one request to a replica, which keeps small cells and their tags within a frame.
+pub const MAX_CELLS: u64 = 16 << 10;
+/// The most pages that a client caches: 1 GiB of them.
+pub const MAX_CACHED_PAGES: usize = 1 << 18;
 /// The most results that a session keeps unconfirmed, and the most claims that it holds.
 pub const MAX_CALLS: usize = 1 << 16;
 /// The most bindings in one `entry` region.

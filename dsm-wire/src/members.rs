@@ -32,6 +32,14 @@ pub struct Member {
     pub standing: Standing,
 }
 
+impl Member {
+    /// The one of this name among `members`; its successor, if it is being replaced.
+    pub fn named<'a>(members: &'a [Self], name: &Name) -> Option<&'a Self> {
+        let namesakes = members.iter().filter(|member| member.name == *name);
+        namesakes.min_by_key(|member| member.standing == Standing::Leaving)
+    }
+}
+
 /// What one node believes about the cluster.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct View {

@@ -21,7 +21,7 @@ use std::sync::atomic::{self, AtomicU64, Ordering};
 use std::time::Duration;
 
 use dsm_consistency::lease::LEASE;
-use dsm_consistency::limits::less_drift;
+use dsm_consistency::limits::{MAX_CACHED_PAGES, less_drift};
 use dsm_consistency::{Moment, PAGE_SIZE, PageNumber, RegionId, RegionInfo};
 use dsm_wire::{Channel, Clock, Push, Request};
 use keeper::{Keeper, Pages};
@@ -33,8 +33,6 @@ use crate::{Error, Result, Stats};
 
 /// A region has at most 2^28 pages, which leaves 36 bits of a key for its id.
 const PAGE_BITS: u32 = 28;
-/// A node tracks no more pages than this for one stream.
-const MAX_FRAMES: usize = 1 << 18;
 /// A lease that has served no read for this long is left to lapse.
 const IDLE: Duration = Duration::from_secs(5);
 
@@ -65,7 +63,7 @@ pub(crate) struct Cache {
 
 impl Cache {
     pub(crate) fn new(bytes: usize, clock: Arc<dyn Clock>) -> Self {
-        let frames = (bytes / PAGE_SIZE).min(MAX_FRAMES);
+        let frames = (bytes / PAGE_SIZE).min(MAX_CACHED_PAGES);
         let pages = Pages { table: Table::new(frames), usage: Usage::new(frames) };
         Self { pages, lease_deadline: AtomicU64::new(0), clock, keeper: Mutex::default() }
     }

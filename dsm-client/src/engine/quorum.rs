@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
+use dsm_consistency::limits::MAX_CELLS;
 use dsm_consistency::{Diff, Model, NodeId, Refusal, RegionInfo, Registers, Run};
 use dsm_quorum::{CellId, Operation, Semantics, Slot, Step, WriteId};
 use dsm_wire::{Failure, Reply, Request};
@@ -19,8 +20,6 @@ use super::Core;
 use crate::net::{Deadline, Lane, SEND_QUEUE};
 use crate::{Error, Result};
 
-/// The most cells in one operation, which keeps a message of small cells and their tags in a frame.
-const MAX_CELLS: u64 = 16 << 10;
 const RETRY: Duration = Duration::from_millis(10);
 const STALLED: Duration = Duration::from_millis(250);
 

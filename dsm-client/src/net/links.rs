@@ -235,10 +235,7 @@ impl Links {
         name: &Name,
         listed: &str,
     ) -> Result<(Connection, NodeId, String), DialError> {
-        let member = |nodes: &Nodes| {
-            let namesakes = nodes.members().iter().filter(|member| member.name == *name);
-            namesakes.min_by_key(|member| member.standing == Standing::Leaving).cloned()
-        };
+        let member = |nodes: &Nodes| Member::named(nodes.members(), name).cloned();
         let known = member(&self.nodes.borrow());
         let hello = Hello {
             cluster: self.cluster.get().copied(),
@@ -302,11 +299,11 @@ impl Links {
             (is_leaving && namesakes().any(|member| member.id != id && member.voter)).then_some(())
         };
         let ended = tokio::select! {
-                    biased;
-                    ended = link.control.receive(control_inbox, observe) => ended,
-                    ended = link.bulk.receive(bulk_inbox, drop) => ended,
-        () = self.until(is_replaced) => FrameError::Ended,
-                };
+            biased;
+            ended = link.control.receive(control_inbox, observe) => ended,
+            ended = link.bulk.receive(bulk_inbox, drop) => ended,
+            () = self.until(is_replaced) => FrameError::Ended,
+        };
         Err(dsm_wire::hang_up(&link.connection, &ended))
     }
 }

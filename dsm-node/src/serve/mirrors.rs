@@ -5,13 +5,12 @@ use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
 
 use dsm_consistency::lease::HolderId;
+use dsm_consistency::limits::MAX_CACHED_PAGES;
 use dsm_consistency::{Diff, Memory, PAGE_SIZE, PageNumber, RegionId, pages_of};
 use dsm_wire::Push;
 
 use super::caller::Caller;
 
-/// The most pages that one stream may cache: 1 GiB of them.
-pub(super) const MAX_PAGES: usize = 1 << 18;
 /// An update heavier than this is replaced by an invalidation, which always fits in a frame.
 const MAX_UPDATE: usize = 5 << 18;
 
@@ -60,7 +59,7 @@ impl Mirrors {
             .mirrors
             .entry(caller.id)
             .or_insert_with(|| Mirror { caller: caller.clone(), pages: BTreeSet::new() });
-        if mirror.pages.len() < MAX_PAGES && !range.is_empty() {
+        if mirror.pages.len() < MAX_CACHED_PAGES && !range.is_empty() {
             for page in pages_of(range.clone()) {
                 mirror.pages.insert((region, page));
                 self.readers.insert((region, page, caller.id));

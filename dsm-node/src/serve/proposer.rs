@@ -10,6 +10,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use dsm_consistency::lease::{Footprint, HolderId, LeaseTable};
+use dsm_consistency::limits::MAX_CACHED_PAGES;
 use dsm_consistency::log::{Batch, Command, Proposal, ProposalId};
 use dsm_consistency::{NodeId, PageNumber, RegionId, Term};
 use dsm_wire::{Failure, Push, Reply, Request};
@@ -20,7 +21,6 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::caller::{Caller, Responder};
-use super::mirrors::MAX_PAGES;
 use crate::node::Node;
 use crate::raft::Commands;
 
@@ -253,7 +253,8 @@ impl Node {
             return false;
         };
         caller.push(Push::Lease { id: leases.renew(caller.id, self.now()), asked });
-        wanted.is_some_and(|(region, bytes)| leases.grant(caller.id, region, bytes, MAX_PAGES))
+        wanted
+            .is_some_and(|(region, bytes)| leases.grant(caller.id, region, bytes, MAX_CACHED_PAGES))
     }
 
     pub(crate) fn expire_leases(&self) {

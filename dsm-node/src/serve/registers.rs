@@ -1,6 +1,6 @@
 //! Serving quorum regions. This needs neither a leader nor any peer.
 
-use dsm_consistency::limits::{MAX_ACCESS, MAX_CELL};
+use dsm_consistency::limits::{MAX_ACCESS, MAX_CELL, MAX_CELLS};
 use dsm_consistency::log::StateMachine;
 use dsm_consistency::{Refusal, RegionId};
 use dsm_quorum::{CellId, Epoch, Query, Request, Store};
@@ -9,8 +9,6 @@ use dsm_wire::{Failure, Reply};
 use crate::node::Node;
 use crate::storage::Record;
 
-/// The most cells in one request.
-const MAX_CELLS: u64 = 16 << 10;
 /// The most bytes of values in one reply: the largest read, and a part of a cell at each end.
 const MAX_VALUES: usize = MAX_ACCESS as usize + 2 * MAX_CELL as usize;
 
