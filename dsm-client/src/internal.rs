@@ -34,6 +34,10 @@ pub async fn change_members(
     {
         return Err(Error::invalid(MemberRefusal::Unknown { name: name.clone() }));
     }
+    let newcomer = match &change {
+        MemberChange::Add { name, .. } | MemberChange::Replace { name, .. } => Some(name.clone()),
+        MemberChange::Remove { .. } => None,
+    };
     let (mut change, mut last) = (Some(change), None);
     loop {
         let is_begun = change.is_none();
@@ -47,18 +51,35 @@ pub async fn change_members(
                 .await
                 .map_err(Fault::into_error)
         });
-        match asked.await {
-            Ok(Reply::Pending(None)) => return Ok(()),
-            Ok(Reply::Pending(Some(step))) if last.as_ref() != Some(&step) => {
-                progress(last.insert(step))
-            }
-            Ok(Reply::Pending(_)) => {}
+        let step = match asked.await {
+            Ok(Reply::Pending(Some(step))) => step,
+            // The leader does not wait for a replica, which may not even know yet that it is one.
+            Ok(Reply::Pending(None)) => match &newcomer {
+                Some(name) if is_joining(client, name).await => {
+                    format!("waiting for node {name} to serve")
+                }
+                _ => return Ok(()),
+            },
             Ok(_) => return Err(Error::unexpected()),
             Err(error) => {
                 return Err(if is_begun { Error::unanswered(true, error.cause()) } else { error });
             }
+        };
+        if last.as_ref() != Some(&step) {
+            progress(last.insert(step));
         }
     }
+}
+
+/// Whether a member of this name is not known to serve. One that has been removed again never will.
+async fn is_joining(client: &Client, name: &Name) -> bool {
+    let name = name.clone();
+    let serves_or_left = client.call(|core| async move {
+        let has_left = core.links.nodes.borrow().members().iter().all(|member| member.name != name);
+        Ok(has_left
+            || core.status().await.iter().any(|node| node.name == name.as_str() && node.ready))
+    });
+    serves_or_left.await != Ok(true)
 }
 
 /// The members, as of the latest commit.

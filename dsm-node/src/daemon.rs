@@ -1,6 +1,7 @@
 //! A node's life: start, serve, stop.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use dsm_wire::config::NodeConfig;
@@ -114,12 +115,13 @@ async fn live(
         let node =
             Node::start(&config, &identity, host.clone(), storage.clone(), peers, tasks.clone())
                 .await?;
+        node.is_admitted.store(was_admitted, Ordering::Relaxed);
         door.admit(cluster, node.clone());
         tracing::info!(%cluster, "serving");
         tokio::select! {
             biased;
             failure = maintenance::run(&node) => Err(failure),
-            removed = node.follow_membership(&disk, was_admitted) => {
+            removed = node.follow_membership(&disk) => {
                 removed?;
                 tracing::warn!("this node has been removed from the cluster; its data directory is no longer needed");
                 Ok(())

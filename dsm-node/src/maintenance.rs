@@ -1,6 +1,7 @@
 //! What a node does of its own accord: follow the leadership, end sessions, and trim the log.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use dsm_consistency::log::Command;
@@ -72,7 +73,8 @@ fn has_quorum(metrics: &Metrics, within: Duration) -> bool {
 }
 
 /// A node that has not been up to date for two election timeouts reports no leader, which sends its
-/// clients elsewhere.
+/// clients elsewhere. So does a new one until it has recorded its admission: once a node has been seen
+/// to serve, it will know itself for a former member if it is removed.
 fn publish_view(node: &Node, metrics: &Metrics) {
     let (term, patience) = (Term(metrics.current_term), node.election_timeout() * 2);
     let applied = node.storage.machine.lock().index();
@@ -81,6 +83,7 @@ fn publish_view(node: &Node, metrics: &Metrics) {
         true => has_quorum(metrics, patience),
         false => current_at.is_some_and(|at| node.now().since(at) <= patience),
     });
+    let leader = leader.filter(|_| node.is_admitted.load(Ordering::Relaxed));
     let Membership { voters, nodes } = Mirror::ours(metrics.membership_config.membership().clone());
     node.peers.set_members(&nodes);
     let member = |(&id, contact): (&NodeId, &Contact)| {

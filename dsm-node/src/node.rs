@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use dsm_consistency::{Moment, NodeId, Refusal};
@@ -42,6 +43,8 @@ pub(crate) struct Node {
     pub(crate) budget: Arc<Semaphore>,
     pub(crate) view: watch::Sender<View>,
     pub(crate) freshness: Mutex<Freshness>,
+    /// Whether its disk records that it has been a member; see [`Identity::was_admitted`].
+    pub(crate) is_admitted: AtomicBool,
 }
 
 impl Node {
@@ -89,6 +92,7 @@ impl Node {
             )),
             view: watch::Sender::default(),
             freshness: Mutex::default(),
+            is_admitted: AtomicBool::new(false),
             host,
             tasks,
             storage,

@@ -162,3 +162,16 @@ async fn a_change_that_makes_no_sense_is_refused_and_leaves_the_folder_alone() -
     assert_eq!(agreed_nodes(&cluster).await?, [Node(1)]);
     Ok(())
 }
+
+#[tokio::test]
+async fn a_replica_that_is_removed_as_soon_as_it_was_added_stops() -> Result {
+    let cluster = Operator::of(1).await?;
+    let ((node, site), config) = (cluster.add_node()?, cluster.folder().admin_config()?);
+    cluster.start(node).await?;
+    let admin = Client::connect(config.timeout(PATIENCE)).await?;
+    let add = MemberChange::Add { name: node.name(), address: site.address.into(), voter: false };
+    for change in [add, MemberChange::Remove { name: node.name() }] {
+        internal::change_members(&admin, change, |_| {}).await?;
+    }
+    Ok(eventually("the node to stop", async || cluster.pid(node).is_none()).await?)
+}

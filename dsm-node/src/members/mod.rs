@@ -16,6 +16,7 @@ mod plan;
 mod requests;
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use dsm_consistency::NodeId;
@@ -39,15 +40,15 @@ impl Node {
     pub(crate) async fn follow_membership(
         self: &Arc<Self>,
         disk: &Arc<dyn Disk>,
-        mut was_admitted: bool,
     ) -> Result<(), StorageError> {
         loop {
             tokio::time::sleep(TICK).await;
             let view = self.view.borrow().clone();
             let is_listed = view.member(self.id).is_some();
+            let was_admitted = self.is_admitted.load(Ordering::Relaxed);
             if !was_admitted && is_listed && self.storage.machine.lock().index() >= view.since {
                 offload(disk, Identity::record_admission).await?;
-                was_admitted = true;
+                self.is_admitted.store(true, Ordering::Relaxed);
             }
             match view.leader {
                 Some(leader) if leader == self.id => tokio::select! {
