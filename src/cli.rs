@@ -79,11 +79,15 @@ enum Command {
 impl Cli {
     pub async fn run(self) -> Result<Exit> {
         let Self { command, global } = self;
-        logging::start(matches!(command, Command::Node(_)))?;
+        logging::start(if let Command::Node(args) = &command {
+            Some(args.log_format)
+        } else {
+            None
+        })?;
         match command {
             Command::Demo(command) => demo::run(command).await,
             Command::Cluster(command) => cluster::run(&global, command).await,
-            Command::Node(args) => node::run(args).await,
+            Command::Node(args) => node::run(&global, args).await,
             Command::Region(command) => region::run(&global, command).await,
             Command::Write(args) => write::run(&global, args).await,
             Command::Read(args) => read::run(&global, args).await,

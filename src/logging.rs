@@ -7,10 +7,19 @@ use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
+/// How a daemon writes its log.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Format {
+    /// Lines for people
+    Text,
+    /// One JSON object on each line
+    Json,
+}
+
 /// A daemon logs by default, and any other command only when asked.
-pub fn start(is_daemon: bool) -> Result<()> {
+pub fn start(daemon: Option<Format>) -> Result<()> {
     let asked = std::env::var("DSM_LOG").ok().filter(|filter| !filter.trim().is_empty());
-    let Some(filter) = asked.or(is_daemon.then(|| "dsm=info".to_owned())) else { return Ok(()) };
+    let Some(filter) = asked.or(daemon.map(|_| "dsm=info".to_owned())) else { return Ok(()) };
     let mut targets: Targets = filter.trim().parse().map_err(|error| {
         anyhow!("DSM_LOG is {filter:?}: {error}; write it like \"dsm=debug,openraft=info\"")
     })?;
@@ -18,9 +27,12 @@ pub fn start(is_daemon: bool) -> Result<()> {
     if !targets.iter().any(|(target, _)| target == "openraft") {
         targets = targets.with_target("openraft", LevelFilter::OFF);
     }
-    let format = tracing_subscriber::fmt::layer()
-        .with_writer(io::stderr)
-        .with_ansi(io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none())
-        .log_internal_errors(false);
+    let lines = tracing_subscriber::fmt::layer().with_writer(io::stderr).log_internal_errors(false);
+    let format = match daemon {
+        Some(Format::Json) => lines.json().flatten_event(true).with_span_list(false).boxed(),
+        _ => lines
+            .with_ansi(io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none())
+            .boxed(),
+    };
     Ok(tracing_subscriber::registry().with(format).with(targets).try_init()?)
 }

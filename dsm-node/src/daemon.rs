@@ -8,6 +8,7 @@ use dsm_wire::config::NodeConfig;
 use dsm_wire::{Credentials, Host, Introduction, Role, watch};
 use futures::future::LocalBoxFuture;
 use quinn::Endpoint;
+use tokio::net::TcpListener;
 
 use crate::disk::Folder;
 use crate::node::Node;
@@ -15,7 +16,7 @@ use crate::peers::{Dialer, Peers};
 use crate::serve::Door;
 use crate::storage::{Identity, Storage};
 use crate::tasks::Tasks;
-use crate::{Disk, NodeError, formation, maintenance, rotation};
+use crate::{Disk, NodeError, formation, maintenance, monitoring, rotation};
 
 /// How long a stopping node waits for its farewells to be sent.
 const FAREWELL: Duration = Duration::from_millis(100);
@@ -27,10 +28,11 @@ pub async fn run(config: NodeConfig, shutdown: impl Future<Output = ()>) -> Resu
         return Err(NodeError::Role(credentials.role()));
     }
     let disk = Arc::new(Folder::lock(&config.data_dir)?);
-    run_on(config, credentials, Host::real(), disk, shutdown).await
+    let monitor = monitoring::listen(&config).await?;
+    live_boxed(config, credentials, Host::real(), disk, monitor, Box::pin(shutdown)).await
 }
 
-/// Runs a node on any host and disk.
+/// Runs a node on any host and disk, with no monitoring.
 pub async fn run_on(
     config: NodeConfig,
     credentials: Credentials,
@@ -38,7 +40,7 @@ pub async fn run_on(
     disk: Arc<dyn Disk>,
     shutdown: impl Future<Output = ()>,
 ) -> Result<(), NodeError> {
-    live_boxed(config, credentials, host, disk, Box::pin(shutdown)).await
+    live_boxed(config, credentials, host, disk, None, Box::pin(shutdown)).await
 }
 
 /// An async function is compiled where it is polled. Behind a box, the node and all of openraft are
@@ -49,9 +51,10 @@ fn live_boxed<'a>(
     credentials: Credentials,
     host: Host,
     disk: Arc<dyn Disk>,
+    monitor: Option<TcpListener>,
     shutdown: LocalBoxFuture<'a, ()>,
 ) -> LocalBoxFuture<'a, Result<(), NodeError>> {
-    Box::pin(live(config, credentials, host, disk, shutdown))
+    Box::pin(live(config, credentials, host, disk, monitor, shutdown))
 }
 
 async fn live(
@@ -59,6 +62,7 @@ async fn live(
     credentials: Credentials,
     host: Host,
     disk: Arc<dyn Disk>,
+    monitor: Option<TcpListener>,
     shutdown: LocalBoxFuture<'_, ()>,
 ) -> Result<(), NodeError> {
     let mut identity = Identity::load_or_create(&*disk, &host, &config.name)?;
@@ -101,6 +105,9 @@ async fn live(
         dialer.credentials.subscribe(),
         tasks.clone(),
     );
+    if let Some(listener) = monitor {
+        tasks.spawn(monitoring::serve(listener, door.clone(), tasks.clone()));
+    }
     tracing::info!(name = config.name.as_str(), id = %identity.node, address, "started");
 
     let serve = async {

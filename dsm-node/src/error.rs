@@ -1,6 +1,7 @@
 //! Why a node does not start, or stops. Each of these is local to the node and fatal to it.
 
 use std::io;
+use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use dsm_consistency::Name;
@@ -16,6 +17,10 @@ pub enum NodeError {
     Role(Role),
     #[error("cannot listen on {address}: {error}; set `listen` to a free address of this machine")]
     Listen { address: String, error: io::Error },
+    #[error(
+        "cannot serve metrics on {address}: {error}; set `monitoring.listen` to a free address of this machine"
+    )]
+    Monitoring { address: SocketAddr, error: io::Error },
     #[error(
         "the data directory {path:?} belongs to node {owner}, not {name}; correct `name` or `data_dir`"
     )]

@@ -9,7 +9,7 @@
 //! - `raft` adapts storage and peers to openraft.
 //! - `gossip` runs the engine that does without Raft.
 //! - `members` changes who is in the cluster.
-//! - `serve` answers clients.
+//! - `serve` answers clients, and `monitoring` those who watch the node.
 
 mod daemon;
 mod disk;
@@ -19,6 +19,7 @@ mod freshness;
 mod gossip;
 mod maintenance;
 mod members;
+mod monitoring;
 mod node;
 mod peers;
 mod raft;

@@ -111,6 +111,7 @@ fn publish_view(node: &Node, metrics: &Metrics) {
         let name =
             leader.and_then(|leader| nodes.get(&leader)).map(|contact| contact.name.as_str());
         tracing::info!(%term, leader = name, "{}", if leader.is_some() { "has a leader" } else { "has no leader" });
+        node.hub.meters.leader_changes.inc_by(leader.is_some().into());
         node.handle_leadership(term, leader);
     }
 }

@@ -4,7 +4,7 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -134,6 +134,14 @@ impl NodeLimits {
     }
 }
 
+/// The `[monitoring]` table.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Monitoring {
+    /// Where to serve metrics and health; see [`NodeConfig::monitoring_address`].
+    pub listen: Option<SocketAddr>,
+}
+
 /// The `[tuning]` table.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -206,6 +214,9 @@ pub struct NodeConfig {
     pub nodes: BTreeMap<Name, Address>,
     /// Its certificate, which must have the node role.
     pub tls: TlsFiles,
+    /// Metrics and health.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub monitoring: Monitoring,
     /// Limits.
     #[serde(default, skip_serializing_if = "is_default")]
     pub limits: NodeLimits,
@@ -239,6 +250,17 @@ impl NodeConfig {
         anchor(path, &mut config.data_dir);
         config.tls.anchor(path);
         Ok(config)
+    }
+
+    /// Where the node serves HTTP. Unless the file says otherwise, that is on loopback, at the TCP
+    /// port with the number of its UDP port.
+    pub fn monitoring_address(&self) -> SocketAddr {
+        let listed = self.nodes.get(&self.name).map_or("", Address::as_str);
+        let own = self.listen.or_else(|| listed.parse().ok());
+        let port = own.map(|own| own.port()).or_else(|| listed.rsplit_once(':')?.1.parse().ok());
+        let ip = own.map(|own| own.ip()).filter(IpAddr::is_loopback);
+        let default = (ip.unwrap_or(Ipv4Addr::LOCALHOST.into()), port.unwrap_or(0));
+        self.monitoring.listen.unwrap_or(default.into())
     }
 }
 
@@ -311,6 +333,19 @@ mod tests {
         let utf16: Vec<u8> = marked.encode_utf16().flat_map(u16::to_le_bytes).collect();
         for bytes in [marked.as_bytes(), &utf16] {
             assert_eq!(load(bytes).unwrap().nodes, load(GOOD.as_bytes()).unwrap().nodes);
+        }
+    }
+
+    #[test]
+    fn monitoring_is_on_loopback_unless_it_is_configured() {
+        for (from, to, expected) in [
+            ("", "", "[::1]:7400"),
+            ("[::1]:7400", "a.example:7401", "127.0.0.1:7401"),
+            ("[nodes]", "listen = '0.0.0.0:7402'\n[nodes]", "127.0.0.1:7402"),
+            ("[tls]", "[monitoring]\nlisten = '0.0.0.0:9'\n[tls]", "0.0.0.0:9"),
+        ] {
+            let config = load(GOOD.replace(from, to).as_bytes()).unwrap();
+            assert_eq!(config.monitoring_address().to_string(), expected);
         }
     }
 

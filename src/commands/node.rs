@@ -1,32 +1,89 @@
-//! `dsm node`: the daemon.
+//! `dsm node`: the daemon, and a way to ask a running one how it is.
 
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::Result;
 use dsm_wire::config::NodeConfig;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
 
 use crate::exit::Exit;
+use crate::global::Global;
 use crate::interrupt::Interrupts;
+use crate::{logging, output};
+
+const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
+/// Far more than any answer to a probe.
+const PROBE_BYTES: u64 = 4096;
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "\
 Examples:
   dsm node --config .dsm/n1/node.toml
+  dsm node --config node.toml --log-format json
+  dsm node --config node.toml --probe ready
   DSM_LOG=dsm=debug,openraft=info dsm node --config node.toml")]
 pub struct Args {
     /// The node's config file
     #[arg(long, value_name = "F")]
     config: PathBuf,
+    /// How to write the log
+    #[arg(long, value_name = "FORMAT", default_value = "text", ignore_case = true)]
+    pub log_format: logging::Format,
+    /// Run no node, but ask the one that runs with this file; exit 1 if it says no
+    #[arg(long, value_name = "ROUTE", ignore_case = true)]
+    probe: Option<Route>,
 }
 
-pub async fn run(args: Args) -> Result<Exit> {
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+enum Route {
+    /// Whether it runs
+    Health,
+    /// Whether it is a member that is up to date with a leader
+    Ready,
+}
+
+pub async fn run(global: &Global, args: Args) -> Result<Exit> {
     let config = NodeConfig::load(&args.config)?;
+    if let Some(route) = args.probe {
+        let timeout = global.timeout.unwrap_or(PROBE_TIMEOUT);
+        return probe(config.monitoring_address(), route, timeout).await;
+    }
     let mut interrupts = Interrupts::catch()?;
     let shutdown = async move {
         interrupts.next().await;
     };
-    dsm_node::run(config, shutdown).await.map_err(|error| {
-        if error.is_bad_input() { Exit::BadInput } else { Exit::Unavailable }.because(error)
+    let Err(error) = dsm_node::run(config, shutdown).await else { return Ok(Exit::Done) };
+    let exit = if error.is_bad_input() { Exit::BadInput } else { Exit::Unavailable };
+    if args.log_format == logging::Format::Json && tracing::enabled!(tracing::Level::ERROR) {
+        tracing::error!("{error}");
+        return Ok(exit);
+    }
+    Err(exit.because(error).into())
+}
+
+async fn probe(mut address: SocketAddr, route: Route, timeout: Duration) -> Result<Exit> {
+    match address.ip() {
+        IpAddr::V4(Ipv4Addr::UNSPECIFIED) => address.set_ip(Ipv4Addr::LOCALHOST.into()),
+        IpAddr::V6(Ipv6Addr::UNSPECIFIED) => address.set_ip(Ipv6Addr::LOCALHOST.into()),
+        _ => {}
+    }
+    let path = match route {
+        Route::Health => "health",
+        Route::Ready => "ready",
+    };
+    let ask = async {
+        let (mut stream, mut answer) = (TcpStream::connect(address).await?, String::new());
+        stream.write_all(format!("GET /{path} HTTP/1.0\r\n\r\n").as_bytes()).await?;
+        stream.take(PROBE_BYTES).read_to_string(&mut answer).await.map(|_| answer)
+    };
+    let answer = tokio::time::timeout(timeout, ask).await.unwrap_or_else(|late| Err(late.into()));
+    let answer = answer.map_err(|error| {
+        Exit::Unavailable.because(format_args!("no node answers at {address}: {error}"))
     })?;
-    Ok(Exit::Done)
+    let (head, body) = answer.split_once("\r\n\r\n").unwrap_or_default();
+    output::line(body.trim().escape_debug())?;
+    Ok(if head.split(' ').nth(1) == Some("200") { Exit::Done } else { Exit::No })
 }

@@ -25,6 +25,8 @@ struct Row {
     voter: bool,
     term: u64,
     applied: u64,
+    /// How many entries it has applied fewer than the node that is furthest along.
+    lag: Option<u64>,
     resident_bytes: u64,
     problem: Option<String>,
     #[serde(flatten)]
@@ -40,13 +42,30 @@ struct Local {
 pub async fn print(global: &Global, json: bool) -> Result<()> {
     let folder = Folder::open(&global.dir()).ok();
     let processes = folder.map(|it| cluster::processes(it, Lifetime::Detached)).transpose()?;
-    let row = |status| Row::new(status, processes.as_ref());
-    let rows: Vec<Row> = ask(global, processes.as_ref()).await?.into_iter().map(row).collect();
+    let nodes = ask(global, processes.as_ref()).await?;
+    let furthest = nodes.iter().map(|node| node.applied).max().unwrap_or(0);
+    let row = |status| Row::new(status, furthest, processes.as_ref());
+    let rows: Vec<Row> = nodes.into_iter().map(row).collect();
     if json {
-        return output::line(serde_json::json!({ "nodes": rows }));
+        return output::line(serde_json::json!({ "health": health(&rows).0, "nodes": rows }));
     }
-    let header = ["NODE", "ADDRESS", "PID", "TERM", "APPLIED", "STATE"].map(String::from);
-    output::table([header].into_iter().chain(rows.iter().map(Row::cells)))
+    let header =
+        ["NODE", "ADDRESS", "PID", "TERM", "APPLIED", "LAG", "DATA", "STATE"].map(String::from);
+    output::table([header].into_iter().chain(rows.iter().map(Row::cells)))?;
+    let (health, reason) = health(&rows);
+    output::line(format_args!("\n{health}: {reason}"))
+}
+
+/// The cluster's state in a word, and what that word rests on.
+fn health(rows: &[Row]) -> (&'static str, String) {
+    let voters = || rows.iter().filter(|row| row.voter);
+    let (ready, all) = (voters().filter(|row| row.ready).count(), voters().count());
+    if rows.iter().all(|row| !row.leader) {
+        return ("unavailable", "there is no leader".into());
+    }
+    let word = if rows.iter().all(|row| row.ready) { "healthy" } else { "degraded" };
+    let spare = ready.saturating_sub(all / 2 + 1);
+    (word, format!("{ready} of {all} voters are ready, {spare} more than a majority"))
 }
 
 async fn ask(global: &Global, processes: Option<&Processes>) -> Result<Vec<NodeStatus>> {
@@ -76,7 +95,7 @@ async fn ask(global: &Global, processes: Option<&Processes>) -> Result<Vec<NodeS
 }
 
 impl Row {
-    fn new(status: NodeStatus, processes: Option<&Processes>) -> Self {
+    fn new(status: NodeStatus, furthest: u64, processes: Option<&Processes>) -> Self {
         let NodeStatus { up, leader, ready, voter, term, applied, resident_bytes, .. } = status;
         let NodeStatus { name, address, problem, .. } = status;
         let local = processes.zip(Node::named(&name)).map(|(processes, node)| Local {
@@ -92,13 +111,14 @@ impl Row {
             voter,
             term,
             applied,
+            lag: up.then(|| furthest - applied),
             resident_bytes,
             problem,
             local,
         }
     }
 
-    fn cells(&self) -> [String; 6] {
+    fn cells(&self) -> [String; 8] {
         let pid = self.local.as_ref().and_then(|local| local.pid);
         let state = match self {
             Self { leader: true, .. } => "leader".into(),
@@ -115,6 +135,12 @@ impl Row {
             figure(pid.map(u64::from)),
             figure(self.up.then_some(self.term)),
             figure(self.up.then_some(self.applied)),
+            figure(self.lag),
+            if self.up {
+                indicatif::BinaryBytes(self.resident_bytes).to_string()
+            } else {
+                "-".into()
+            },
             state,
         ]
     }

@@ -10,6 +10,7 @@ mod growth;
 mod limits;
 mod load;
 mod members;
+mod monitoring;
 mod operator;
 mod overload;
 #[allow(dead_code, reason = "the command's own tests use the rest")]

@@ -135,6 +135,11 @@ impl StateMachine {
         id.0 <= self.counters.last_region.0.saturating_add(self.limits().regions)
     }
 
+    /// How many sessions are open.
+    pub fn session_count(&self) -> usize {
+        self.sessions.len()
+    }
+
     /// The last fencing token that was issued.
     pub fn last_token(&self) -> FencingToken {
         self.counters.last_token

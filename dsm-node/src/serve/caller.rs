@@ -9,6 +9,8 @@ use dsm_wire::{CallId, Failure, Outbox, Push, Reply, Response};
 use parking_lot::Mutex;
 use tokio::sync::OwnedSemaphorePermit;
 
+use crate::monitoring::{Meters, Timer};
+
 /// How far the source of a cache has come: the log, or one gossip replica. Each of its streams is told
 /// before anything else is sent on it, so a client always knows what it may have seen.
 pub(crate) struct Feed(Mutex<(u64, Push)>);
@@ -42,6 +44,7 @@ pub(crate) struct Caller {
     overflow: usize,
     feed: Option<Arc<Feed>>,
     owed: Mutex<Owed>,
+    meters: Arc<Meters>,
 }
 
 impl Caller {
@@ -50,8 +53,9 @@ impl Caller {
         outbox: Outbox,
         overflow: usize,
         feed: Option<Arc<Feed>>,
+        meters: Arc<Meters>,
     ) -> Arc<Self> {
-        Arc::new(Self { id, outbox, overflow, feed, owed: Mutex::default() })
+        Arc::new(Self { id, outbox, overflow, feed, owed: Mutex::default(), meters })
     }
 
     pub(super) fn feeds_a_cache(&self) -> bool {
@@ -100,10 +104,14 @@ pub(crate) struct Responder {
     pub(crate) caller: Arc<Caller>,
     pub(super) call: CallId,
     pub(super) permits: Option<[OwnedSemaphorePermit; 2]>,
+    pub(super) timer: Option<Timer>,
 }
 
 impl Responder {
     pub(crate) fn send(self, reply: Result<Reply, Failure>) {
+        if reply.is_err() && self.permits.is_some() {
+            self.caller.meters.failures.inc();
+        }
         if self.caller.feeds_a_cache() {
             self.caller.send_notices();
         }

@@ -88,8 +88,10 @@ pub(super) async fn serve(
     let read_requests = async {
         while caller.outbox.room(limit / 8).await {
             let Envelope(call, request) = inbox.next().await?;
-            let mut responder = Responder { caller: caller.clone(), call, permits: None };
+            let mut responder =
+                Responder { caller: caller.clone(), call, permits: None, timer: None };
             if visitor.role != Role::Node {
+                responder.timer = node.hub.meters.handle_request(&request);
                 let bytes = weight(&request).min(limit) as u32;
                 let own = visitor.budget.clone().acquire_many_owned(bytes).await.ok();
                 // Before the node's budget, so that a client which reads nothing holds none of that.

@@ -115,6 +115,11 @@ impl Door {
         self.node.get()
     }
 
+    /// How many clients are connected.
+    pub(crate) fn clients(&self) -> usize {
+        self.limits.connections.min(Semaphore::MAX_PERMITS) - self.seats.available_permits()
+    }
+
     fn current_welcome(&self) -> Welcome {
         let members =
             |node: &Arc<Node>| node.view.borrow().staying().map(|member| member.id).collect();

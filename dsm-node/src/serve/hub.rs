@@ -18,6 +18,7 @@ use tokio::sync::Notify;
 use super::caller::{Caller, Feed, Responder};
 use super::mirrors::Mirrors;
 use super::parked::{Parked, Topic};
+use crate::monitoring::Meters;
 use crate::raft::Observer;
 use crate::storage::Machine;
 use crate::tasks;
@@ -40,6 +41,7 @@ pub(crate) struct Hub {
     advanced: Notify,
     state: Mutex<State>,
     pub(super) mirrors: Mutex<Mirrors>,
+    pub(crate) meters: Arc<Meters>,
 }
 
 impl Hub {
@@ -51,6 +53,7 @@ impl Hub {
             advanced: Notify::new(),
             state: Mutex::default(),
             mirrors: Mutex::default(),
+            meters: Arc::default(),
         };
         hub.replaced(machine);
         hub
@@ -73,7 +76,8 @@ impl Hub {
     ) -> Arc<Caller> {
         let mut state = self.state.lock();
         state.last_caller += 1;
-        let caller = Caller::new(HolderId(state.last_caller), outbox, overflow, feed);
+        let caller =
+            Caller::new(HolderId(state.last_caller), outbox, overflow, feed, self.meters.clone());
         if caller.feeds_a_cache() {
             state.ordered.insert(caller.id, caller.clone());
         }
@@ -135,6 +139,7 @@ impl Hub {
 
     pub(super) fn invalidate(&self, Invalidation { holder, region, pages, serial }: Invalidation) {
         if let Some(caller) = self.state.lock().ordered.get(&holder) {
+            self.meters.invalidations.inc();
             caller.push(Push::Invalidate { region, pages, serial: Some(serial) });
         }
     }

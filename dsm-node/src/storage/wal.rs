@@ -15,6 +15,7 @@ use super::Record;
 use super::blocks::BLOCK_HEADER;
 use super::segment::{Segment, SegmentId};
 use crate::disk::offload;
+use crate::monitoring::Durations;
 use crate::{Disk, StorageError};
 
 /// A group that has reached this size takes no more records.
@@ -52,13 +53,14 @@ impl Queue {
 pub(crate) struct Wal {
     queue: Mutex<Queue>,
     wanted: Notify,
+    pub(crate) syncs: Durations,
 }
 
 impl Wal {
     pub(super) fn resume(replayed: u64) -> Self {
         Self {
             queue: Mutex::new(Queue { groups: VecDeque::new(), bytes: replayed }),
-            wanted: Notify::new(),
+            ..Self::default()
         }
     }
 
@@ -122,6 +124,7 @@ impl Wal {
             }
             while let Some(Group { mut block, on_durable, on_cut }) = self.next_group() {
                 if !block.is_empty() {
+                    let _timer = self.syncs.start();
                     segment = offload(disk, move |_| segment.commit(&mut block).map(|()| segment))
                         .await?;
                 }

@@ -248,8 +248,17 @@ impl Plan {
 }
 
 fn node_config(name: Name, nodes: Listing, ca: &str) -> NodeConfig {
-    let (tls, (limits, tuning)) = (tls_files(ca, Role::Node), Default::default());
-    NodeConfig { name, listen: None, data_dir: DATA_DIR.into(), nodes, tls, limits, tuning }
+    let (tls, (monitoring, limits, tuning)) = (tls_files(ca, Role::Node), Default::default());
+    NodeConfig {
+        name,
+        listen: None,
+        data_dir: DATA_DIR.into(),
+        nodes,
+        tls,
+        monitoring,
+        limits,
+        tuning,
+    }
 }
 
 fn client_config(role: Role, nodes: Listing) -> ClientConfig {

@@ -1,0 +1,102 @@
+//! What a node tells those who watch it, over plain HTTP.
+//!
+//! `/health` says that the serving thread runs, `/ready` that the node serves every model, and
+//! `/metrics` gives its figures in the OpenMetrics format. None of them shows a region or its data.
+
+mod meters;
+mod report;
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use dsm_wire::config::NodeConfig;
+use hyper::header::{CONTENT_TYPE, HeaderValue};
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper::{Method, Response, StatusCode};
+use hyper_util::rt::TokioIo;
+pub(crate) use meters::{Durations, Meters, Timer};
+use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
+
+use crate::NodeError;
+use crate::serve::Door;
+use crate::tasks::Tasks;
+
+/// How many requests are served at once. Others wait in the kernel's queue.
+const VISITORS: usize = 64;
+/// How long one has to ask and to read the answer.
+const VISIT: Duration = Duration::from_secs(5);
+
+const TEXT: &str = "text/plain; charset=utf-8";
+const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+/// Binds the port. If nobody chose it and it is taken, the node does without.
+pub(crate) async fn listen(config: &NodeConfig) -> Result<Option<TcpListener>, NodeError> {
+    let address = config.monitoring_address();
+    match TcpListener::bind(address).await {
+        Ok(listener) => Ok(Some(listener)),
+        Err(error) if config.monitoring.listen.is_some() => {
+            Err(NodeError::Monitoring { address, error })
+        }
+        Err(error) => {
+            tracing::warn!("{}", NodeError::Monitoring { address, error });
+            Ok(None)
+        }
+    }
+}
+
+/// Answers one request on each connection, for as long as the node runs.
+pub(crate) async fn serve(listener: TcpListener, door: Arc<Door>, tasks: Tasks) {
+    let seats = Arc::new(Semaphore::new(VISITORS));
+    while let Ok(seat) = seats.clone().acquire_owned().await {
+        let Ok((stream, _)) = listener.accept().await else {
+            // Such as when no file can be opened, which trying again at once would not mend.
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            continue;
+        };
+        let door = door.clone();
+        let service = service_fn(move |request| {
+            let response = answer(&door, request.method(), request.uri().path());
+            std::future::ready(Ok::<_, Infallible>(response))
+        });
+        let visit =
+            http1::Builder::new().keep_alive(false).serve_connection(TokioIo::new(stream), service);
+        tasks.spawn(async move {
+            tokio::time::timeout(VISIT, visit).await.ok();
+            drop(seat);
+        });
+    }
+}
+
+fn answer(door: &Arc<Door>, method: &Method, path: &str) -> Response<String> {
+    let text = |status, line: &str| (status, TEXT, format!("{line}\n"));
+    let (status, kind, body) = match path {
+        _ if ![Method::GET, Method::HEAD].contains(method) => {
+            text(StatusCode::METHOD_NOT_ALLOWED, "use GET")
+        }
+        "/health" => text(StatusCode::OK, "running"),
+        "/ready" => match why_not_ready(door) {
+            None => text(StatusCode::OK, "ready"),
+            Some(why) => text(StatusCode::SERVICE_UNAVAILABLE, why),
+        },
+        "/metrics" => (StatusCode::OK, OPEN_METRICS, report::render(door)),
+        _ => text(StatusCode::NOT_FOUND, "the routes are /health, /ready and /metrics"),
+    };
+    let mut response = Response::new(body);
+    *response.status_mut() = status;
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(kind));
+    response
+}
+
+fn why_not_ready(door: &Door) -> Option<&'static str> {
+    let Some(node) = door.node() else {
+        return Some("not a member: its cluster has not formed, or has not admitted it");
+    };
+    let view = node.view.borrow();
+    if view.leader.is_none() {
+        return Some("not up to date with a leader");
+    }
+    view.staying().all(|member| member.id != node.id).then_some("leaving the cluster")
+}
