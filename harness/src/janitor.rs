@@ -15,8 +15,9 @@ use std::process::{Child, Command, Stdio};
 const KEEPER: &str = "trap '' HUP INT TERM; read -r _; kill -s KILL 0";
 const SWEEPER: &str = "trap '' HUP INT TERM; read -r _; rm -rf -- \"$1\"";
 
+/// Kills the processes that it has adopted when it is dropped, or when this program dies.
 #[derive(Debug)]
-pub(crate) struct Janitor {
+pub struct Janitor {
     keeper: Child,
     sweeper: Option<Child>,
 }
@@ -30,13 +31,13 @@ fn shell(script: &str) -> Command {
 
 impl Janitor {
     /// `litter` is a folder to remove once all adopted processes are dead.
-    pub(crate) fn hire(litter: Option<&Path>) -> io::Result<Self> {
+    pub fn hire(litter: Option<&Path>) -> io::Result<Self> {
         let sweeper = litter.map(|folder| shell(SWEEPER).arg(folder).spawn()).transpose()?;
         Ok(Self { keeper: shell(KEEPER).spawn()?, sweeper })
     }
 
     /// Ties the process that `command` starts to this program's life. It takes its standard output.
-    pub(crate) fn adopt(&self, command: &mut Command) -> io::Result<()> {
+    pub fn adopt(&self, command: &mut Command) -> io::Result<()> {
         command.process_group(self.keeper.id().cast_signed());
         if let Some(pipe) = self.sweeper.as_ref().and_then(|sweeper| sweeper.stdin.as_ref()) {
             command.stdout(pipe.as_fd().try_clone_to_owned()?);

@@ -47,6 +47,7 @@ pub use cluster::{Cluster, ClusterBuilder};
 pub use dsm_consistency::MODELS;
 pub use error::{Error, Result};
 pub use folder::{Folder, Listing, Plan, Rotation, Site};
+pub use janitor::Janitor;
 pub use litmus::{Litmus, Trial};
 pub use load::{Failures, Latencies, Layout, Load, Measurement, RegionWorker, Worker};
 pub use models::{GOSSIP_MODELS, promise_of};

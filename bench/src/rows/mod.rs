@@ -1,0 +1,131 @@
+//! The rows: each sets one figure of dsm against that of a peer, and has a target for their ratio.
+
+pub mod failover;
+mod hit;
+pub mod jacobi;
+mod scores;
+pub mod stores;
+mod tail;
+
+use anyhow::Result;
+use dsm_harness::Layout;
+use serde::{Deserialize, Serialize};
+
+pub use self::scores::Scores;
+use crate::lab::{Lab, SMALL};
+use crate::race::{Figure, Work};
+use crate::systems::{Elections, Shape};
+use crate::table::{Table, add};
+
+const ETCD: &str = "etcd";
+const BOTH: &str = "best of etcd, ZooKeeper";
+
+const BULK: Work = Work { layout: Layout { size: 64 << 10, ..SMALL }, ..Work::writes(16) };
+
+pub struct Row {
+    pub name: &'static str,
+    /// The least ratio that is wanted.
+    pub target: f64,
+    pub against: &'static str,
+    method: Method,
+}
+
+#[derive(Clone, Copy)]
+enum Method {
+    /// A closed loop against etcd.
+    Etcd(Shape, Work, Figure),
+    /// The same, against the better of etcd and ZooKeeper.
+    Both(Shape, Work, Figure),
+    Tail,
+    Pipelines,
+    LeasedHit,
+    MirroredHit,
+    /// So many clients at one lock.
+    Lock(usize, Figure),
+    LeaderFailover,
+    QuorumFailover,
+    Jacobi,
+}
+
+pub const ROWS: [Row; 17] = {
+    use Method::*;
+    const fn row(name: &'static str, target: f64, against: &'static str, method: Method) -> Row {
+        Row { name, target, against, method }
+    }
+    let (log, uncached, abd) = (Shape::LINEARIZABLE, Shape::UNCACHED, Shape::ABD);
+    [
+        row("write-latency", 1.25, BOTH, Both(log, Work::writes(1), Figure::WRITE)),
+        row("write-rate", 15.0, BOTH, Both(log, Work::writes(512), Figure::WRITES)),
+        row(
+            "write-rate-clients",
+            2.0,
+            BOTH,
+            Both(log, Work::writes(1).clients(32), Figure::WRITES),
+        ),
+        row("write-tail", 2.0, ETCD, Tail),
+        row("write-bulk", 1.25, ETCD, Etcd(log, BULK, Figure::Bandwidth(BULK.layout.size))),
+        row("read-latency", 1.3, ETCD, Etcd(uncached, Work::reads(1), Figure::READ)),
+        row("read-rate", 20.0, ETCD, Etcd(uncached, Work::reads(512), Figure::READS)),
+        row("abd-read", 2.0, ETCD, Etcd(abd, Work::reads(1), Figure::READ)),
+        row("abd-write", 1.4, BOTH, Both(abd, Work::writes(1), Figure::WRITE)),
+        row("causal-rate", 1.0, "Redis, with no disk", Pipelines),
+        row("hit-lease", 0.7, "a seqlock and the clock", LeasedHit),
+        row("hit-mirror", 2.0, "a locked hash map", MirroredHit),
+        row("lock-alone", 1.3, ETCD, Lock(1, Figure::WRITE)),
+        row("lock-contended", 10.0, ETCD, Lock(8, Figure::Rate("hand-overs/s"))),
+        row("failover", 2.0, ETCD, LeaderFailover),
+        row("abd-failover", 30.0, ETCD, QuorumFailover),
+        row("jacobi", 0.8, "two threads", Jacobi),
+    ]
+};
+
+/// What was measured of a row. This is the form of `--json`.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Outcome {
+    pub row: String,
+    pub ours: f64,
+    pub peer: f64,
+    pub unit: String,
+    /// Higher is better, whether the figures are times or rates.
+    pub ratio: f64,
+    /// The peer that did best, with its version.
+    #[serde(skip)]
+    pub against: String,
+}
+
+impl Row {
+    pub fn named(name: &str) -> Option<&'static Self> {
+        ROWS.iter().find(|row| row.name == name)
+    }
+
+    pub fn needs_zookeeper(&self) -> bool {
+        matches!(self.method, Method::Both(..))
+    }
+
+    pub async fn measure(&self, lab: &Lab) -> Result<Outcome> {
+        let scores = match self.method {
+            Method::Etcd(shape, work, figure) | Method::Both(shape, work, figure) => {
+                stores::accesses(lab, shape, work, figure, self.needs_zookeeper()).await?
+            }
+            Method::Tail => tail::measure(lab).await?,
+            Method::Pipelines => stores::pipelines(lab).await?,
+            Method::LeasedHit => hit::leased(lab).await?,
+            Method::MirroredHit => hit::mirrored(lab).await?,
+            Method::Lock(clients, figure) => stores::locks(lab, clients, figure).await?,
+            Method::LeaderFailover => failover::of_leader(lab, Elections::Default).await?,
+            Method::QuorumFailover => failover::of_quorum(lab).await?,
+            Method::Jacobi => jacobi::measure(lab).await?,
+        };
+        scores.judge(self.name)
+    }
+}
+
+pub fn table(outcomes: &[Outcome]) -> Table {
+    let mut table =
+        Table::new(&["Row", "dsm", "Peer", "Unit", "Ratio", "Target", "Met", "Against"]);
+    for (it, row) in outcomes.iter().filter_map(|it| Some((it, Row::named(&it.row)?))) {
+        let (unit, met) = (&*it.unit, it.ratio >= row.target);
+        add!(table, row.name, it.ours, it.peer, unit, it.ratio, row.target, met, &*it.against);
+    }
+    table
+}

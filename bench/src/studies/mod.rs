@@ -1,0 +1,73 @@
+//! The studies: how costs grow, and the comparisons that have no target.
+
+mod caching;
+mod memory;
+mod peers;
+mod scaling;
+
+use anyhow::Result;
+use futures::future::LocalBoxFuture;
+
+use crate::lab::Lab;
+use crate::table::Table;
+
+/// The rounds behind each figure of a closed loop.
+const ROUNDS: usize = 3;
+
+pub struct Study {
+    pub name: &'static str,
+    pub about: &'static str,
+    pub measure: fn(&Lab) -> LocalBoxFuture<'_, Result<Table>>,
+}
+
+pub const STUDIES: [Study; 8] = [
+    Study {
+        name: "memory",
+        about: "Each node's resident memory when idle, and after all the data is written twice. The \
+                limit is 30 MiB when idle, else 1.5 times the data plus 150 MiB. Latencies are \
+                medians of lone, uncached 64-byte operations all over the data. Recovery runs from \
+                restarting the killed nodes until all serve, and the last write has been read back.",
+        measure: |lab| Box::pin(memory::measure(lab)),
+    },
+    Study {
+        name: "nodes",
+        about: "Linearizable writes: the median of one at a time, and the rate of 512 tasks.",
+        measure: |lab| Box::pin(scaling::nodes(lab)),
+    },
+    Study {
+        name: "clients",
+        about: "Separate clients, each with one linearizable write in flight.",
+        measure: |lab| Box::pin(scaling::clients(lab)),
+    },
+    Study {
+        name: "fan-out",
+        about: "The median time of a write to a page that other clients have in their caches.",
+        measure: |lab| Box::pin(caching::fan_out(lab)),
+    },
+    Study {
+        name: "cached-writes",
+        about: "Operations a second of 4 clients with 16 tasks each, which share 16 pages. Leases \
+                must reach 0.8 of the rate with no cache.",
+        measure: |lab| Box::pin(caching::mixes(lab)),
+    },
+    Study {
+        name: "distance",
+        about: "Median latencies of lone, uncached operations, with 10 ms added to every link in \
+                each direction. The proxy adds up to 1 ms more. A write includes a sync on weak, \
+                release and lazy-release. On entry, an access includes an acquire and a release.",
+        measure: |lab| Box::pin(scaling::distance(lab)),
+    },
+    Study {
+        name: "failover-matched",
+        about: "The write pause after the leader is killed. Both have a heartbeat of 50 ms. dsm's \
+                elections time out after 150 to 300 ms, and etcd's after 250 to 500 ms, the least \
+                that it allows.",
+        measure: |lab| Box::pin(peers::failover(lab)),
+    },
+    Study {
+        name: "redis",
+        about: "Uncached linearizable operations, with every write synced on a majority, against \
+                Redis with two asynchronous replicas and no disk. Below a ratio of 1, Redis wins.",
+        measure: |lab| Box::pin(peers::redis(lab)),
+    },
+];
