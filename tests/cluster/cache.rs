@@ -1,7 +1,8 @@
 //! Which pages a client keeps.
 
 use dsm_client::Model::{Linearizable, Sequential};
-use dsm_harness::Cluster;
+use dsm_harness::{Cluster, wait_for};
+use futures::FutureExt;
 
 use crate::support::{PAGE, Result, User, assert_fails, start_alone};
 
@@ -87,6 +88,28 @@ async fn the_cached_pages_of_a_deleted_region_go_with_it() -> Result {
         user.caches(0).await?;
         user.client.delete_region(user.name()).await?;
         assert_fails!(user.load::<u64>(0).await, NotFound);
+    }
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_hit_allocates_nothing() -> Result {
+    const READS: u64 = 1000;
+    let cluster = start_alone().await?;
+    for model in [Linearizable, Sequential] {
+        let user = User::join(&cluster, model).await?;
+        user.store(0, 7u64).await?;
+        // A stall of the machine can cost a lease, and the miss that follows does allocate.
+        let count_over_hits = async || {
+            user.caches(0).await.ok()?;
+            let mut hits = 0;
+            let counted = allocation_counter::measure(|| {
+                let is_hit = |_: &u64| user.load::<u64>(0).now_or_never() == Some(Ok(7));
+                hits = (0..READS).take_while(is_hit).count() as u64;
+            });
+            (hits == READS).then_some(counted.count_total)
+        };
+        assert_eq!(wait_for("a run of hits", count_over_hits).await?, 0, "{model}");
     }
     Ok(())
 }

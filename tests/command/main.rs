@@ -1,6 +1,7 @@
 //! The `dsm` command, run as a user runs it, against real node processes.
 
 mod bad_input;
+mod bench;
 mod check;
 mod cluster;
 mod data;
