@@ -56,7 +56,7 @@ impl Lab {
 
     /// One contestant's turn at a closed loop.
     pub fn turn(&self) -> Load {
-        let length = Duration::from_millis(self.or_quick(1000, 300));
+        let length = Duration::from_millis(self.or_quick(700, 300));
         Load { warm_up: length / 5, length, rate: None }
     }
 
