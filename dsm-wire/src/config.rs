@@ -15,6 +15,7 @@ use serde::de::{DeserializeOwned, Error as _};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::ByteSize;
+use crate::text::{look_alike, read_text};
 
 /// The name of a client's config file in a cluster's folder.
 pub const CLIENT_FILE: &str = "client.toml";
@@ -87,10 +88,13 @@ impl TryFrom<String> for Address {
 #[serde(deny_unknown_fields)]
 pub struct TlsFiles {
     /// The authorities to trust.
+    #[serde(deserialize_with = "read_path")]
     pub ca: PathBuf,
     /// This program's certificate.
+    #[serde(deserialize_with = "read_path")]
     pub certificate: PathBuf,
     /// Its private key.
+    #[serde(deserialize_with = "read_path")]
     pub key: PathBuf,
 }
 
@@ -175,6 +179,16 @@ fn read_heartbeat<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration
     sensible.ok_or_else(|| D::Error::custom("give a time from \"10ms\" to \"10s\""))
 }
 
+fn read_path<'de, D: Deserializer<'de>>(deserializer: D) -> Result<PathBuf, D::Error> {
+    match PathBuf::deserialize(deserializer)? {
+        path if path.as_os_str().is_empty() => Err(D::Error::custom("the path is empty")),
+        path if path.starts_with("~") => {
+            Err(D::Error::custom("`~` is not expanded here; write the whole path"))
+        }
+        path => Ok(path),
+    }
+}
+
 fn read_nodes<'de, D: Deserializer<'de>>(
     deserializer: D,
 ) -> Result<BTreeMap<Name, Address>, D::Error> {
@@ -208,6 +222,7 @@ pub struct NodeConfig {
     /// Where to listen, if not at the address that `nodes` gives.
     pub listen: Option<SocketAddr>,
     /// Where to keep its data.
+    #[serde(deserialize_with = "read_path")]
     pub data_dir: PathBuf,
     /// Where each node can be reached.
     #[serde(deserialize_with = "read_nodes")]
@@ -288,25 +303,11 @@ fn anchor(file: &Path, path: &mut PathBuf) {
 fn parse<T: DeserializeOwned>(path: &Path) -> Result<T, ConfigError> {
     let text =
         read_text(path).map_err(|error| ConfigError::Read { path: path.to_owned(), error })?;
-    toml::from_str(&text)
-        .map_err(|error| ConfigError::Invalid { path: path.to_owned(), reason: error.to_string() })
-}
-
-/// Reads a text file as editors save it: UTF-8 with or without a byte-order mark, or UTF-16 with one.
-pub fn read_text(path: &Path) -> io::Result<String> {
-    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| match bytes.as_chunks() {
-        (pairs, []) => {
-            char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<String, _>>().ok()
-        }
-        _ => None,
-    };
-    let text = match &std::fs::read(path)?[..] {
-        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
-        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
-        [0xef, 0xbb, 0xbf, rest @ ..] | rest => str::from_utf8(rest).ok().map(str::to_owned),
-    };
-    text.filter(|text| !text.contains('\0')).ok_or_else(|| {
-        io::Error::new(io::ErrorKind::InvalidData, "it is not UTF-8 text; save it as UTF-8")
+    toml::from_str(&text).map_err(|error| {
+        let at = error.span().and_then(|span| text.get(..span.start));
+        let line = at.and_then(|before| text.lines().nth(before.matches('\n').count()));
+        let hint = line.and_then(look_alike).unwrap_or_default();
+        ConfigError::Invalid { path: path.to_owned(), reason: format!("{error}{hint}") }
     })
 }
 
@@ -353,6 +354,9 @@ mod tests {
     fn a_mistake_is_named_with_its_place() {
         for (from, to, expected) in [
             ("data_dir", "datadir", &["line 2", "unknown field `datadir`"][..]),
+            ("name =", "name\u{a0}=", &["line 1", "U+00A0"]),
+            ("'n1.key'", "''", &["line 9", "key = ", "empty"]),
+            ("mes données", "~/data", &["line 2", "not expanded"]),
             ("b.example:7400", "b.example", &["line 5", "not an address"]),
             ("b.example:7400", "[::1]:7400", &["same address"]),
             ("name = 'n1'", "name = 'n9'", &["\"n9\"", "does not list"]),
@@ -365,6 +369,6 @@ mod tests {
                 "{message}"
             );
         }
-        assert!(load(b"name = 'caf\xe9'").unwrap_err().contains("save it as UTF-8"));
+        assert!(load(b"\nname = 'caf\xe9'").unwrap_err().contains("line 2 is not UTF-8"));
     }
 }

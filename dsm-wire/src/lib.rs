@@ -18,6 +18,7 @@ mod outbox;
 mod quic;
 pub mod raft;
 mod size;
+mod text;
 mod tls;
 pub mod watch;
 
@@ -34,6 +35,7 @@ pub use message::{CallId, Envelope, Failure, Push, Reply, Request, Response, Sta
 pub use outbox::{Backlog, Outbox};
 pub use quic::{EndpointKeys, client_config, endpoint, server_config};
 pub use size::{ByteSize, ParseSizeError};
+pub use text::{read_pem_text, read_text};
 pub use tls::{Credentials, Fingerprint, Role, TlsError, distrusted};
 
 /// The version of every frame and every file. A change to any encoded type needs a new one.

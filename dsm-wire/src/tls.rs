@@ -16,7 +16,10 @@ use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use serde::{Deserialize, Serialize};
 
 use crate::config::TlsFiles;
-use crate::{FORMAT, watch};
+use crate::{FORMAT, read_pem_text, watch};
+
+const DAMAGED_PEM: &str =
+    "it is cut short or damaged: PEM is a BEGIN line, lines of base64, and an END line";
 
 /// What the holder of a certificate may do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -141,13 +144,13 @@ fn is_accepted(chain: &[CertificateDer<'_>], roots: Arc<RootCertStore>) -> bool 
 }
 
 fn read_pem<T: PemObject>(path: &Path, purpose: &'static str) -> Result<Vec<T>, TlsError> {
-    let text =
-        crate::config::read_text(path).map_err(|error| TlsError::file(path, purpose, error))?;
+    let text = read_pem_text(path).map_err(|error| TlsError::file(path, purpose, error))?;
     match T::pem_slice_iter(text.as_bytes()).collect::<Result<Vec<T>, _>>() {
         Ok(items) if items.is_empty() => {
             Err(TlsError::file(path, purpose, "it holds none in PEM form"))
         }
-        items => items.map_err(|error| TlsError::file(path, purpose, error)),
+        // The parser's own errors quote the file, which may be a private key.
+        items => items.map_err(|_| TlsError::file(path, purpose, DAMAGED_PEM)),
     }
 }
 
@@ -192,8 +195,9 @@ impl Credentials {
                 .map_err(|error| TlsError::file(&files.ca, "the CA certificate", error))?;
         }
         let chain: Vec<CertificateDer<'static>> = read_pem(&files.certificate, "a certificate")?;
-        let no_role =
-            || TlsError::file(&files.certificate, "a certificate", "it carries no dsm role");
+        let no_role = || {
+            TlsError::file(&files.certificate, "a certificate", "it is damaged, or has no dsm role")
+        };
         let role = chain.first().and_then(Role::of).ok_or_else(no_role)?;
         let mut keys: Vec<PrivateKeyDer<'static>> = read_pem(&files.key, "a private key")?;
         let pair = |key| CertifiedKey::from_der(chain.clone(), key, &provider());
