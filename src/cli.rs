@@ -1,10 +1,11 @@
 //! The table of subcommands.
 
 use anyhow::Result;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::commands::{
-    backup, bench, certs, check, cluster, lock, member, node, read, region, restore, word, write,
+    backup, bench, certs, check, cluster, completions, lock, member, node, read, region, restore,
+    word, write,
 };
 use crate::exit::Exit;
 use crate::global::Global;
@@ -40,7 +41,7 @@ enum Command {
     /// Watch a guarantee hold, or fail, on a temporary cluster
     #[command(subcommand)]
     Demo(demo::Command),
-    /// Start, stop or inspect a cluster on this machine
+    /// Make, start, stop or inspect a cluster
     #[command(subcommand)]
     Cluster(cluster::Command),
     /// Run one node until it is told to stop
@@ -74,6 +75,8 @@ enum Command {
     /// Issue or rotate certificates
     #[command(subcommand)]
     Certs(certs::Command),
+    /// Print a script that completes these commands in a shell
+    Completions(completions::Args),
 }
 
 impl Cli {
@@ -101,16 +104,51 @@ impl Cli {
             Command::Backup(args) => backup::run(&global, args).await,
             Command::Restore(args) => restore::run(&global, args).await,
             Command::Certs(command) => certs::run(&global, command).await,
+            Command::Completions(args) => completions::run(Self::command(), args),
         }
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use clap::CommandFactory;
+    use clap::{Command, CommandFactory};
+
+    use super::Cli;
 
     #[test]
     fn the_arguments_are_consistent() {
-        super::Cli::command().debug_assert();
+        Cli::command().debug_assert();
+    }
+
+    /// The calls of `dsm` in a command's examples, without their remarks and the shell around them.
+    fn examples(command: &Command) -> Vec<Vec<String>> {
+        let help = command.get_after_help().map(ToString::to_string).unwrap_or_default();
+        let lines = help.lines().skip_while(|line| !line.starts_with("Example")).skip(1);
+        let mut calls = Vec::new();
+        for line in lines.take_while(|line| !line.is_empty()) {
+            let words = line.trim().split("  ").next().and_then(shlex::split).expect(line);
+            for part in words.split(|word| ["&&", "||", "|", ">", "<"].contains(&word.as_str())) {
+                let start = part.iter().position(|word| word == "dsm");
+                calls.extend(start.map(|start| part[start..].to_vec()));
+            }
+        }
+        calls
+    }
+
+    #[test]
+    fn every_command_has_examples_and_they_parse() {
+        let mut pending = vec![(vec!["dsm".to_owned()], Cli::command())];
+        while let Some((path, command)) = pending.pop() {
+            let examples = examples(&command);
+            assert!(examples.iter().any(|call| call.starts_with(&path)), "none for {path:?}");
+            for call in examples {
+                if let Err(error) = Cli::command().try_get_matches_from(&call) {
+                    panic!("{call:?}, in the help of {path:?}: {error}");
+                }
+            }
+            pending.extend(command.get_subcommands().map(|subcommand| {
+                ([&path[..], &[subcommand.get_name().to_owned()]].concat(), subcommand.clone())
+            }));
+        }
     }
 }

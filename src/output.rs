@@ -63,6 +63,13 @@ pub fn path(path: &Path) -> String {
     path.to_string_lossy().chars().map(shown).collect()
 }
 
+/// A path as one word of a shell command.
+pub fn shell_word(word: &Path) -> String {
+    let text = path(word);
+    let is_plain = text.chars().all(|c| c.is_alphanumeric() || "/._-".contains(c));
+    if is_plain { text } else { format!("'{}'", text.replace('\'', r"'\''")) }
+}
+
 /// A count with its thousands set apart.
 pub fn count(count: u64) -> String {
     indicatif::HumanCount(count).to_string()

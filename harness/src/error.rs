@@ -22,6 +22,13 @@ pub enum Error {
          with --dir"
     )]
     NoCluster { path: PathBuf },
+    #[error(
+        "the nodes of the cluster in {path:?} are on other hosts; start each there with `dsm node \
+         --config node.toml`, and stop it with SIGTERM"
+    )]
+    Elsewhere { path: PathBuf },
+    #[error("there is a cluster in {path:?} already; choose another folder with --dir")]
+    ClusterExists { path: PathBuf },
     #[error("{path:?} is in the way of a new cluster; remove it, or choose another folder")]
     Occupied { path: PathBuf },
     #[error("{path:?} is in the way of a new bundle; choose another folder")]
@@ -48,6 +55,8 @@ pub enum Error {
     Client(#[from] dsm_client::Error),
     #[error("the recorded history is malformed: {0}")]
     History(#[from] dsm_checker::HistoryError),
+    #[error("the recorded history breaks the promise of {model}: {violation}")]
+    Violated { model: dsm_client::Model, violation: dsm_checker::Violation },
     #[error("the recorded history cannot be checked: {0}")]
     Check(#[from] dsm_checker::CheckError),
 }

@@ -3,13 +3,14 @@
 //!
 //! | Type | Is |
 //! |---|---|
-//! | [`Folder`] | the certificates, configs, data and logs of a cluster on one machine |
+//! | [`Folder`] | the certificates and configs of a cluster, and the data and logs of its local nodes |
 //! | [`Processes`] | the node processes of a folder |
 //! | [`Proxy`] | a UDP relay that cuts, drops, delays and holds the packets of each link |
 //! | [`Cluster`] | all three for a test or a demo, gone when it is dropped |
 //! | [`Schedule`] | the faults that a seed picks for a cluster |
 //! | [`Workload`] | readers and writers whose history is recorded for the checker |
 //! | [`Load`] | a closed or open loop of timed operations, for benchmarks |
+//! | [`CheckedLoad`] | a workload on each engine, and the verdict on them |
 //! | [`Litmus`] | a tiny program that tells models apart, and the held links that provoke it |
 //!
 //! ```no_run
@@ -27,6 +28,7 @@
 //! # Ok(()) }
 //! ```
 
+mod checked;
 mod cluster;
 mod error;
 mod folder;
@@ -43,10 +45,11 @@ mod schedule;
 mod wait;
 mod workload;
 
+pub use checked::{CheckedLoad, ENGINES, Tally};
 pub use cluster::{Cluster, ClusterBuilder};
 pub use dsm_consistency::MODELS;
 pub use error::{Error, Result};
-pub use folder::{Folder, Listing, Plan, Rotation, Site};
+pub use folder::{Folder, Listing, Placement, Plan, Rotation, Site};
 pub use janitor::Janitor;
 pub use litmus::{Litmus, Trial};
 pub use load::{Failures, Latencies, Layout, Load, Measurement, RegionWorker, Worker};

@@ -109,6 +109,7 @@ struct Shared {
     processes: AtomicU64,
     /// Indexed by [`Ending`].
     counts: [AtomicU64; 3],
+    completed_writes: AtomicU64,
 }
 
 /// Running readers and writers. They are tasks of the caller's runtime, and stop if this is dropped.
@@ -132,6 +133,7 @@ impl Workload {
             values: AtomicU64::new(1),
             processes: AtomicU64::new(0),
             counts: Default::default(),
+            completed_writes: AtomicU64::new(0),
         });
         let (mut tasks, mut seeds) = (JoinSet::new(), StdRng::seed_from_u64(mix.seed));
         for (index, (client, handle)) in clients.iter().zip(&handles).enumerate() {
@@ -159,6 +161,11 @@ impl Workload {
     /// How many operations have ended in this way so far.
     pub fn count(&self, ending: Ending) -> u64 {
         self.shared.counts[ending as usize].load(Relaxed)
+    }
+
+    /// How many writes have completed so far.
+    pub fn writes(&self) -> u64 {
+        self.shared.completed_writes.load(Relaxed)
     }
 
     /// Lets the operations in flight end. Fails if any met an error that no fault explains.
@@ -202,6 +209,7 @@ impl Worker {
             let error = self.perform(access).await.err();
             let (ending, end) = (ending_of(error.as_ref()), self.shared.began.elapsed());
             self.shared.counts[ending as usize].fetch_add(1, Relaxed);
+            self.shared.completed_writes.fetch_add(u64::from(writes && error.is_none()), Relaxed);
             samples.push(Sample { client: self.index, access, ending, start, end });
             if let Some(error) = error {
                 self.recover(error).await?;

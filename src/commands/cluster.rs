@@ -1,4 +1,4 @@
-//! `dsm cluster`: a cluster whose nodes all run on this machine.
+//! `dsm cluster`, and the starting and stopping of nodes on this machine.
 
 use std::path::Path;
 use std::time::Duration;
@@ -7,7 +7,7 @@ use anyhow::{Context, Result, bail, ensure};
 use dsm_harness::{Folder, Lifetime, Node, PATIENCE, Plan, Port, Processes, Site};
 use futures::future::try_join_all;
 
-use super::status;
+use super::{init, status};
 use crate::exit::Exit;
 use crate::global::Global;
 use crate::interrupt::Interrupts;
@@ -19,7 +19,14 @@ const GRACE: Duration = Duration::from_secs(10);
 const WATCH_INTERVAL: Duration = Duration::from_millis(200);
 
 #[derive(Debug, clap::Subcommand)]
+#[command(after_help = "\
+Examples:
+  dsm cluster up --detach
+  dsm cluster init db1=db1.example:7400 db2=db2.example:7400 db3=db3.example:7400
+  dsm cluster status")]
 pub enum Command {
+    /// Write the configs and certificates of a cluster whose nodes run on other hosts
+    Init(init::Args),
     /// Make the cluster's folder if there is none, and start those of its nodes that are down
     #[command(after_help = "\
 Examples:
@@ -34,8 +41,13 @@ Examples:
         detach: bool,
     },
     /// Stop the nodes. Their data is kept
+    #[command(after_help = "Example:\n  dsm cluster down")]
     Down,
     /// Show which nodes are up, and which leads
+    #[command(after_help = "\
+Examples:
+  dsm cluster status
+  dsm cluster status --json --dir production")]
     Status {
         /// Print one JSON object
         #[arg(long)]
@@ -45,6 +57,7 @@ Examples:
 
 pub async fn run(global: &Global, command: Command) -> Result<Exit> {
     match command {
+        Command::Init(args) => init::run(global, args)?,
         Command::Up { nodes, detach } => up(global, nodes, detach).await?,
         Command::Down => {
             let processes = processes(Folder::open(&global.dir())?, Lifetime::Detached)?;

@@ -19,6 +19,11 @@ use crate::global::{Global, with_client};
 use crate::{output, parse};
 
 #[derive(Debug, clap::Subcommand)]
+#[command(after_help = "\
+Examples:
+  dsm member add n4
+  dsm member replace n2
+  dsm member remove n3")]
 pub enum Command {
     /// Admit a new node, or change whether a member votes
     #[command(after_help = "\
@@ -34,6 +39,7 @@ Examples:
         replica: bool,
     },
     /// Remove a node, alive or dead. Its files are set aside, not deleted
+    #[command(after_help = "Example:\n  dsm member remove n3")]
     Remove {
         /// The node
         name: Name,
@@ -98,6 +104,11 @@ impl Admin<'_> {
             }
             (None, Some(address)) => self.change(add(address)).await,
             (None, None) => {
+                ensure!(
+                    !self.folder.nodes()?.is_empty(),
+                    "the nodes of this cluster are on other hosts; write a bundle for {name} with \
+                     `dsm certs issue --role node`, start it on its host, and give --address"
+                );
                 let node = Node::named(name.as_str()).with_context(|| {
                     format!("a local node has a name like n4, not {name}; for one that runs elsewhere, give --address")
                 })?;
@@ -111,10 +122,14 @@ impl Admin<'_> {
     async fn remove(&self, name: Name) -> Result<()> {
         let local = self.folder.node_named(&name);
         if self.member(&name).is_some() {
-            self.change(MemberChange::Remove { name }).await?;
+            self.change(MemberChange::Remove { name: name.clone() }).await?;
         } else {
             let is_left_over = local.is_some() || self.folder.listing()?.contains_key(&name);
             ensure!(is_left_over, MemberRefusal::Unknown { name });
+        }
+        let bundle = self.folder.set_bundle_aside(&name);
+        if let Some(aside) = bundle.with_context(|| unfinished("the node's bundle is in place"))? {
+            output::note(format_args!("the bundle of {name} is now in {aside:?}"));
         }
         let Some(node) = local else { return Ok(()) };
         let set_aside = async {

@@ -6,6 +6,8 @@ pub mod bench;
 pub mod certs;
 pub mod check;
 pub mod cluster;
+pub mod completions;
+mod init;
 mod job;
 pub mod lock;
 pub mod member;

@@ -10,17 +10,24 @@ use crate::global::{Global, with_client};
 use crate::{output, parse};
 
 #[derive(Debug, clap::Subcommand)]
+#[command(after_help = "\
+Examples:
+  dsm region create stats --size 1MiB
+  dsm region list")]
 pub enum Command {
     /// Create a region. It is all zero, and takes memory only where it is written
     Create(CreateArgs),
     /// List the regions
+    #[command(after_help = "Example:\n  dsm region list")]
     List,
     /// Show a region, and who holds and awaits each of its locks
+    #[command(after_help = "Example:\n  dsm region show stats")]
     Show {
         /// The region
         name: String,
     },
     /// Delete a region, with its data and locks
+    #[command(after_help = "Example:\n  dsm region delete stats")]
     Delete {
         /// The region
         name: String,

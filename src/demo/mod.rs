@@ -15,6 +15,10 @@ use crate::exit::Exit;
 use crate::interrupt::Interrupts;
 
 #[derive(Debug, clap::Subcommand)]
+#[command(after_help = "\
+Examples:
+  dsm demo abd
+  dsm demo litmus")]
 pub enum Command {
     /// Read and write quorum registers while nodes and links fail, then check the history
     Abd(abd::Args),

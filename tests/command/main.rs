@@ -4,6 +4,7 @@ mod bad_input;
 mod bench;
 mod check;
 mod cluster;
+mod completions;
 mod data;
 mod demos;
 mod harness;

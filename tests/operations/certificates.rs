@@ -6,7 +6,7 @@ use dsm_client::{Client, Config, internal};
 use dsm_consistency::FencingToken;
 use dsm_harness::{Node, PATIENCE, Port, eventually};
 
-use crate::load::Load;
+use crate::load;
 use crate::operator::{Operator, is_private};
 use crate::support::{Result, assert_fails};
 
@@ -19,7 +19,7 @@ async fn certificates_and_their_authority_are_rotated_under_load_with_no_failed_
     cluster.ok("certs issue --role client dropped").await;
     let kept = Config::from_dir(bundle("kept"))?.timeout(PATIENCE);
     let dropped = Client::connect(Config::from_dir(bundle("dropped"))?.timeout(PATIENCE)).await?;
-    let (load, before) = (Load::start(&cluster, PATIENCE).await?, pids());
+    let (load, before) = (load::start(&cluster, PATIENCE).await?, pids());
 
     for (line, changed) in
         [("certs rotate", "n1/node.key"), ("certs rotate --ca --bundle kept", "ca.key")]
@@ -29,7 +29,7 @@ async fn certificates_and_their_authority_are_rotated_under_load_with_no_failed_
         assert_ne!(fs::read(root.join(changed))?, former);
         load.goes_on().await?;
     }
-    assert_eq!((load.finish().await?, pids()), (0, before));
+    assert_eq!((load.finish().await?.failed, pids()), (0, before));
     for key in [root.join("ca.key"), root.join("n2/node.key"), bundle("kept/client.key")] {
         assert!(is_private(&key), "{key:?}");
         assert_eq!(fs::read_to_string(key)?.matches("BEGIN").count(), 1);

@@ -4,12 +4,11 @@ use std::time::Duration;
 
 use dsm_client::Model::Linearizable;
 use dsm_client::{Client, MAX_ACCESS};
-use dsm_harness::{Cluster, eventually};
+use dsm_harness::{Cluster, ENGINES, eventually};
 use dsm_wire::ByteSize;
 use dsm_wire::config::NodeLimits;
 use futures::future::try_join_all;
 
-use crate::load::ENGINES;
 use crate::operator::connect;
 use crate::support::{DSM, PAGE, Result, User, assert_fails, start_with};
 

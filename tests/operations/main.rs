@@ -5,8 +5,10 @@
 mod backups;
 mod certificates;
 mod crashes;
+mod editors;
 mod formats;
 mod growth;
+mod hosts;
 mod limits;
 mod load;
 mod members;

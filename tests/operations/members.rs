@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use dsm_client::Model::Sequential;
 use dsm_client::{Client, internal};
-use dsm_harness::{Node, PATIENCE, eventually};
+use dsm_harness::{ENGINES, Node, PATIENCE, eventually};
 use dsm_wire::MemberChange;
 use dsm_wire::config::{CLIENT_FILE, ClientConfig};
 use rustix::process::Signal;
 
-use crate::load::{ENGINES, Load};
+use crate::load;
 use crate::operator::{Operator, connect, open_at};
 use crate::support::{PAGE, Result, User};
 
@@ -32,7 +32,7 @@ async fn agreed_nodes(cluster: &Operator) -> Result<Vec<Node>> {
 #[tokio::test]
 async fn a_loaded_cluster_grows_replaces_a_wiped_node_and_shrinks_with_valid_histories() -> Result {
     let cluster = Operator::of(3).await?;
-    let load = Load::start(&cluster, Duration::from_secs(2)).await?;
+    let load = load::start(&cluster, Duration::from_secs(2)).await?;
     for model in ENGINES {
         let region = connect(&cluster).await?.region(&model.to_string()).open().await?;
         region.store(PAGE, 77u64).await?;

@@ -1,15 +1,14 @@
 //! Issuing certificates, into the cluster's folder or into a *bundle*: a folder with all that one
 //! program on another machine needs.
 
-use std::fs;
 use std::path::Path;
+use std::{fs, io};
 
-use dsm_consistency::Name;
-use dsm_wire::config::{Address, ClientConfig, TlsFiles};
+use dsm_wire::config::{ClientConfig, TlsFiles};
 use dsm_wire::{Authority, Credentials, Role};
 
-use super::files::{read, replace, replace_private, write_config};
-use super::{Folder, SIGNING_KEY, TRUSTED, client_config, config_file, node_config, tls_files};
+use super::files::{read_pem, replace, replace_private, write_config};
+use super::{Folder, SIGNING_KEY, TRUSTED, client_config, config_file, tls_files};
 use crate::error::Doing;
 use crate::{Error, Result};
 
@@ -35,7 +34,7 @@ impl Holder {
     /// changes. A program that starts meanwhile, or after a crash, always finds a pair that fits.
     pub(super) fn certify(&self, authority: &Authority) -> Result<()> {
         let (issued, files) = (authority.issue(self.role, &self.name)?, &self.files);
-        let former = read(&files.key).unwrap_or_default();
+        let former = read_pem(&files.key).unwrap_or_default();
         replace_private(&files.key, &format!("{}{former}", issued.key))?;
         replace(&files.certificate, &issued.certificate)?;
         if former.is_empty() { Ok(()) } else { replace_private(&files.key, &issued.key) }
@@ -43,7 +42,7 @@ impl Holder {
 
     /// Makes it trust these authorities and no others.
     pub(super) fn trust(&self, authorities: &str) -> Result<()> {
-        match read(&self.files.ca) {
+        match read_pem(&self.files.ca) {
             Ok(trusted) if trusted == authorities => Ok(()),
             _ => replace(&self.files.ca, authorities),
         }
@@ -62,7 +61,12 @@ impl Folder {
         {
             return Ok(Authority::from_key(&next.key)?);
         }
-        Ok(Authority::from_key(&read(&self.root.join(SIGNING_KEY))?)?)
+        let path = self.root.join(SIGNING_KEY);
+        // The parser's own error may quote the key.
+        let damaged =
+            |_| io::Error::other("it is cut short, damaged, or no private key in PEM form");
+        let authority = Authority::from_key(&read_pem(&path)?).map_err(damaged);
+        authority.doing_to("use the authority's key", &path)
     }
 
     pub(super) fn client(&self, role: Role) -> Result<Holder> {
@@ -77,18 +81,11 @@ impl Folder {
         write_config(&config_file(bundle, role), &config)
     }
 
-    /// Writes the bundle of a node that is to run at `address`.
-    pub fn issue_node(&self, bundle: &Path, name: &Name, address: Address) -> Result<()> {
-        let config = node_config(name.clone(), self.listing_with(name, address)?, TRUSTED);
-        self.issue(bundle, Role::Node, name.as_str())?;
-        write_config(&config_file(bundle, Role::Node), &config)
-    }
-
-    fn issue(&self, bundle: &Path, role: Role, name: &str) -> Result<()> {
-        let (authority, trusted) = (self.authority()?, read(&self.root.join(TRUSTED))?);
+    pub(super) fn issue(&self, bundle: &Path, role: Role, name: &str) -> Result<()> {
+        let (authority, trusted) = (self.authority()?, read_pem(&self.root.join(TRUSTED))?);
         let holder = Holder::at(bundle, role, name);
         let TlsFiles { ca, certificate, key } = &holder.files;
-        let foreign = read(ca).is_ok_and(|theirs| theirs != trusted).then_some(ca);
+        let foreign = read_pem(ca).is_ok_and(|theirs| theirs != trusted).then_some(ca);
         let config = config_file(bundle, role);
         if let Some(path) =
             [&config, certificate, key].into_iter().find(|it| it.exists()).or(foreign)

@@ -10,7 +10,21 @@ use crate::Result;
 use crate::error::Doing;
 
 pub(super) fn read(path: &Path) -> Result<String> {
-    fs::read_to_string(path).doing_to("read", path)
+    dsm_wire::read_text(path).doing_to("read", path)
+}
+
+pub(super) fn read_pem(path: &Path) -> Result<String> {
+    dsm_wire::read_pem_text(path).doing_to("read", path)
+}
+
+/// The names in a folder, in order.
+pub(super) fn entries(folder: &Path) -> Result<Vec<PathBuf>> {
+    let names = |entries: fs::ReadDir| -> io::Result<Vec<PathBuf>> {
+        entries.map(|entry| Ok(entry?.file_name().into())).collect()
+    };
+    let mut names = fs::read_dir(folder).and_then(names).doing_to("list", folder)?;
+    names.sort();
+    Ok(names)
 }
 
 pub(super) fn replace(path: &Path, text: &str) -> Result<()> {
@@ -50,6 +64,12 @@ pub(super) fn set_aside(path: &Path, label: &str) -> Result<PathBuf> {
     let mut names = (1u64..).map(|number| path.with_added_extension(format!("{label}-{number}")));
     let aside = names.find(|name| name.symlink_metadata().is_err()).unwrap_or_default();
     rename(path, &aside).map(|()| aside)
+}
+
+pub(super) fn is_set_aside(path: &Path, label: &str) -> bool {
+    let suffix =
+        path.extension().and_then(|it| it.to_str()?.strip_prefix(label)?.strip_prefix('-'));
+    suffix.is_some_and(|number| number.parse::<u64>().is_ok())
 }
 
 pub(super) fn remove_tree(path: &Path) -> Result<()> {

@@ -6,8 +6,9 @@ use dsm_consistency::Name;
 use dsm_wire::Role;
 use dsm_wire::config::{Address, ClientConfig, NodeConfig};
 
-use super::files::{set_aside, write_config};
-use super::{Folder, Listing, config_file, make_relative, node_config};
+use super::files::set_aside;
+use super::listing::write_listing;
+use super::{Folder, Listing, config_file, node_config};
 use crate::{Error, Node, Result};
 
 /// A config file may list an address only once, and a new node may have a dead one's.
@@ -36,7 +37,7 @@ impl Folder {
     /// Writes the files of a node that is to join, with the limits and tuning of the first.
     pub fn add_joiner(&self, node: Node, address: Address) -> Result<()> {
         let first = self.nodes()?.first().copied();
-        let first = first.ok_or_else(|| Error::NoCluster { path: self.root.clone() })?;
+        let first = first.ok_or_else(|| Error::Elsewhere { path: self.root.clone() })?;
         let NodeConfig { limits, tuning, .. } = self.node_config(first)?;
         let config =
             node_config(node.name(), self.listing_with(&node.name(), address)?, "../ca.pem");
@@ -47,20 +48,22 @@ impl Folder {
     pub fn list(&self, members: impl IntoIterator<Item = (Name, Address)>) -> Result<()> {
         let mut listing = Listing::new();
         members.into_iter().for_each(|(name, address)| enter(&mut listing, &name, address));
-        for node in self.nodes()? {
-            let (config, mut nodes) = (self.node_config(node)?, listing.clone());
+        let homes = self.nodes()?.into_iter().map(|node| self.home(node));
+        let folders: Vec<PathBuf> = homes.chain(self.bundles()?).collect();
+        let files = |role| folders.iter().map(move |folder| config_file(folder, role));
+        for file in files(Role::Node).filter(|file| file.exists()) {
+            let (config, mut nodes) = (NodeConfig::load(&file)?, listing.clone());
             enter(&mut nodes, &config.name, config.nodes[&config.name].clone());
             if nodes != config.nodes {
-                self.edit_node(node, |config| config.nodes = nodes)?;
+                write_listing(&file, &nodes)?;
             }
         }
-        // The administrator's comes last, because it shows whether this is left to do.
-        let files = [Role::Client, Role::Admin].map(|role| config_file(&self.root, role));
-        for file in files.iter().filter(|file| file.exists()) {
-            let mut config = ClientConfig::load(file)?;
-            if std::mem::replace(&mut config.nodes, listing.clone()) != listing {
-                make_relative(&mut config.tls, None, &self.root);
-                write_config(file, &config)?;
+        // The folder's own admin.toml comes last, because it shows whether this is left to do.
+        let own = [Role::Client, Role::Admin].map(|role| config_file(&self.root, role));
+        let clients = files(Role::Client).chain(files(Role::Admin)).chain(own);
+        for file in clients.filter(|file| file.exists()) {
+            if ClientConfig::load(&file)?.nodes != listing {
+                write_listing(&file, &listing)?;
             }
         }
         Ok(())

@@ -1,4 +1,4 @@
-//! The folder of a local cluster.
+//! The folder of a cluster. One whose nodes run on this machine holds:
 //!
 //! ```text
 //! ca.pem  ca.key                       the authority
@@ -13,12 +13,13 @@
 
 mod certificates;
 mod files;
+mod hosts;
+mod listing;
 mod members;
 mod rotation;
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
-use std::io;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
@@ -29,7 +30,8 @@ use dsm_wire::config::{
     Address, CLIENT_FILE, ClientConfig, NodeConfig, NodeLimits, TlsFiles, Tuning,
 };
 use dsm_wire::{Authority, Role};
-use files::{remove_tree, replace, replace_private, write_config};
+use files::{entries, remove_tree, replace, replace_private, write_config};
+pub use hosts::Placement;
 pub use rotation::Rotation;
 
 use crate::error::Doing;
@@ -64,40 +66,50 @@ pub struct Plan {
     pub tuning: Tuning,
 }
 
-/// The files of a cluster whose nodes all run on this machine.
+/// The files of a cluster, and of those of its nodes that run on this machine.
 #[derive(Clone, Debug)]
 pub struct Folder {
     root: PathBuf,
 }
 
 impl Folder {
-    /// Opens the cluster in a folder, or fails with [`Error::NoCluster`].
+    /// Opens the cluster in a folder, or fails with [`Error::NoCluster`] or [`Error::Elsewhere`].
     pub fn open(path: &Path) -> Result<Self> {
-        let folder = Self::at(path)?;
-        if folder.is_complete() && !folder.nodes()?.is_empty() {
-            return Ok(folder);
+        let (folder, path) = (Self::at(path)?, path.to_owned());
+        if !folder.is_complete() {
+            return Err(Error::NoCluster { path });
         }
-        Err(Error::NoCluster { path: path.to_owned() })
+        if folder.nodes()?.is_empty() { Err(Error::Elsewhere { path }) } else { Ok(folder) }
     }
 
     /// Opens the cluster in a folder, and first makes it by `plan` if there is none.
+    pub fn open_or_create(path: &Path, plan: &Plan) -> Result<Self> {
+        Self::at(path)?.create_unless_complete(|staged| {
+            let add_nodes = || plan.sites.keys().try_for_each(|&node| staged.add_node(node, plan));
+            staged.fill(&plan.listing(), add_nodes)
+        })?;
+        Self::open(path)
+    }
+
+    /// Has `fill` write a cluster out of sight, and moves that in. Says whether `fill` was needed.
     ///
     /// Several programs may do this at once, and one that is killed leaves nothing that the next
     /// cannot finish or discard. Other files in the folder are left alone.
-    pub fn open_or_create(path: &Path, plan: &Plan) -> Result<Self> {
-        let folder = Self::at(path)?;
-        fs::create_dir_all(path).doing_to("make the folder", path)?;
-        let turn = folder.take_turn()?;
-        if !folder.is_complete() {
-            let staged = Self { root: folder.root.join(STAGING_DIR) };
-            if !staged.is_complete() {
-                remove_tree(&staged.root)?;
-                staged.fill(plan)?;
-            }
-            staged.move_into(&folder.root)?;
-            turn.sync_all().doing_to("sync", path)?;
+    fn create_unless_complete(&self, fill: impl FnOnce(&Self) -> Result<()>) -> Result<bool> {
+        fs::create_dir_all(&self.root).doing_to("make the folder", &self.root)?;
+        let turn = self.take_turn()?;
+        if self.is_complete() {
+            return Ok(false);
         }
-        Self::open(path)
+        let staged = Self { root: self.root.join(STAGING_DIR) };
+        let is_new = !staged.is_complete();
+        if is_new {
+            remove_tree(&staged.root)?;
+            fill(&staged)?;
+        }
+        staged.move_into(&self.root)?;
+        turn.sync_all().doing_to("sync", &self.root)?;
+        Ok(is_new)
     }
 
     /// Any folder, such as that of an administrator whose nodes all run elsewhere.
@@ -123,7 +135,7 @@ impl Folder {
 
     /// Its nodes, in order.
     pub fn nodes(&self) -> Result<Vec<Node>> {
-        let mut nodes: Vec<Node> = (self.entries()?.iter())
+        let mut nodes: Vec<Node> = (entries(&self.root)?.iter())
             .filter_map(|name| Node::named(name.to_str()?))
             .filter(|&node| self.node_file(node).exists())
             .collect();
@@ -174,7 +186,7 @@ impl Folder {
     pub fn edit_node(&self, node: Node, edit: impl FnOnce(&mut NodeConfig)) -> Result<()> {
         let (mut config, home) = (self.node_config(node)?, self.home(node));
         edit(&mut config);
-        make_relative(&mut config.tls, Some(&mut config.data_dir), &home);
+        make_relative(&mut config, &home);
         write_config(&self.node_file(node), &config)
     }
 
@@ -202,25 +214,25 @@ impl Folder {
         remove_tree(&self.data_dir(node))
     }
 
-    fn fill(&self, plan: &Plan) -> Result<()> {
+    /// Writes the authority and the clients' files. `add_rest` runs before the file that comes last.
+    fn fill(&self, nodes: &Listing, add_rest: impl FnOnce() -> Result<()>) -> Result<()> {
         fs::create_dir(&self.root).doing_to("make the folder", &self.root)?;
         let authority = Authority::generate()?;
         let own = authority.own()?;
         replace_private(&self.root.join(SIGNING_KEY), &own.key)?;
         replace(&self.root.join(TRUSTED), &own.certificate)?;
-        for &node in plan.sites.keys() {
-            self.add_node(node, plan)?;
-        }
-        for role in [Role::Admin, Role::Client] {
+        let add_client = |role: Role| {
             Holder::at(&self.root, role, &role.to_string()).certify(&authority)?;
-            write_config(&config_file(&self.root, role), &client_config(role, plan.listing()))?;
-        }
-        Ok(())
+            write_config(&config_file(&self.root, role), &client_config(role, nodes.clone()))
+        };
+        add_client(Role::Admin)?;
+        add_rest()?;
+        add_client(Role::Client)
     }
 
     /// Moves entry by entry, because the target may be a mount point or someone's working folder.
     fn move_into(self, target: &Path) -> Result<()> {
-        let mut names = self.entries()?;
+        let mut names = entries(&self.root)?;
         names.sort_by_key(|name| name == Path::new(CLIENT_FILE));
         let mut targets = names.iter().map(|name| target.join(name));
         if let Some(path) = targets.find(|path| path.symlink_metadata().is_ok()) {
@@ -231,13 +243,6 @@ impl Folder {
             fs::rename(self.root.join(&name), target.join(&name)).doing_to("write in", target)?;
         }
         remove_tree(&self.root)
-    }
-
-    fn entries(&self) -> Result<Vec<PathBuf>> {
-        let names = |entries: fs::ReadDir| -> io::Result<_> {
-            entries.map(|entry| Ok(entry?.file_name().into())).collect()
-        };
-        fs::read_dir(&self.root).and_then(names).doing_to("list", &self.root)
     }
 }
 
@@ -275,8 +280,8 @@ fn config_file(folder: &Path, role: Role) -> PathBuf {
 }
 
 /// Undoes what loading a config file from `folder` does to its paths.
-fn make_relative(tls: &mut TlsFiles, data_dir: Option<&mut PathBuf>, folder: &Path) {
-    for path in [&mut tls.ca, &mut tls.certificate, &mut tls.key].into_iter().chain(data_dir) {
+fn make_relative(NodeConfig { tls, data_dir, .. }: &mut NodeConfig, folder: &Path) {
+    for path in [&mut tls.ca, &mut tls.certificate, &mut tls.key, data_dir] {
         *path = path.strip_prefix(folder).unwrap_or(path).to_owned();
     }
 }

@@ -18,7 +18,7 @@ use std::path::{Path, PathBuf};
 use dsm_wire::config::NodeConfig;
 use dsm_wire::{Authority, Fingerprint, Issued, Role};
 
-use super::files::{read, rename, replace, replace_private};
+use super::files::{read_pem, rename, replace, replace_private};
 use super::{Folder, Holder, SIGNING_KEY, TRUSTED, config_file};
 use crate::error::Doing;
 use crate::{Error, Result};
@@ -35,7 +35,7 @@ pub struct Rotation {
 }
 
 impl Folder {
-    /// Finds every certificate in the folder and in `bundles`. It changes nothing yet.
+    /// Finds every certificate in the folder, its own bundles and these. It changes nothing yet.
     pub fn rotation(&self, bundles: &[PathBuf]) -> Result<Rotation> {
         let turn = self.take_turn()?;
         // An administrator's bundle has no authority to sign with.
@@ -45,7 +45,7 @@ impl Folder {
             let files = self.node_config(node)?.tls;
             holders.push(Holder { role: Role::Node, name: node.to_string(), files });
         }
-        for bundle in bundles {
+        for bundle in self.bundles()?.iter().chain(bundles) {
             holders.extend(holders_in(bundle)?);
         }
         Ok(Rotation { folder: self.clone(), holders, _turn: turn })
@@ -53,8 +53,8 @@ impl Folder {
 
     pub(super) fn next_authority(&self) -> Result<Option<Issued>> {
         let (key, certificate) = (self.root.join(NEXT_KEY), self.root.join(NEXT_CERTIFICATE));
-        let read = || Ok(Issued { key: read(&key)?, certificate: read(&certificate)? });
-        key.exists().then(read).transpose()
+        let both = || Ok(Issued { key: read_pem(&key)?, certificate: read_pem(&certificate)? });
+        key.exists().then(both).transpose()
     }
 }
 
@@ -76,7 +76,7 @@ impl Rotation {
     /// Gives everyone a new key and certificate, from the same authority.
     pub fn renew(&self) -> Result<()> {
         let authority = self.folder.authority()?;
-        self.spread_trust(&read(&self.path(TRUSTED))?)?;
+        self.spread_trust(&read_pem(&self.path(TRUSTED))?)?;
         self.holders.iter().try_for_each(|holder| holder.certify(&authority))
     }
 
@@ -92,7 +92,7 @@ impl Rotation {
             replace(&self.path(NEXT_CERTIFICATE), &next.certificate)?;
             replace_private(&self.path(NEXT_KEY), &next.key)?;
         }
-        let (mut trusted, next) = (read(&self.path(TRUSTED))?, self.next()?.certificate);
+        let (mut trusted, next) = (read_pem(&self.path(TRUSTED))?, self.next()?.certificate);
         if !trusted.contains(&next) {
             trusted = next + &trusted;
         }

@@ -15,6 +15,10 @@ use crate::global::Global;
 use crate::{output, parse};
 
 #[derive(Debug, clap::Subcommand)]
+#[command(after_help = "\
+Examples:
+  dsm certs issue --role client billing
+  dsm certs rotate")]
 pub enum Command {
     /// Write a bundle: a folder with a key, its certificate, the CA's, and a config file
     #[command(after_help = "\

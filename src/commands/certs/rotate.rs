@@ -29,7 +29,7 @@ pub struct Args {
     /// Do this phase only, so that the bundles can be copied to their hosts before the next
     #[arg(long, requires = "ca", ignore_case = true)]
     phase: Option<Phase>,
-    /// Also update this bundle, which `dsm certs issue` wrote. It may be repeated
+    /// Also update this bundle, which is outside the cluster's folder. It may be repeated
     #[arg(long = "bundle", value_name = "DIR")]
     bundles: Vec<PathBuf>,
 }
@@ -62,6 +62,7 @@ pub async fn run(global: &Global, folder: Folder, Args { ca, phase, bundles }: A
     let bundles: Vec<PathBuf> =
         bundles.iter().map(std::path::absolute).collect::<Result<_, _>>()?;
     let rotation = folder.rotation(&bundles)?;
+    let kept = folder.bundles()?;
     let processes = cluster::processes(folder, Lifetime::Detached)?;
     let rotator = Rotator { global, rotation, processes };
     match (ca, phase) {
@@ -82,7 +83,10 @@ pub async fn run(global: &Global, folder: Folder, Args { ca, phase, bundles }: A
             }
         }
     }
-    if !bundles.is_empty() {
+    for bundle in kept.iter().chain(&bundles) {
+        output::note(format_args!("updated {bundle:?}"));
+    }
+    if !(kept.is_empty() && bundles.is_empty()) {
         output::note("Copy each bundle to where it is used, if that is elsewhere.");
     }
     output::note(match phase {
@@ -138,7 +142,7 @@ impl Rotator<'_> {
                 ensure!(
                     began.elapsed() < patience,
                     "node {name} is not known to use its new files; it must be running, and if that is \
-                     elsewhere, its bundle must be named with --bundle and copied there"
+                     elsewhere, its bundle must be in nodes/ or named with --bundle, and copied there"
                 );
                 tokio::time::sleep(POLL).await;
             }

@@ -1,0 +1,146 @@
+//! The folder of a cluster whose nodes run on other hosts.
+//!
+//! ```text
+//! ca.*  admin.*  client.*   as in a local cluster, so the same commands work from here
+//! nodes/db1/                a node's bundle, to be copied to its host
+//! client/  admin/           bundles for programs and for administrators
+//! ```
+//!
+//! These bundles are the originals. Rotations and changes of membership keep them up to date.
+
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+
+use dsm_consistency::Name;
+use dsm_wire::Role::{self, Admin, Client};
+use dsm_wire::config::{Address, NodeConfig};
+
+use super::files::{entries, is_set_aside, set_aside, write_config};
+use super::{Folder, Listing, TRUSTED, config_file, make_relative, node_config};
+use crate::{Error, Result};
+
+const NODES_DIR: &str = "nodes";
+
+/// How a node is set up on its host. What is left out gets its default.
+#[derive(Clone, Debug, Default)]
+pub struct Placement {
+    /// Where it keeps its data, on its host.
+    pub data_dir: Option<PathBuf>,
+    /// The IP address on which it listens, at the port of its own address.
+    pub listen: Option<IpAddr>,
+    /// Where it serves its monitoring routes.
+    pub monitoring: Option<SocketAddr>,
+}
+
+impl Placement {
+    fn config(&self, name: &Name, nodes: Listing) -> NodeConfig {
+        let port = nodes.get(name).map_or(0, port_of);
+        let listen = self.listen.or_else(|| wildcard_for(&nodes));
+        let mut config = node_config(name.clone(), nodes, TRUSTED);
+        config.listen = listen.map(|ip| SocketAddr::new(ip, port));
+        config.monitoring.listen = self.monitoring;
+        config.data_dir = self.data_dir.clone().unwrap_or(config.data_dir);
+        config
+    }
+}
+
+/// A node can bind its own address only if all are IP addresses of one family. A name may resolve
+/// late, or to an address that its host does not have, and only a wildcard socket reaches both families.
+fn wildcard_for(nodes: &Listing) -> Option<IpAddr> {
+    let all_are = |family: fn(&SocketAddr) -> bool| {
+        nodes.values().all(|address| address.as_str().parse().is_ok_and(|it| family(&it)))
+    };
+    let is_uniform = all_are(SocketAddr::is_ipv4) || all_are(SocketAddr::is_ipv6);
+    (!is_uniform).then_some(Ipv6Addr::UNSPECIFIED.into())
+}
+
+fn port_of(address: &Address) -> u16 {
+    let port = address.as_str().rsplit(':').next().and_then(|port| port.parse().ok());
+    port.expect("an address ends with a port")
+}
+
+impl Folder {
+    /// Makes the folder of a new cluster, or fails with [`Error::ClusterExists`].
+    ///
+    /// Each name must be fit for a folder.
+    pub fn create_for_hosts(path: &Path, nodes: &Listing, placement: &Placement) -> Result<Self> {
+        let fill = |staged: &Self| {
+            staged.fill(nodes, || {
+                for name in nodes.keys() {
+                    let config = placement.config(name, nodes.clone());
+                    staged.write_node_bundle(&staged.node_bundle(name), &config)?;
+                }
+                // An administrator also looks at the status and the regions, as a client.
+                let roles = [(Client, Client), (Admin, Admin), (Admin, Client)];
+                roles.into_iter().try_for_each(|(holder, role)| {
+                    staged.issue_client(&staged.client_bundle(holder), role, &holder.to_string())
+                })
+            })
+        };
+        let folder = Self::at(path)?;
+        let is_new = folder.create_unless_complete(fill)?;
+        is_new.then_some(folder).ok_or_else(|| Error::ClusterExists { path: path.to_owned() })
+    }
+
+    /// Where the folder keeps the bundle of a node.
+    pub fn node_bundle(&self, name: &Name) -> PathBuf {
+        self.root.join(NODES_DIR).join(name.as_str())
+    }
+
+    /// Where it keeps the bundle of its clients, or of its administrators.
+    pub fn client_bundle(&self, role: Role) -> PathBuf {
+        self.root.join(role.to_string())
+    }
+
+    /// All the bundles that it keeps. A local cluster has none.
+    pub fn bundles(&self) -> Result<Vec<PathBuf>> {
+        let mut bundles = self.node_bundles()?;
+        if !bundles.is_empty() {
+            bundles.extend([Client, Admin].into_iter().filter_map(|role| {
+                Some(self.client_bundle(role)).filter(|bundle| config_file(bundle, role).exists())
+            }));
+        }
+        Ok(bundles)
+    }
+
+    fn node_bundles(&self) -> Result<Vec<PathBuf>> {
+        let nodes = self.root.join(NODES_DIR);
+        let names = if nodes.is_dir() { entries(&nodes)? } else { Vec::new() };
+        let is_live = |bundle: &PathBuf| {
+            config_file(bundle, Role::Node).exists() && !is_set_aside(bundle, "removed")
+        };
+        Ok(names.iter().map(|name| nodes.join(name)).filter(is_live).collect())
+    }
+
+    /// Takes a node's bundle out of those that are kept, if it has one, and returns where that is now.
+    pub fn set_bundle_aside(&self, name: &Name) -> Result<Option<PathBuf>> {
+        let mut bundles = self.node_bundles()?.into_iter();
+        let bundle = bundles.find(|bundle| bundle.file_name() == Some(name.as_str().as_ref()));
+        bundle.map(|bundle| set_aside(&bundle, "removed")).transpose()
+    }
+
+    /// Writes the bundle of a node that is to run at `address`, set up like the first that is kept.
+    pub fn issue_node(&self, bundle: &Path, name: &Name, address: Address) -> Result<()> {
+        let nodes = self.listing_with(name, address)?;
+        let Some(first) = self.node_bundles()?.into_iter().next() else {
+            return self.write_node_bundle(bundle, &Placement::default().config(name, nodes));
+        };
+        let mut model = NodeConfig::load(&config_file(&first, Role::Node))?;
+        make_relative(&mut model, &first);
+        // Any other address may belong to that node's host alone.
+        let placement = Placement {
+            data_dir: Some(model.data_dir),
+            listen: model.listen.map(|it| it.ip()).filter(IpAddr::is_unspecified),
+            monitoring: (model.monitoring.listen)
+                .filter(|it| it.ip().is_unspecified() || it.ip().is_loopback()),
+        };
+        let (limits, tuning) = (model.limits, model.tuning);
+        let config = NodeConfig { limits, tuning, ..placement.config(name, nodes) };
+        self.write_node_bundle(bundle, &config)
+    }
+
+    fn write_node_bundle(&self, bundle: &Path, config: &NodeConfig) -> Result<()> {
+        self.issue(bundle, Role::Node, config.name.as_str())?;
+        write_config(&config_file(bundle, Role::Node), config)
+    }
+}
