@@ -38,6 +38,16 @@ async fn a_large_file_survives_the_killing_of_every_node() {
 }
 
 #[tokio::test]
+async fn new_nodes_serve_their_monitoring_routes_from_their_first_start() {
+    let shell = Shell::new();
+    shell.ok("cluster up --nodes 1 --detach").await;
+    shell.ok("member add n2 --timeout 30").await;
+    for node in ["n1", "n2"] {
+        shell.ok(&format!("node --config .dsm/{node}/node.toml --probe health --timeout 30")).await;
+    }
+}
+
+#[tokio::test]
 async fn up_again_starts_only_the_dead() {
     let shell = Shell::new();
     shell.ok("cluster up --detach").await;
