@@ -15,7 +15,7 @@
 
 use std::collections::hash_map::Entry;
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -46,8 +46,8 @@ type PageKey = (RegionId, PageNumber);
 pub struct Footprint {
     /// The region.
     pub region: RegionId,
-    /// The bytes; `None` for a deletion, which touches them all.
-    bytes: Option<Range<u64>>,
+    /// Each once; `None` for a deletion, which touches them all.
+    pages: Option<Vec<PageNumber>>,
 }
 
 impl Footprint {
@@ -55,18 +55,26 @@ impl Footprint {
     pub fn of(command: &Command) -> Option<Self> {
         let call = match *command {
             Command::Call(ref call) => call,
-            Command::Delete(region) => return Some(Self { region, bytes: None }),
+            Command::Delete(region) => return Some(Self { region, pages: None }),
             _ => return None,
         };
-        let bytes = |offset: u64, len: usize| Some(offset..offset.saturating_add(len as u64));
+        let pages = |offset: u64, len: usize| {
+            Some(pages_of(offset..offset.saturating_add(len as u64)).collect())
+        };
         match call.operation {
             Operation::Write { region, offset, ref data, .. } => {
-                Some(Self { region, bytes: bytes(offset, data.len()) })
+                Some(Self { region, pages: pages(offset, data.len()) })
             }
             Operation::Atomic { region, offset, .. } => {
-                Some(Self { region, bytes: bytes(offset, 8) })
+                Some(Self { region, pages: pages(offset, 8) })
             }
-            Operation::Delete { region } => Some(Self { region, bytes: None }),
+            Operation::Scatter { region, ref diff } => {
+                let mut pages: Vec<PageNumber> = diff.pages().collect();
+                pages.sort_unstable();
+                pages.dedup();
+                Some(Self { region, pages: Some(pages) })
+            }
+            Operation::Delete { region } => Some(Self { region, pages: None }),
             // The state machine refuses buffered writes on a leased region.
             Operation::Publish { .. }
             | Operation::Release { .. }
@@ -81,20 +89,16 @@ impl Footprint {
         }
     }
 
-    fn keys(&self) -> Range<PageKey> {
-        let mut pages = pages_of(self.bytes.clone().unwrap_or(0..u64::MAX));
-        let first = pages.next();
-        let end = pages.next_back().or(first).map_or(0, |last| last.0 + 1);
-        (self.region, first.unwrap_or_default())..(self.region, PageNumber(end))
+    /// What it blocks: each of its pages, or with `None` the whole region.
+    fn blocks(&self) -> impl Iterator<Item = (RegionId, Option<PageNumber>)> {
+        let (pages, whole) = (self.pages.iter().flatten(), self.pages.is_none().then_some(None));
+        pages.copied().map(Some).chain(whole).map(|page| (self.region, page))
     }
 
-    /// What it blocks: each of its pages, or with `None` the whole region.
-    fn blocks(&self) -> impl Iterator<Item = (RegionId, Option<PageNumber>)> + use<> {
-        let (region, whole) = (self.region, self.bytes.is_none().then_some(None));
-        pages_of(self.bytes.clone().unwrap_or_default())
-            .map(Some)
-            .chain(whole)
-            .map(move |page| (region, page))
+    fn keys(&self) -> impl Iterator<Item = RangeInclusive<PageKey>> {
+        self.blocks().map(|(region, page)| {
+            (region, page.unwrap_or(PageNumber(0)))..=(region, page.unwrap_or(PageNumber(u64::MAX)))
+        })
     }
 }
 
@@ -197,7 +201,7 @@ impl LeaseTable {
             *self.blocked.entry(key).or_default() += 1;
         }
         let mut recalled: BTreeMap<HolderId, Vec<PageNumber>> = BTreeMap::new();
-        for (key, readers) in self.readers.range(footprint.keys()) {
+        for (key, readers) in footprint.keys().flat_map(|keys| self.readers.range(keys)) {
             for id in readers {
                 if self.holders.get_mut(id).is_some_and(|holder| holder.pages.remove(key)) {
                     recalled.entry(*id).or_default().push(key.1);
@@ -212,7 +216,8 @@ impl LeaseTable {
 
     /// Whether nobody can be reading these pages from a cache.
     pub fn is_clear(&self, footprint: &Footprint) -> bool {
-        self.inherited_until.is_none() && self.readers.range(footprint.keys()).next().is_none()
+        self.inherited_until.is_none()
+            && footprint.keys().all(|keys| self.readers.range(keys).next().is_none())
     }
 
     /// A write has been applied, or never will be.
@@ -312,6 +317,8 @@ impl LeaseTable {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::log::Call;
+    use crate::{Diff, Run, Sequence, SessionId, Ticket};
 
     const A: HolderId = HolderId(1);
     const REGION: RegionId = RegionId(1);
@@ -321,7 +328,7 @@ mod tests {
     }
 
     fn write(offset: u64) -> Footprint {
-        Footprint { region: REGION, bytes: Some(offset..offset + 8) }
+        Footprint { region: REGION, pages: Some(pages_of(offset..offset + 8).collect()) }
     }
 
     /// A table at 1,000 ms, in which A has just been granted page 0.
@@ -354,6 +361,25 @@ mod tests {
     }
 
     #[test]
+    fn combined_writes_wait_for_the_holders_of_just_their_own_pages() {
+        let (mut table, _) = granted();
+        assert!(table.grant(A, REGION, 8192..16384, 10));
+        let diff = Diff(
+            [20_000, 4096, 12_288, 12_296].map(|offset| Run { offset, data: "x".into() }).into(),
+        );
+        let (ticket, floor) =
+            (Ticket { session: SessionId(1), sequence: Sequence(0) }, Sequence(0));
+        let operation = Operation::Scatter { region: REGION, diff };
+        let footprint =
+            Footprint::of(&Command::Call(Call { ticket, floor, after: None, operation })).unwrap();
+        let sent = table.handle_write(&footprint);
+        assert_eq!(sent[0].pages, [PageNumber(3)]);
+        assert!(!table.is_clear(&footprint) && !table.grant(A, REGION, 20_000..20_001, 10));
+        table.handle_answer(A, sent[0].serial);
+        assert!(table.is_clear(&footprint));
+    }
+
+    #[test]
     fn renewing_without_answering_does_not_delay_the_write() {
         let (mut table, lease) = granted();
         table.handle_write(&write(0));
@@ -366,7 +392,7 @@ mod tests {
 
     #[test]
     fn a_page_is_not_granted_between_a_writes_arrival_and_its_application() {
-        for footprint in [write(4096), Footprint { region: REGION, bytes: None }] {
+        for footprint in [write(4096), Footprint { region: REGION, pages: None }] {
             let (mut table, _) = granted();
             table.handle_write(&footprint);
             assert!(!table.grant(A, REGION, 4096..4104, 10));

@@ -73,10 +73,17 @@ pub struct Memory {
 impl Memory {
     /// Copies out a range, which the caller has checked.
     pub fn read(&self, range: Range<u64>) -> Bytes {
-        let mut buffer = vec![0; (range.end - range.start) as usize];
-        for span in page_spans(range.start, buffer.len()) {
-            if let Some(page) = self.pages.get(&span.page) {
-                buffer[span.in_buffer].copy_from_slice(&page.bytes[span.in_page]);
+        self.gather(&[range])
+    }
+
+    /// Copies out ranges, which the caller has checked, end to end.
+    pub fn gather(&self, ranges: &[Range<u64>]) -> Bytes {
+        let len = |range: &Range<u64>| (range.end - range.start) as usize;
+        let mut buffer = Vec::with_capacity(ranges.iter().map(len).sum());
+        for span in ranges.iter().flat_map(|range| page_spans(range.start, len(range))) {
+            match self.pages.get(&span.page) {
+                Some(page) => buffer.extend_from_slice(&page.bytes[span.in_page]),
+                None => buffer.resize(buffer.len() + span.in_page.len(), 0),
             }
         }
         buffer.into()

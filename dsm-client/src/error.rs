@@ -75,6 +75,14 @@ impl Error {
         }
     }
 
+    pub(crate) fn closed() -> Self {
+        Self::Closed { message: "the client has been closed; connect again".into() }
+    }
+
+    pub(crate) fn interrupted() -> Self {
+        Self::unanswered(true, "the client was closed during the call")
+    }
+
     /// The message, less what [`Error::unanswered`] says of the effect.
     pub(crate) fn cause(&self) -> String {
         match self {

@@ -7,9 +7,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use dsm_consistency::log::{Atomic, Changes, Operation, Outcome};
-use dsm_consistency::{Diff, Feature, Model, Refusal, RegionInfo, Run};
+use dsm_consistency::{Diff, Engine, Feature, Model, Refusal, RegionInfo, Run};
 
+use crate::cache::Cache;
 use crate::client::Connection;
+use crate::combine::{Combiner, SMALL};
 use crate::engine::{Attachment, Author, Core};
 use crate::net::{Deadline, Fault, Lane};
 use crate::process::{GuardId, Process};
@@ -19,8 +21,20 @@ use crate::{Error, Result};
 /// How many more times a read tries the cache, in case an update got in its way, before it asks a node.
 const ATTEMPTS: usize = 2;
 
+/// The small accesses to a log region that are waiting to be sent, from a handle and its clones.
+#[derive(Debug, Default)]
+struct Batches {
+    reads: Combiner<Range<u64>, Bytes>,
+    writes: Combiner<Run, ()>,
+}
+
 #[derive(Debug)]
 pub(crate) struct Handle {
+    /// The core's, one pointer nearer.
+    cache: Arc<Cache>,
+    /// The bytes that the cache may serve: the whole region, or none.
+    cacheable: u64,
+    batches: Arc<Batches>,
     pub(crate) core: Arc<Core>,
     pub(crate) info: RegionInfo,
     pub(crate) process: Arc<Process>,
@@ -41,6 +55,9 @@ impl Handle {
         pipelined: bool,
     ) -> Arc<Self> {
         Arc::new(Self {
+            cache: connection.core.cache.clone(),
+            cacheable: if info.spec.cached { info.spec.size } else { 0 },
+            batches: Arc::default(),
             core: connection.core.clone(),
             info,
             process: Arc::default(),
@@ -53,14 +70,16 @@ impl Handle {
 
     /// Another process on the same region.
     pub(crate) fn fork(&self) -> Arc<Self> {
-        let attachment = self.author.as_ref().map(|author| author.attachment.clone());
-        Self::new(
-            self.connection.clone(),
-            self.info.clone(),
-            attachment,
-            self.timeout,
-            self.pipelined,
-        )
+        Arc::new(Self {
+            cache: self.cache.clone(),
+            batches: self.batches.clone(),
+            core: self.core.clone(),
+            info: self.info.clone(),
+            process: Arc::default(),
+            author: self.author.as_ref().map(|author| Author::new(author.attachment.clone())),
+            connection: self.connection.clone(),
+            ..*self
+        })
     }
 
     pub(crate) fn runtime(&self) -> &Runtime {
@@ -108,9 +127,8 @@ impl Handle {
     fn cached(&self, offset: u64, buffer: &mut [u8]) -> bool {
         let len = buffer.len();
         (1..=crate::MAX_ACCESS).contains(&len)
-            && offset.checked_add(len as u64).is_some_and(|end| end <= self.info.spec.size)
-            && self.info.spec.cached
-            && self.core.cache.read(self.info.id, self.info.is_leased(), offset, buffer)
+            && offset.checked_add(len as u64).is_some_and(|end| end <= self.cacheable)
+            && self.cache.read(self.info.id, self.info.is_leased(), offset, buffer)
             && self.author.as_ref().is_none_or(|author| !author.attachment.is_lost())
     }
 
@@ -126,8 +144,7 @@ impl Handle {
             return Ok(());
         }
         if !(0..ATTEMPTS).any(|_| self.cached(offset, buffer)) {
-            buffer
-                .copy_from_slice(&self.call(|this| async move { this.fetch(range).await }).await?);
+            buffer.copy_from_slice(&self.fetch(range).await?);
         }
         self.process.overlay(guard, offset, buffer);
         Ok(())
@@ -137,13 +154,33 @@ impl Handle {
         if self.process.is_pending() { self.process.settle().await } else { Ok(()) }
     }
 
-    async fn fetch(&self, range: Range<u64>) -> Result<Bytes> {
-        let (core, info) = (&self.core, &self.info);
-        if let Some(registers) = &info.spec.registers {
-            return core.read_registers(info, registers, range, self.deadline()).await;
+    fn combines(&self, len: usize) -> bool {
+        len <= SMALL && Engine::of(self.info.spec.model) == Engine::Log
+    }
+
+    async fn fetch(self: &Arc<Self>, range: Range<u64>) -> Result<Bytes> {
+        let keep = self.info.spec.cached && self.cache.miss(&self.info, range.clone());
+        let len = (range.end - range.start) as usize;
+        if !keep && self.combines(len) {
+            let perform = || {
+                let this = self.clone();
+                |ranges| async move { this.core.read_each(&this.info, ranges, this.deadline()).await }
+            };
+            return self
+                .batches
+                .reads
+                .call(self.runtime(), (range, len + Run::OVERHEAD), perform)
+                .await;
         }
-        let keep = info.spec.cached && core.cache.miss(info, range.clone());
-        self.fetch_pages(range, keep).await
+        let fetch = self.call(|this| async move {
+            match &this.info.spec.registers {
+                Some(registers) => {
+                    this.core.read_registers(&this.info, registers, range, this.deadline()).await
+                }
+                None => this.fetch_pages(range, keep).await,
+            }
+        });
+        fetch.await
     }
 
     pub(crate) async fn fetch_pages(&self, range: Range<u64>, keep: bool) -> Result<Bytes> {
@@ -161,6 +198,17 @@ impl Handle {
             return self.process.buffer(None, offset, data);
         }
         let run = Run { offset, data: Bytes::copy_from_slice(data) };
+        if !self.pipelined && self.combines(data.len()) {
+            let perform = || {
+                let this = self.clone();
+                |runs| async move { this.core.write_each(&this.info, runs, this.deadline()).await }
+            };
+            return self
+                .batches
+                .writes
+                .call(self.runtime(), (run, data.len() + Run::OVERHEAD), perform)
+                .await;
+        }
         if !self.pipelined {
             return self.call(|this| async move { this.send(run).await }).await;
         }

@@ -26,6 +26,7 @@ pub mod blocking;
 mod builder;
 mod cache;
 mod client;
+mod combine;
 mod config;
 mod engine;
 mod error;

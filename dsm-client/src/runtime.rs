@@ -47,6 +47,10 @@ impl Runtime {
         self.stopped.cancel();
     }
 
+    pub(crate) fn check_open(&self) -> Result<()> {
+        if self.stopped.is_cancelled() { Err(Error::closed()) } else { Ok(()) }
+    }
+
     /// Runs a task that nobody waits for, until it ends or the client stops.
     pub(crate) fn background(&self, task: impl Future<Output = ()> + Send + 'static) {
         self.handle.spawn(self.stopped.clone().run_until_cancelled_owned(task));
@@ -85,17 +89,13 @@ impl<T> Future for Call<T> {
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Result<T>> {
         let Some(task) = &mut self.task else {
-            return Poll::Ready(Err(Error::Closed {
-                message: "the client has been closed; connect again".into(),
-            }));
+            return Poll::Ready(Err(Error::closed()));
         };
         Pin::new(task).poll(context).map(|ended| {
             match ended.map_err(|error| error.try_into_panic()) {
                 Ok(result) => result,
                 Err(Ok(panic)) => std::panic::resume_unwind(panic),
-                Err(Err(_)) => {
-                    Err(Error::unanswered(true, "the client was closed during the call"))
-                }
+                Err(Err(_)) => Err(Error::interrupted()),
             }
         })
     }

@@ -1,5 +1,7 @@
 //! The messages on a stream of calls.
 
+use std::ops::Range;
+
 use bytes::Bytes;
 use dsm_consistency::gossip::Position;
 use dsm_consistency::lease::LeaseId;
@@ -73,6 +75,8 @@ pub enum Request {
     Position(RegionId),
     /// A Raft message other than a pipelined append or a snapshot.
     Raft(raft::Request),
+    /// Makes several reads as `Read` does, at one instant. The reply holds their bytes end to end.
+    Gather { region: RegionId, ranges: Vec<Range<u64>> },
 }
 
 impl Request {

@@ -137,6 +137,7 @@ fn the_log() {
             Operation::Arrive { claim, round: 1, changes: changes() },
             Operation::Break { claim, round: 1 },
             Operation::Cancel { claims: vec![claim] },
+            Operation::Scatter { region, diff: diff() },
         ],
     );
     let session = TICKET.session;
@@ -229,6 +230,7 @@ fn calls() {
             last: Some(LOG_ID),
             transfer: true,
         })),
+        Request::Gather { region, ranges: vec![1..2, 3..5] },
     ];
     pin("request", requests.map(|request| Envelope(CallId(9), request)));
 

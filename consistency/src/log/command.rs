@@ -114,6 +114,8 @@ pub enum Operation {
     Break { claim: Sequence, round: u64 },
     /// Gives up claims, including those whose calls have yet to arrive.
     Cancel { claims: Vec<Sequence> },
+    /// Makes several unfenced writes, all or none.
+    Scatter { region: RegionId, diff: Diff },
 }
 
 /// Buffered writes: the staged parts in order, then `diff`.
@@ -210,7 +212,7 @@ impl Command {
         };
         match &call.operation {
             Operation::Write { data, .. } => PLAIN + data.len(),
-            Operation::Stage(diff) => PLAIN + diff.weight(),
+            Operation::Stage(diff) | Operation::Scatter { diff, .. } => PLAIN + diff.weight(),
             Operation::Cancel { claims } => PLAIN + claims.len() * SEQUENCE,
             Operation::Delete { .. } | Operation::Break { .. } => PLAIN,
             Operation::Atomic { changes, .. }

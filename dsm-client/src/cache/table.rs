@@ -40,23 +40,33 @@ impl Table {
         self.frames[id.0 as usize].get_or_init(|| Box::new(Frame::vacant()))
     }
 
-    #[inline]
+    #[inline(always)]
+    fn home(&self, key: u64) -> usize {
+        (key.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as usize & (self.buckets.len() - 1)
+    }
+
     fn probe(&self, key: u64) -> impl Iterator<Item = usize> {
-        let (home, mask) =
-            ((key.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as usize, self.buckets.len() - 1);
+        let (home, mask) = (self.home(key), self.buckets.len() - 1);
         (0..mask + 1).map(move |step| (home + step) & mask)
     }
 
     #[inline(always)]
     pub(super) fn find(&self, key: u64) -> Option<(FrameId, &Frame)> {
-        for bucket in self.probe(key) {
-            let id = self.buckets[bucket].load(Ordering::Relaxed);
-            let frame = self.frames.get(id as usize)?.get()?;
-            if frame.key() == key {
-                return Some((FrameId(id), frame));
-            }
-        }
-        None
+        let found = self.listed(self.home(key))?;
+        if found.1.key() == key { Some(found) } else { self.find_displaced(key) }
+    }
+
+    #[cold]
+    fn find_displaced(&self, key: u64) -> Option<(FrameId, &Frame)> {
+        self.probe(key)
+            .map_while(|bucket| self.listed(bucket))
+            .find(|(_, frame)| frame.key() == key)
+    }
+
+    #[inline(always)]
+    fn listed(&self, bucket: usize) -> Option<(FrameId, &Frame)> {
+        let id = self.buckets.get(bucket)?.load(Ordering::Relaxed);
+        Some((FrameId(id), self.frames.get(id as usize)?.get()?))
     }
 
     /// Lists a frame under the key that it now holds.

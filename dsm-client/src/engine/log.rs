@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use dsm_consistency::log::{Call, Changes, Command, Operation, Outcome};
-use dsm_consistency::{Diff, LogIndex, Model, Refusal, RegionInfo, Sequence, Ticket};
+use dsm_consistency::{Diff, LogIndex, Model, Refusal, RegionInfo, Run, Sequence, Ticket};
 use dsm_wire::{Reply, Request};
 
 use super::session::Reservation;
@@ -42,6 +42,47 @@ impl Core {
         }
     }
 
+    /// Makes several reads in one request, and gives each its result.
+    pub(crate) async fn read_each(
+        &self,
+        region: &RegionInfo,
+        ranges: Vec<Range<u64>>,
+        deadline: Deadline,
+    ) -> Vec<Result<Bytes>> {
+        let lens: Vec<usize> =
+            ranges.iter().map(|range| (range.end - range.start) as usize).collect();
+        let total: usize = lens.iter().sum();
+        let gather = Request::Gather { region: region.id, ranges };
+        let error = match self.router.ask(gather, lane(region, total as u64), deadline).await {
+            Ok(Reply::Data { mut bytes, .. }) if bytes.len() == total => {
+                return lens.into_iter().map(|len| Ok(bytes.split_to(len))).collect();
+            }
+            Ok(_) => Error::unexpected(),
+            Err(fault) => fault.into_error(),
+        };
+        vec![Err(error); lens.len()]
+    }
+
+    /// Makes several independent writes in one call, and gives each its result.
+    pub(crate) async fn write_each(
+        &self,
+        region: &RegionInfo,
+        runs: Vec<Run>,
+        deadline: Deadline,
+    ) -> Vec<Result<()>> {
+        let writes = Diff(runs);
+        if writes.0.len() > 1 {
+            let scatter = Operation::Scatter { region: region.id, diff: writes.clone() };
+            match self.call(scatter, lane(region, writes.bytes()), deadline).await {
+                // None took effect, but those that need no new page must still succeed.
+                Err(Error::LimitReached { .. }) => {}
+                result => return vec![result.map(drop); writes.0.len()],
+            }
+        }
+        let alone = |run| self.write_log(region, Diff(vec![run]), deadline);
+        futures::future::join_all(writes.0.into_iter().map(alone)).await
+    }
+
     /// Brings the route's node, and with it the cache, up to everything committed so far.
     pub(crate) async fn catch_up(&self, deadline: Deadline) -> Result<()> {
         self.router
@@ -58,7 +99,7 @@ impl Core {
         writes: Diff,
         deadline: Deadline,
     ) -> Result<()> {
-        let write = |run: dsm_consistency::Run| Operation::Write {
+        let write = |run: Run| Operation::Write {
             region: region.id,
             offset: run.offset,
             data: run.data,

@@ -1,6 +1,6 @@
 //! What a node counts and times as it works.
 
-use dsm_consistency::log::{Command, Operation};
+use dsm_consistency::log::{Call, Command, Operation};
 use dsm_wire::{Request, gossip};
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
@@ -64,11 +64,12 @@ impl Kind {
 
     fn of(request: &Request) -> Self {
         match request {
-            Request::Read { .. } => Self::LogRead,
+            Request::Read { .. } | Request::Gather { .. } => Self::LogRead,
             Request::Propose(Command::Call(call)) => match call.operation {
                 Operation::Write { .. }
                 | Operation::Atomic { .. }
                 | Operation::Publish { .. }
+                | Operation::Scatter { .. }
                 | Operation::Stage(_) => Self::LogWrite,
                 Operation::Create { .. } | Operation::Delete { .. } => Self::Other,
                 _ => Self::Lock,
@@ -93,10 +94,19 @@ pub(crate) struct Meters {
 }
 
 impl Meters {
-    /// Counts a client's request. The timer, if there is one, must live until it is answered.
+    /// Counts a client's request, or each of those that it combines. The timer, if there is one, must live until it is answered.
     pub(crate) fn handle_request(&self, request: &Request) -> Option<Timer> {
         let (count, durations) = &self.requests[Kind::of(request) as usize];
-        let is_sampled = count.inc().is_multiple_of(SAMPLE);
+        let accesses = match request {
+            Request::Gather { ranges, .. } => ranges.len(),
+            Request::Propose(Command::Call(Call {
+                operation: Operation::Scatter { diff, .. },
+                ..
+            })) => diff.0.len(),
+            _ => 1,
+        } as u64;
+        let before = count.inc_by(accesses);
+        let is_sampled = before.next_multiple_of(SAMPLE) < before + accesses;
         match request {
             Request::AwaitClaim { .. } => Some(self.lock_waits.start()),
             // It takes as long as the program makes it.

@@ -13,6 +13,7 @@ use dsm_wire::{
 use super::caller::{Caller, Responder};
 use super::door::Visitor;
 use super::parked::Topic;
+use super::reads::gathered_bytes;
 use crate::node::{Node, queue_limit};
 use crate::raft;
 
@@ -31,6 +32,9 @@ fn weight(request: &Request) -> usize {
             PLAIN
                 + (*len).min(MAX_ACCESS as u32) as usize
                 + keep.map_or(0, |_| *len as usize + 8192)
+        }
+        Request::Gather { ranges, .. } => {
+            PLAIN + size_of_val(&ranges[..]) + gathered_bytes(ranges).min(MAX_ACCESS) as usize
         }
         Request::Register { request: dsm_quorum::Request::Store(store), .. } => {
             PLAIN + store.cells.iter().map(|(_, tagged)| tagged.value.len() + 64).sum::<usize>()
@@ -124,10 +128,13 @@ impl Node {
             }
             Request::Propose(command) => self.propose(command, Some(responder)),
             Request::Forward(proposals) => self.handle_forward(proposals, responder),
-            Request::Read { region, .. } if !self.needs_the_leader(region) => {
+            Request::Read { region, .. } | Request::Gather { region, .. }
+                if !self.needs_the_leader(region) =>
+            {
                 self.read(request, responder, None)
             }
             Request::Read { .. }
+            | Request::Gather { .. }
             | Request::CatchUp
             | Request::RenewLease { .. }
             | Request::ReadIndex => self.reads.push(request, responder),

@@ -4,8 +4,11 @@
 //! that has applied that index can then answer, and no clock is trusted. One round serves every
 //! read that arrived before it began; those that arrive during it wait for the next.
 
+use std::ops::Range;
 use std::sync::Arc;
 
+use dsm_consistency::limits::MAX_ACCESS;
+use dsm_consistency::log::RegionState;
 use dsm_consistency::{LogIndex, Refusal, Term};
 use dsm_wire::{Failure, Reply, Request};
 use openraft::ReadPolicy;
@@ -57,7 +60,7 @@ impl Node {
                         responder.send(Ok(Reply::Index(index)))
                     }
                     (Request::CatchUp, Some(_)) => responder.send(Ok(Reply::Done)),
-                    (read @ Request::Read { .. }, Some(confirmed)) => {
+                    (read @ (Request::Read { .. } | Request::Gather { .. }), Some(confirmed)) => {
                         self.read(read, responder, confirmed.leading)
                     }
                     _ => responder.send(Err(Failure::NoLeader)),
@@ -112,8 +115,12 @@ impl Node {
     pub(super) fn read(&self, request: Request, responder: Responder, leading: Option<Term>) {
         let machine = self.storage.machine.lock();
         let read = || {
-            let Request::Read { region: id, offset, len, keep } = request else {
-                return Err(Refusal::Malformed);
+            let (id, offset, len, keep) = match request {
+                Request::Read { region, offset, len, keep } => (region, offset, len, keep),
+                Request::Gather { region, ranges } => {
+                    return gather(machine.state.region(region)?, &ranges);
+                }
+                _ => return Err(Refusal::Malformed),
             };
             let (region, caller) = (machine.state.region(id)?, &responder.caller);
             let range = region.check_read(offset, len.into())?;
@@ -139,4 +146,20 @@ impl Node {
         let reply = read().map_err(Failure::from);
         responder.send(reply);
     }
+}
+
+/// How many bytes the ranges of a `Gather` ask for, before they have been checked.
+pub(super) fn gathered_bytes(ranges: &[Range<u64>]) -> u64 {
+    ranges.iter().map(|range| range.end.wrapping_sub(range.start)).fold(0, u64::saturating_add)
+}
+
+fn gather(region: &RegionState, ranges: &[Range<u64>]) -> Result<Reply, Refusal> {
+    let len = gathered_bytes(ranges);
+    if len > MAX_ACCESS {
+        return Err(Refusal::AccessTooLarge { len });
+    }
+    for range in ranges {
+        region.check_read(range.start, range.end.wrapping_sub(range.start))?;
+    }
+    Ok(Reply::Data { bytes: region.memory.gather(ranges), version: LogIndex(0) })
 }

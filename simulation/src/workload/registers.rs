@@ -5,7 +5,7 @@
 
 use dsm_checker::{Action, Pending, Recorder};
 use dsm_client::{Model, RegionBuilder};
-use futures::future::BoxFuture;
+use futures::future::{BoxFuture, OptionFuture, join};
 
 use super::{CHECK_LIMIT, Outcome, PAGE, Process, REGION_SIZE, Workload, require_valid, word_at};
 use crate::chance::Chance;
@@ -102,10 +102,22 @@ impl Registers {
         }
     }
 
+    /// Now and then, another process to access the word before the first key at the same moment, so
+    /// that the client combines the two calls.
+    fn company(&self, process: &Process) -> Option<dsm_client::Region> {
+        let combines =
+            matches!(self.model, Model::Linearizable | Model::Sequential) && !self.pipelined;
+        (combines && process.chance.percent(25)).then(|| dsm_client::Region::clone(&process.region))
+    }
+
     async fn fetch(&self, process: &mut Process, key: u64) -> Option<u64> {
         let (region, mut bytes) = (process.region.clone(), vec![0; self.width as usize]);
-        let read =
-            async { region.read(self.offset(key), &mut bytes).await.map(|()| word_at(&bytes, 0)) };
+        let company = self.company(process).map(|other| async move { other.load::<u32>(0).await });
+        let read = async {
+            let (_, read) =
+                join(OptionFuture::from(company), region.read(self.offset(key), &mut bytes)).await;
+            read.map(|()| word_at(&bytes, 0))
+        };
         process.call_or_drop(format!("read {key}"), read).await.done()?;
         self.decode(key, &bytes).map_err(|violation| process.accuse(violation)).ok()
     }
@@ -119,7 +131,10 @@ impl Registers {
         let (region, value) = (process.region.clone(), process.stage.serial());
         let (pending, bytes) =
             (self.recorder.invoke(process.id, key, Action::write(value)), self.encode(value));
-        let write = region.write(self.offset(key), &bytes);
+        let company = self.company(process).map(|other| async move { other.store(0, value).await });
+        let write = async {
+            join(OptionFuture::from(company), region.write(self.offset(key), &bytes)).await.1
+        };
         complete(pending, process.call_or_drop(format!("write {key} = {value}"), write).await)
     }
 
