@@ -97,8 +97,8 @@ impl<M: ReadModifyWrite> ReadModifyWrite for Counted<M> {
         self.counting(&self.read_modify_writes).test_and_set(at).await
     }
 
-    async fn fetch_and_add(&self, at: Location, amount: u64) -> Result<u64> {
-        self.counting(&self.read_modify_writes).fetch_and_add(at, amount).await
+    async fn fetch_add(&self, at: Location, amount: u64) -> Result<u64> {
+        self.counting(&self.read_modify_writes).fetch_add(at, amount).await
     }
 
     async fn swap(&self, at: Location, value: u64) -> Result<u64> {

@@ -100,7 +100,7 @@ impl ReadModifyWrite for LocalMemory {
         Ok(self.swap(at, 1).await? != 0)
     }
 
-    async fn fetch_and_add(&self, at: Location, amount: u64) -> Result<u64> {
+    async fn fetch_add(&self, at: Location, amount: u64) -> Result<u64> {
         Ok(self.slot(at)?.word.fetch_add(amount, SeqCst))
     }
 

@@ -69,7 +69,7 @@ pub trait ReadModifyWrite: Memory {
     fn test_and_set(&self, at: Location) -> impl Future<Output = Result<bool>> + Send;
 
     /// Adds `amount`, wrapping on overflow, and returns the value before.
-    fn fetch_and_add(&self, at: Location, amount: u64) -> impl Future<Output = Result<u64>> + Send;
+    fn fetch_add(&self, at: Location, amount: u64) -> impl Future<Output = Result<u64>> + Send;
 
     /// Writes `value`, and returns the value before.
     fn swap(&self, at: Location, value: u64) -> impl Future<Output = Result<u64>> + Send;

@@ -130,7 +130,7 @@ impl ReadModifyWrite for RegionMemory {
         self.region.test_and_set(self.offset(at, 1)?).await.map_err(Error::memory)
     }
 
-    async fn fetch_and_add(&self, at: Location, amount: u64) -> Result<u64> {
+    async fn fetch_add(&self, at: Location, amount: u64) -> Result<u64> {
         self.region.fetch_add(self.offset(at, 1)?, amount).await.map_err(Error::memory)
     }
 

@@ -120,8 +120,8 @@ impl<M: ReadModifyWrite> Variable<M, bool> {
 
 impl<M: ReadModifyWrite> Variable<M, u64> {
     /// Adds `amount`, wrapping on overflow, and returns the value before.
-    pub async fn fetch_and_add(&self, amount: u64) -> Result<u64> {
-        self.memory.fetch_and_add(self.at, amount).await
+    pub async fn fetch_add(&self, amount: u64) -> Result<u64> {
+        self.memory.fetch_add(self.at, amount).await
     }
 }
 

@@ -69,7 +69,7 @@ async fn every_primitive_works_on_a_log_region() {
         [false, true]
     );
     word.write(5).await.unwrap();
-    assert_eq!(word.fetch_and_add(2).await.unwrap(), 5);
+    assert_eq!(word.fetch_add(2).await.unwrap(), 5);
     assert_eq!(word.swap(9).await.unwrap(), 7);
     assert_eq!(word.compare_and_swap(7, 1).await.unwrap(), 9);
     assert_eq!(word.compare_and_swap(9, 3).await.unwrap(), 9);

@@ -186,7 +186,7 @@ impl ReadModifyWrite for Simulated {
         Ok(self.swap(at, 1).await? != 0)
     }
 
-    async fn fetch_and_add(&self, at: Location, amount: u64) -> Result<u64> {
+    async fn fetch_add(&self, at: Location, amount: u64) -> Result<u64> {
         Ok(self.step(Request::FetchAndAdd { at, amount }).await?[0])
     }
 

@@ -199,7 +199,7 @@ fn measure(
             return Ok(());
         }
         recorder.record(async { object.store(7).await.map(|()| Probe::FirstStore) }).await?;
-        if finished.fetch_and_add(1).await? + 1 < k {
+        if finished.fetch_add(1).await? + 1 < k {
             return Ok(());
         }
         let collect = async {

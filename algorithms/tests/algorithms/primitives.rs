@@ -13,7 +13,7 @@ async fn follow_the_definitions<M: ReadModifyWrite>(layout: &mut Layout<M>) -> R
 
     let word = layout.variable::<u64>()?;
     assert_eq!(word.swap(u64::MAX).await?, 0);
-    assert_eq!(word.fetch_and_add(3).await?, u64::MAX);
+    assert_eq!(word.fetch_add(3).await?, u64::MAX);
     assert_eq!(word.compare_and_swap(1, 7).await?, 2);
     assert_eq!(word.compare_and_swap(2, 8).await?, 2);
     assert_eq!(word.read().await?, 8);
@@ -53,9 +53,9 @@ fn results(run: &Run<u64>) -> Vec<u64> {
 }
 
 #[test]
-fn fetch_and_add_gives_everyone_a_different_number() {
+fn fetch_add_gives_everyone_a_different_number() {
     let system = System::new(4, |mut layout, recorder| async move {
-        recorder.record(layout.variable::<u64>()?.fetch_and_add(1)).await
+        recorder.record(layout.variable::<u64>()?.fetch_add(1)).await
     });
     assert!(every_run(&system).iter().all(|run| results(run) == [0, 1, 2, 3]));
 }
