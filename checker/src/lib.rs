@@ -22,8 +22,7 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
-//! Two checks use what a recorder knows beyond the history. [`verify_order`] confirms sequential
-//! consistency from the order that the memory claims to have used. [`check_synchronized`] judges a
+//! One check uses what a recorder knows beyond the history: [`check_synchronized`] judges a
 //! [`Workload`] of locks, barriers and syncs, for the models that promise nothing without them.
 
 mod budget;
@@ -47,7 +46,7 @@ pub use history::{
     Pending, Problem, Recorder, Value,
 };
 pub use model::{Model, UnknownModel};
-pub use sequential::{OrderError, verify_order};
+
 pub use synchronized::{
     Instruction, LockMode, ReleaseOutcome, Workload, WorkloadError, check_synchronized,
 };

@@ -12,7 +12,6 @@ mod branch;
 mod forced;
 mod interleave;
 mod reach;
-mod recorded;
 mod schedule;
 
 use crate::budget::{Budget, Exhausted};
@@ -21,7 +20,6 @@ use crate::shrink::shrink_program;
 use crate::trace::Trace;
 use crate::verdict::Violation;
 use crate::{linearizable, runs};
-pub use recorded::{OrderError, verify_order};
 
 /// The shortcut through linearizability may use up this fraction of the time, as a divisor.
 const SHORTCUT_SHARE: usize = 4;

@@ -1,7 +1,7 @@
 //! Sequential consistency.
 
 use dsm_checker::Model::{Linearizable, Sequential};
-use dsm_checker::{History, Line, OperationId, OrderError, Verdict, verify_order};
+use dsm_checker::{History, Verdict};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
@@ -107,26 +107,4 @@ fn agrees_with_exhaustive_search() {
 fn explanation_is_a_violation_by_itself() {
     let histories = (0..400).map(|seed| varied(seed, 0.0));
     assert_explanations_stand_alone(Sequential, histories, naive::sequential);
-}
-
-#[test]
-fn recorded_order_is_accepted_only_if_it_explains_the_history() {
-    let history =
-        history("0 write x 1 info; 0 write x 2; 0 read x 1; 1 read x 0; 1 write x 3 fail");
-    let verify = |order: &[usize]| {
-        verify_order(&history, &order.iter().copied().map(OperationId).collect::<Vec<_>>())
-    };
-    assert_eq!(verify(&[3, 1, 0, 2]), Ok(()));
-    assert_eq!(
-        verify(&[3, 0, 1, 2]),
-        Err(OrderError::WrongValue { line: Line(5), seen: 1.into(), held: 2.into() })
-    );
-    assert_eq!(
-        verify(&[3, 0, 2, 1]),
-        Err(OrderError::AgainstProgramOrder { first: Line(3), second: Line(5) })
-    );
-    assert_eq!(verify(&[1, 0, 2]), Err(OrderError::Missing(Line(7))));
-    assert_eq!(verify(&[3, 3]), Err(OrderError::Repeated(Line(7))));
-    assert_eq!(verify(&[4]), Err(OrderError::Failed(Line(9))));
-    assert_eq!(verify(&[5]), Err(OrderError::NoSuchOperation(OperationId(5))));
 }
