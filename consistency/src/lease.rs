@@ -7,7 +7,7 @@
 //! granted to nobody.
 //!
 //! A table lives for one term. The leader before may have granted leases that this one knows
-//! nothing of, so it holds back every write for one lease after it takes office.
+//! nothing of, so it holds back every write until those must have run out.
 //!
 //! A write waits for the time that the lease had left when the invalidation was sent, and a later
 //! renewal does not prolong that. This is safe because invalidations and renewals reach the client
@@ -143,10 +143,10 @@ pub struct LeaseTable {
 }
 
 impl LeaseTable {
-    /// The table of a leader that learned of its election at `now`.
-    pub fn new(term: Term, now: Moment) -> Self {
+    /// The table of a leader whose predecessors granted no lease that was asked for after `horizon`.
+    pub fn new(term: Term, horizon: Moment) -> Self {
         let (holders, readers, blocked) = Default::default();
-        Self { term, inherited_until: Some(now + LEASE), holders, readers, blocked, serial: 0 }
+        Self { term, inherited_until: Some(horizon + LEASE), holders, readers, blocked, serial: 0 }
     }
 
     /// The term in which this table is good.
@@ -369,7 +369,7 @@ mod tests {
         );
         let (ticket, floor) =
             (Ticket { session: SessionId(1), sequence: Sequence(0) }, Sequence(0));
-        let operation = Operation::Scatter { region: REGION, diff };
+        let operation = Operation::Scatter { region: REGION, diff: diff.into() };
         let footprint =
             Footprint::of(&Command::Call(Call { ticket, floor, after: None, operation })).unwrap();
         let sent = table.handle_write(&footprint);

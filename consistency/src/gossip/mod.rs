@@ -18,6 +18,7 @@
 mod intake;
 mod outflow;
 mod replica;
+mod stamps;
 #[cfg(test)]
 mod tests;
 mod transfer;

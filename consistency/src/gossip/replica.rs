@@ -1,11 +1,12 @@
 //! One node's durable copy of a gossip region.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
 use std::sync::Arc;
 
-use rangemap::RangeMap;
 use serde::{Deserialize, Serialize};
 
+use super::stamps::Stamps;
 use super::{ProcessId, Stamp, Update, Vector, Write};
 use crate::{Diff, LogIndex, Memory, NodeId, Run, Sequence};
 
@@ -61,7 +62,7 @@ pub(super) struct Logged {
 pub struct Replica {
     pub(super) memory: Memory,
     /// On `causal`, the stamp of the winning write to each byte.
-    pub(super) stamps: RangeMap<u64, Stamp>,
+    pub(super) stamps: Stamps,
     pub(super) position: Position,
     /// The updates that have left the log.
     pub(super) trimmed: Vector,
@@ -100,24 +101,22 @@ impl Replica {
             + self.log_weight as u64
     }
 
-    /// The most that a write can add to the pages and stamps. A run can split a stamped range in three.
+    /// The most that a write can add to the pages and stamps. A run adds a span in each of its pages, and may split one.
     pub fn growth(&self, write: &Write) -> u64 {
-        let stamps = write.time.map_or(0, |_| 2 * write.diff.0.len() as u64);
+        let stamps =
+            write.time.map_or(0, |_| (write.diff.0.len() + write.diff.pages().count()) as u64);
         self.memory.growth(write.diff.pages()) + stamps * STAMP_BYTES
     }
 
     /// Applies an update that an [`Intake`](super::Intake) let through, on the node `me`. Returns the
     /// writes that took effect.
-    pub fn apply(&mut self, me: NodeId, update: Arc<Update>) -> Diff {
+    pub fn apply(&mut self, me: NodeId, update: Arc<Update>) -> Arc<Diff> {
         if update.number <= self.position.applied.get(update.origin) {
-            return Diff::default();
+            return Arc::default();
         }
         let write = &update.write;
         let changed = match write.time {
-            Some(time) => {
-                let stamp = Stamp { time, process: write.process };
-                Diff(write.diff.0.iter().flat_map(|run| self.contest(run, stamp)).collect())
-            }
+            Some(time) => self.contest(&write.diff, Stamp { time, process: write.process }),
             None => {
                 write
                     .diff
@@ -135,33 +134,28 @@ impl Replica {
         changed
     }
 
-    /// Writes those bytes of a run that no higher stamp holds, and returns them.
+    /// Writes those bytes of a diff that no higher stamp holds, and returns them.
     ///
     /// An equal stamp is an earlier run of the same write, or a copy of it, and gives way.
-    pub(super) fn contest(&mut self, run: &Run, stamp: Stamp) -> Vec<Run> {
+    pub(super) fn contest(&mut self, diff: &Arc<Diff>, stamp: Stamp) -> Arc<Diff> {
         self.position.time = self.position.time.max(stamp.time);
-        let range = run.range();
-        if range.is_empty() {
-            return Vec::new();
+        let (mut won, mut bytes) = (Vec::with_capacity(diff.0.len()), 0);
+        for run in &diff.0 {
+            self.stamps.contest(run.range(), stamp, |range| {
+                let part = (range.start - run.offset) as usize..(range.end - run.offset) as usize;
+                self.memory.write(range.start, &run.data[part.clone()], LogIndex(0));
+                bytes += part.len() as u64;
+                won.push((run, part));
+            });
         }
-        let lost = self
-            .stamps
-            .overlapping(&range)
-            .filter(|&(_, held)| *held > stamp)
-            .map(|(lost, _)| lost.clone());
-        let (mut won, mut from) = (Vec::new(), range.start);
-        for lost in lost.chain(std::iter::once(range.end..range.end)) {
-            if from < lost.start {
-                let part = (from - range.start) as usize..(lost.start - range.start) as usize;
-                won.push(Run { offset: from, data: run.data.slice(part) });
-            }
-            from = lost.end;
+        if bytes == diff.bytes() {
+            return diff.clone();
         }
-        for run in &won {
-            self.memory.write(run.offset, &run.data, LogIndex(0));
-            self.stamps.insert(run.range(), stamp);
-        }
-        won
+        let cut = |(run, part): (&Run, Range<usize>)| Run {
+            offset: run.offset + part.start as u64,
+            data: run.data.slice(part),
+        };
+        Arc::new(Diff(won.into_iter().map(cut).collect()))
     }
 
     pub(super) fn push_to_log(&mut self, update: Arc<Update>) {

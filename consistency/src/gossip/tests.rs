@@ -50,7 +50,12 @@ impl Network {
         self.writes += 1;
         let time = (self.model == Model::Causal).then(|| self.replicas[node].position().time + 1);
         let diff = Diff::single(offset, data.to_vec().into());
-        let write = Write { process: ProcessId(self.writes), sequence: Sequence(1), time, diff };
+        let write = Write {
+            process: ProcessId(self.writes),
+            sequence: Sequence(1),
+            time,
+            diff: diff.into(),
+        };
         self.offer(node, write.clone(), None).unwrap();
         write
     }

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::replica::{Authors, Logged};
 use super::{Position, Replica, Stamp, Update, Vector};
-use crate::{Model, NodeId, PageImage, Refusal, Run};
+use crate::{Diff, Model, NodeId, PageImage, Refusal};
 
 /// A part of a replica, small enough for one frame. The same pieces go to checkpoints and to peers.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -39,7 +39,7 @@ impl Replica {
         let log = self.log_in_order();
         once(Part::Head { position: self.position, trimmed: self.trimmed, authors: self.authors })
             .chain(self.memory.into_images().map(Part::Page))
-            .chain(self.stamps.into_iter().map(|(range, stamp)| Part::Stamp(range, stamp)))
+            .chain(self.stamps.into_ranges().map(|(range, stamp)| Part::Stamp(range, stamp)))
             .chain(log.into_iter().map(Part::Logged))
             .map(Piece)
     }
@@ -51,8 +51,10 @@ impl Replica {
                 *self = Self { position, trimmed, authors, ..Self::default() }
             }
             Part::Page(page) => self.memory.restore(page)?,
-            Part::Stamp(range, _) if range.is_empty() => return Err(Refusal::Malformed),
-            Part::Stamp(range, stamp) => self.stamps.insert(range, stamp),
+            Part::Stamp(range, _) if range.is_empty() || !self.memory.holds(range.clone()) => {
+                return Err(Refusal::Malformed);
+            }
+            Part::Stamp(range, stamp) => self.stamps.contest(range, stamp, drop),
             Part::Logged(update) => self.push_to_log(update),
         }
         Ok(())
@@ -81,11 +83,8 @@ impl Replica {
 
     /// Takes in the writes that `other` has trimmed, which survive only in its bytes.
     fn merge_by_stamp(&mut self, other: &Self) {
-        for (range, &stamp) in other.stamps.iter() {
-            self.contest(
-                &Run { offset: range.start, data: other.memory.read(range.clone()) },
-                stamp,
-            );
+        for (range, stamp) in other.stamps.clone().into_ranges() {
+            self.contest(&Diff::single(range.start, other.memory.read(range)).into(), stamp);
         }
         let mut missing = Vector::default();
         other

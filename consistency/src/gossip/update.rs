@@ -1,5 +1,7 @@
 //! Writes, as a client sends them and as they are broadcast.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
 use super::Vector;
@@ -32,7 +34,7 @@ pub struct Write {
     /// same stamp, and applying both copies comes to the same as applying one.
     pub time: Option<u64>,
     /// The bytes.
-    pub diff: Diff,
+    pub diff: Arc<Diff>,
 }
 
 /// A write that an origin has numbered.

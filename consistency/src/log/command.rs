@@ -1,6 +1,7 @@
 //! What goes into the log, and what comes out of applying it.
 
 use std::ops::Range;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -115,7 +116,7 @@ pub enum Operation {
     /// Gives up claims, including those whose calls have yet to arrive.
     Cancel { claims: Vec<Sequence> },
     /// Makes several unfenced writes, all or none.
-    Scatter { region: RegionId, diff: Diff },
+    Scatter { region: RegionId, diff: Arc<Diff> },
 }
 
 /// Buffered writes: the staged parts in order, then `diff`.
@@ -180,7 +181,7 @@ pub enum Event {
     /// A proposal was in a void batch, and had no effect.
     Voided(ProposalId),
     /// Bytes were written, all at one instant.
-    Written(RegionId, Diff),
+    Written(RegionId, Arc<Diff>),
     /// A claim was made, granted, passed a barrier or ended.
     ClaimChanged(Ticket),
     /// A session was opened or renewed by this entry.
@@ -212,7 +213,8 @@ impl Command {
         };
         match &call.operation {
             Operation::Write { data, .. } => PLAIN + data.len(),
-            Operation::Stage(diff) | Operation::Scatter { diff, .. } => PLAIN + diff.weight(),
+            Operation::Stage(diff) => PLAIN + diff.weight(),
+            Operation::Scatter { diff, .. } => PLAIN + diff.weight(),
             Operation::Cancel { claims } => PLAIN + claims.len() * SEQUENCE,
             Operation::Delete { .. } | Operation::Break { .. } => PLAIN,
             Operation::Atomic { changes, .. }

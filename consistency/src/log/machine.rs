@@ -14,8 +14,8 @@ use super::session::Session;
 use super::{Answer, Batch, Call, Command, Event, Operation, Outcome};
 use crate::limits::{Limits, SESSION_TIMEOUTS};
 use crate::{
-    Engine, Feature, FencingToken, LogIndex, Memory, Name, Refusal, RegionId, RegionInfo,
-    RegionSpec, Registers, SessionId, Term, Ticket,
+    Engine, FencingToken, LogIndex, Memory, Name, Refusal, RegionId, RegionInfo, RegionSpec,
+    Registers, SessionId, Term, Ticket,
 };
 
 /// One region, as the state machine holds it. Only log regions have pages and locks here.
@@ -283,10 +283,7 @@ impl StateMachine {
             }
             Operation::Break { claim, round } => self.break_barrier(own(claim), round, step),
             Operation::Cancel { ref claims } => self.cancel(ticket, claims, step),
-            Operation::Scatter { region, ref diff } => {
-                self.region(region)?.info.require(Feature::LoggedWrites)?;
-                self.commit(region, diff.clone(), step)
-            }
+            Operation::Scatter { region, ref diff } => self.scatter(region, diff, step),
         }
     }
 

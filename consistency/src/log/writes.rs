@@ -1,11 +1,13 @@
 //! The operations that change pages. Each checks everything before it changes anything.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 
 use super::claims::Claim;
 use super::machine::Step;
 use super::{Answer, Atomic, Changes, Event, Outcome, StateMachine};
-use crate::limits::MAX_RELEASE;
+use crate::limits::{MAX_ACCESS, MAX_RELEASE};
 use crate::{Diff, Feature, PAGE_SIZE, Refusal, RegionId, Run, SessionId, Ticket};
 
 impl StateMachine {
@@ -24,6 +26,19 @@ impl StateMachine {
             self.holding(fence)?.require_exclusive(region)?;
         }
         self.commit(region, Diff::single(offset, data.clone()), step)
+    }
+
+    pub(super) fn scatter(
+        &mut self,
+        region: RegionId,
+        diff: &Arc<Diff>,
+        step: &mut Step<'_>,
+    ) -> Answer {
+        self.region(region)?.info.require(Feature::LoggedWrites)?;
+        match diff.bytes() {
+            len if len > MAX_ACCESS => Err(Refusal::AccessTooLarge { len }),
+            _ => self.commit(region, diff.clone(), step),
+        }
     }
 
     pub(super) fn atomic(
@@ -98,8 +113,13 @@ impl StateMachine {
     }
 
     /// Applies the whole diff, or none of it.
-    pub(super) fn commit(&mut self, id: RegionId, diff: Diff, step: &mut Step<'_>) -> Answer {
-        let region = self.region(id)?;
+    pub(super) fn commit(
+        &mut self,
+        id: RegionId,
+        diff: impl Into<Arc<Diff>>,
+        step: &mut Step<'_>,
+    ) -> Answer {
+        let (region, diff) = (self.region(id)?, diff.into());
         for run in &diff.0 {
             region.info.check_range(run.offset, run.data.len() as u64)?;
         }

@@ -397,7 +397,7 @@ impl Author {
             seen.time
         });
         let (write, mut first_sent_at) =
-            (Write { process: self.id, sequence: *last, time, diff }, None);
+            (Write { process: self.id, sequence: *last, time, diff: diff.into() }, None);
         let request = |node, is_retry: bool| {
             let sent_at =
                 *first_sent_at.get_or_insert_with(|| attachment.seen.lock().applied.get(node));

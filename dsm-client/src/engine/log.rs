@@ -70,7 +70,7 @@ impl Core {
         runs: Vec<Run>,
         deadline: Deadline,
     ) -> Vec<Result<()>> {
-        let writes = Diff(runs);
+        let writes = Arc::new(Diff(runs));
         if writes.0.len() > 1 {
             let scatter = Operation::Scatter { region: region.id, diff: writes.clone() };
             match self.call(scatter, lane(region, writes.bytes()), deadline).await {
@@ -80,7 +80,7 @@ impl Core {
             }
         }
         let alone = |run| self.write_log(region, Diff(vec![run]), deadline);
-        futures::future::join_all(writes.0.into_iter().map(alone)).await
+        futures::future::join_all(Arc::unwrap_or_clone(writes).0.into_iter().map(alone)).await
     }
 
     /// Brings the route's node, and with it the cache, up to everything committed so far.

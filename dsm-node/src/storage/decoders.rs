@@ -102,7 +102,7 @@ mod tests {
             process: ProcessId(1),
             sequence: Sequence(1),
             time: Some(5),
-            diff: Diff::single(3, "gossip".into()),
+            diff: Diff::single(3, "gossip".into()).into(),
         };
         vec![
             Record::Entry(Entry {

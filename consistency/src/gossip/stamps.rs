@@ -1,0 +1,124 @@
+//! Which write each byte of a `causal` region comes from.
+//!
+//! Each page has a short sorted list, which a write edits in place. One tree of ranges for the whole
+//! region takes several times as long to update, and a snapshot would have to copy all of it.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::Stamp;
+use crate::{PAGE_SIZE, PageNumber, page_spans};
+
+/// Some bytes of one page, and the stamp of the write that won them.
+#[derive(Clone, Copy, Debug)]
+struct Span {
+    start: u16,
+    end: u16,
+    stamp: Stamp,
+}
+
+/// A clone shares each page's list with the original, until one of them changes it.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Stamps {
+    /// Spans are sorted and disjoint, and those that touch have different stamps.
+    pages: BTreeMap<PageNumber, Arc<Vec<Span>>>,
+    spans: usize,
+}
+
+impl Stamps {
+    /// How many spans there are.
+    pub(super) fn len(&self) -> usize {
+        self.spans
+    }
+
+    /// Stamps those bytes of a range that no higher stamp holds, and tells `won` of them in order.
+    pub(super) fn contest(
+        &mut self,
+        range: Range<u64>,
+        stamp: Stamp,
+        mut won: impl FnMut(Range<u64>),
+    ) {
+        for part in page_spans(range.start, (range.end - range.start) as usize) {
+            let spans = Arc::make_mut(self.pages.entry(part.page).or_default());
+            let (mut start, end) = (part.in_page.start as u16, part.in_page.end as u16);
+            self.spans -= spans.len();
+            while start < end {
+                let first = spans.partition_point(|span| span.end < start);
+                let overlapping = spans[first..].iter().take_while(|span| span.start < end);
+                let lost = overlapping.copied().find(|span| span.end > start && span.stamp > stamp);
+                let (until, next) = lost.map_or((end, end), |lost| (lost.start, lost.end));
+                if start < until {
+                    paint(spans, first, Span { start, end: until, stamp });
+                    won(offsets(part.page, start, until));
+                }
+                start = next;
+            }
+            self.spans += spans.len();
+            // Only the spans count against the limit on memory, so room that they have left must go.
+            if spans.capacity() > 4 * spans.len() {
+                spans.shrink_to(2 * spans.len());
+            }
+        }
+    }
+
+    /// Takes them apart, in order.
+    pub(super) fn into_ranges(self) -> impl Iterator<Item = (Range<u64>, Stamp)> {
+        self.pages.into_iter().flat_map(|(page, spans)| {
+            let spans = Arc::unwrap_or_clone(spans).into_iter();
+            spans.map(move |span| (offsets(page, span.start, span.end), span.stamp))
+        })
+    }
+}
+
+fn offsets(page: PageNumber, start: u16, end: u16) -> Range<u64> {
+    let base = page.0 * PAGE_SIZE as u64;
+    base + u64::from(start)..base + u64::from(end)
+}
+
+/// Lays a span over others. `first` is the first of them that does not end before it starts.
+fn paint(spans: &mut Vec<Span>, first: usize, mut new: Span) {
+    let count = spans[first..].iter().take_while(|span| span.start <= new.end).count();
+    let touched = &spans[first..first + count];
+    let mut before = touched
+        .first()
+        .filter(|old| old.start < new.start)
+        .map(|&old| Span { end: new.start, ..old });
+    let mut after =
+        touched.last().filter(|old| old.end > new.end).map(|&old| Span { start: new.end, ..old });
+    if let Some(same) = before.take_if(|old| old.stamp == new.stamp) {
+        new.start = same.start;
+    }
+    if let Some(same) = after.take_if(|old| old.stamp == new.stamp) {
+        new.end = same.end;
+    }
+    spans.splice(first..first + count, before.into_iter().chain([new]).chain(after));
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::gossip::ProcessId;
+
+    proptest! {
+        #[test]
+        fn it_behaves_like_a_stamp_for_each_byte(writes in vec((4080..4112u64, 0..20u64, 0..4u64), 0..24)) {
+            let (mut stamps, mut naive) = (Stamps::default(), BTreeMap::new());
+            for (offset, len, time) in writes {
+                let (stamp, mut won) = (Stamp { time, process: ProcessId(1) }, Vec::new());
+                stamps.contest(offset..offset + len, stamp, |range| won.extend(range));
+                let expected: Vec<u64> = (offset..offset + len).filter(|at| naive.get(at) <= Some(&stamp)).collect();
+                prop_assert_eq!(&won, &expected);
+                naive.extend(won.into_iter().map(|at| (at, stamp)));
+
+                let bytes = stamps.clone().into_ranges().flat_map(|(range, stamp)| range.map(move |at| (at, stamp)));
+                prop_assert!(bytes.eq(naive.clone()));
+                let starts = naive.iter().filter(|&(at, stamp)| at % 4096 == 0 || naive.get(&(at - 1)) != Some(stamp));
+                prop_assert_eq!(stamps.len(), starts.count());
+            }
+        }
+    }
+}
