@@ -2,16 +2,15 @@
 //!
 //! A call costs a task here, and a number, a proposal and a stored result on every node. That is far
 //! more than a few bytes cost to read or write. So callers only add their access to a batch, and
-//! whatever has gathered by the time that the client's thread runs goes out as one call. A lone access
-//! waits for nothing.
-//!
-//! All the accesses of a batch are under way at once, so any order among them keeps every model.
+//! whatever has gathered by the time that the batch can leave goes out as one call. Only a few are in
+//! flight at once, so under load they grow large, and a lone access waits for nothing.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::sync::oneshot;
+use tokio::sync::{Semaphore, oneshot};
 
 use crate::runtime::Runtime;
 use crate::{Error, Result};
@@ -20,6 +19,9 @@ use crate::{Error, Result};
 pub(crate) const SMALL: usize = 4 << 10;
 /// A batch that weighs this much takes no more.
 const FULL: usize = 32 << 10;
+const IN_FLIGHT: usize = 3;
+/// After this a batch leaves anyway. Those in flight may be waiting for a lease, or for a leader.
+const PATIENCE: Duration = Duration::from_millis(1);
 
 type Caller<Answer> = oneshot::Sender<Result<Answer>>;
 
@@ -29,22 +31,25 @@ struct Batch<Ask, Answer> {
     weight: usize,
 }
 
-/// The batches that have not been sent yet, oldest first. There is one [`Turn`] for each.
 #[derive(Debug)]
-pub(crate) struct Combiner<Ask, Answer>(Arc<Mutex<VecDeque<Batch<Ask, Answer>>>>);
+pub(crate) struct Combiner<Ask, Answer> {
+    /// Those that have not been sent yet, oldest first. There is one [`Turn`] for each.
+    batches: Mutex<VecDeque<Batch<Ask, Answer>>>,
+    in_flight: Semaphore,
+}
 
 impl<Ask, Answer> Default for Combiner<Ask, Answer> {
     fn default() -> Self {
-        Self(Arc::default())
+        Self { batches: Mutex::default(), in_flight: Semaphore::new(IN_FLIGHT) }
     }
 }
 
 /// The duty to send the oldest batch. If the client closes first, dropping it fails that batch.
-struct Turn<Ask, Answer>(Option<Combiner<Ask, Answer>>);
+struct Turn<Ask, Answer>(Option<Arc<Combiner<Ask, Answer>>>);
 
 impl<Ask, Answer> Turn<Ask, Answer> {
     fn take(&mut self) -> Option<Batch<Ask, Answer>> {
-        self.0.take()?.0.lock().pop_front()
+        self.0.take()?.batches.lock().pop_front()
     }
 }
 
@@ -57,55 +62,66 @@ impl<Ask, Answer> Drop for Turn<Ask, Answer> {
 impl<Ask: Send + 'static, Answer: Send + 'static> Combiner<Ask, Answer> {
     /// Adds an access to the open batch, and waits for its answer. If it opens the batch, `perform` is
     /// called for a function that answers each access in it, in order.
-    ///
-    /// A batch is abandoned when all of its callers are.
-    pub(crate) async fn call<P, F, Answers>(
-        &self,
+    pub(crate) async fn call<P, F>(
+        self: &Arc<Self>,
         runtime: &Runtime,
         (ask, weight): (Ask, usize),
         perform: impl FnOnce() -> P,
     ) -> Result<Answer>
     where
         P: FnOnce(Vec<Ask>) -> F + Send + 'static,
-        F: Future<Output = Answers> + Send,
-        Answers: IntoIterator<Item = Result<Answer>>,
+        F: Future<Output = Vec<Result<Answer>>> + Send + 'static,
     {
-        runtime.check_open()?;
         let (caller, answer) = oneshot::channel();
-        if let Some(mut turn) = self.join(ask, weight, caller) {
-            let perform = perform();
-            runtime.background(async move {
-                let calls = turn.take().into_iter().flat_map(|batch| batch.calls);
-                let (asks, mut callers): (Vec<Ask>, Vec<Caller<Answer>>) =
-                    calls.filter(|(_, caller)| !caller.is_closed()).unzip();
-                let abandoned = async {
-                    for caller in &mut callers {
-                        caller.closed().await;
-                    }
-                };
-                let answers = tokio::select! {
-                    biased;
-                    () = abandoned => return,
-                    answers = async { perform(asks).await } => answers,
-                };
-                callers
-                    .into_iter()
-                    .zip(answers)
-                    .for_each(|(caller, answer)| drop(caller.send(answer)));
-            });
+        if let Some(turn) = self.join(ask, weight, caller) {
+            if runtime.is_stopped() {
+                return Err(Error::closed());
+            }
+            runtime.background(self.clone().send(turn, perform()));
         }
         answer.await.unwrap_or_else(|_| Err(Error::interrupted()))
     }
 
-    fn join(&self, ask: Ask, weight: usize, caller: Caller<Answer>) -> Option<Turn<Ask, Answer>> {
-        let mut batches = self.0.lock();
+    fn join(
+        self: &Arc<Self>,
+        ask: Ask,
+        weight: usize,
+        caller: Caller<Answer>,
+    ) -> Option<Turn<Ask, Answer>> {
+        let mut batches = self.batches.lock();
         if let Some(open) = batches.back_mut().filter(|batch| batch.weight < FULL) {
             open.calls.push((ask, caller));
             open.weight += weight;
             return None;
         }
         batches.push_back(Batch { calls: vec![(ask, caller)], weight });
-        Some(Turn(Some(Self(self.0.clone()))))
+        Some(Turn(Some(self.clone())))
+    }
+
+    /// A batch is abandoned when all of its callers are.
+    async fn send<F>(
+        self: Arc<Self>,
+        mut turn: Turn<Ask, Answer>,
+        perform: impl FnOnce(Vec<Ask>) -> F,
+    ) where
+        F: Future<Output = Vec<Result<Answer>>>,
+    {
+        let _seat = tokio::time::timeout(PATIENCE, self.in_flight.acquire()).await;
+        let calls = turn.take().into_iter().flat_map(|batch| batch.calls);
+        let (asks, mut callers): (Vec<Ask>, Vec<Caller<Answer>>) =
+            calls.filter(|(_, caller)| !caller.is_closed()).unzip();
+        let abandoned = async {
+            for caller in &mut callers {
+                caller.closed().await;
+            }
+        };
+        // Boxed, or this task would be as large as the call, and copied several times as it is spawned.
+        let answers = tokio::select! {
+            biased;
+            () = abandoned => return,
+            answers = Box::pin(perform(asks)) => answers,
+        };
+        callers.into_iter().zip(answers).for_each(|(caller, answer)| drop(caller.send(answer)));
     }
 }
 
@@ -117,22 +133,37 @@ mod tests {
     use super::*;
 
     /// Each caller is answered with the batch that it was in.
-    async fn call(combiner: &Combiner<u8, Vec<u8>>, runtime: &Runtime, ask: u8) -> Result<Vec<u8>> {
-        let perform = async |asks: Vec<u8>| std::iter::repeat(Ok(asks));
+    async fn call(
+        combiner: &Arc<Combiner<u8, Vec<u8>>>,
+        runtime: &Runtime,
+        ask: u8,
+    ) -> Result<Vec<u8>> {
+        let perform = async |asks: Vec<u8>| vec![Ok(asks.clone()); asks.len()];
         combiner.call(runtime, (ask, FULL / 2), || perform).await
     }
 
     #[tokio::test]
     async fn waiting_calls_share_a_batch_until_it_is_full_and_dropped_ones_are_left_out() {
-        let (combiner, runtime) = (Combiner::default(), Runtime::current());
+        let (combiner, runtime) = (Arc::default(), Runtime::current());
         assert!(call(&combiner, &runtime, 0).now_or_never().is_none());
         let answers = join_all((1..=4).map(|ask| call(&combiner, &runtime, ask))).await;
         assert_eq!(answers, [vec![1], vec![2, 3], vec![2, 3], vec![4]].map(Ok));
     }
 
     #[tokio::test]
+    async fn batches_that_are_stuck_do_not_hold_up_the_next() {
+        let (combiner, runtime) = (Arc::<Combiner<u8, Vec<u8>>>::default(), Runtime::current());
+        let stuck = |_| combiner.call(&runtime, (0, FULL), || |_| std::future::pending());
+        tokio::select! {
+            biased;
+            _ = join_all((0..IN_FLIGHT).map(stuck)) => unreachable!(),
+            answer = call(&combiner, &runtime, 1) => assert_eq!(answer, Ok(vec![1])),
+        }
+    }
+
+    #[tokio::test]
     async fn closing_the_client_fails_a_batch_that_has_not_left() {
-        let (combiner, runtime) = (Combiner::default(), Runtime::current());
+        let (combiner, runtime) = (Arc::default(), Runtime::current());
         let (early, ()) =
             tokio::join!(biased; call(&combiner, &runtime, 1), async { runtime.stop() });
         assert!(matches!(early, Err(Error::OutcomeUnknown { .. })), "{early:?}");

@@ -22,10 +22,10 @@ use crate::{Error, Result};
 const ATTEMPTS: usize = 2;
 
 /// The small accesses to a log region that are waiting to be sent, from a handle and its clones.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 struct Batches {
-    reads: Combiner<Range<u64>, Bytes>,
-    writes: Combiner<Run, ()>,
+    reads: Arc<Combiner<Range<u64>, Bytes>>,
+    writes: Arc<Combiner<Run, ()>>,
 }
 
 #[derive(Debug)]
@@ -34,7 +34,7 @@ pub(crate) struct Handle {
     cache: Arc<Cache>,
     /// The bytes that the cache may serve: the whole region, or none.
     cacheable: u64,
-    batches: Arc<Batches>,
+    batches: Batches,
     pub(crate) core: Arc<Core>,
     pub(crate) info: RegionInfo,
     pub(crate) process: Arc<Process>,
@@ -57,7 +57,7 @@ impl Handle {
         Arc::new(Self {
             cache: connection.core.cache.clone(),
             cacheable: if info.spec.cached { info.spec.size } else { 0 },
-            batches: Arc::default(),
+            batches: Batches::default(),
             core: connection.core.clone(),
             info,
             process: Arc::default(),
@@ -154,14 +154,10 @@ impl Handle {
         if self.process.is_pending() { self.process.settle().await } else { Ok(()) }
     }
 
-    fn combines(&self, len: usize) -> bool {
-        len <= SMALL && Engine::of(self.info.spec.model) == Engine::Log
-    }
-
     async fn fetch(self: &Arc<Self>, range: Range<u64>) -> Result<Bytes> {
         let keep = self.info.spec.cached && self.cache.miss(&self.info, range.clone());
         let len = (range.end - range.start) as usize;
-        if !keep && self.combines(len) {
+        if !keep && len <= SMALL && Engine::of(self.info.spec.model) == Engine::Log {
             let perform = || {
                 let this = self.clone();
                 |ranges| async move { this.core.read_each(&this.info, ranges, this.deadline()).await }
@@ -198,7 +194,9 @@ impl Handle {
             return self.process.buffer(None, offset, data);
         }
         let run = Run { offset, data: Bytes::copy_from_slice(data) };
-        if !self.pipelined && self.combines(data.len()) {
+        // A dropped write lives on while others in its batch do, and may be applied after this
+        // process's next. Only linearizability allows that, for there it is a call that never ended.
+        if data.len() <= SMALL && self.info.spec.model == Model::Linearizable {
             let perform = || {
                 let this = self.clone();
                 |runs| async move { this.core.write_each(&this.info, runs, this.deadline()).await }

@@ -161,6 +161,9 @@ impl Process {
 
     /// Lays buffered writes over bytes that were read. Returns true if one buffer covered them all.
     pub(crate) fn overlay(&self, guard: Option<GuardId>, offset: u64, bytes: &mut [u8]) -> bool {
+        if guard.is_none() && !self.is_pending() {
+            return bytes.is_empty();
+        }
         let (state, len) = (self.state.lock(), bytes.len() as u64);
         let buffers = [Some(&state.own), guard.and_then(|guard| state.guards.get(&guard))];
         buffers.iter().flatten().for_each(|buffer| buffer.overlay(offset, bytes));

@@ -47,8 +47,8 @@ impl Runtime {
         self.stopped.cancel();
     }
 
-    pub(crate) fn check_open(&self) -> Result<()> {
-        if self.stopped.is_cancelled() { Err(Error::closed()) } else { Ok(()) }
+    pub(crate) fn is_stopped(&self) -> bool {
+        self.stopped.is_cancelled()
     }
 
     /// Runs a task that nobody waits for, until it ends or the client stops.
@@ -61,10 +61,7 @@ impl Runtime {
         &self,
         call: impl Future<Output = Result<T>> + Send + 'static,
     ) -> Call<T> {
-        Call {
-            task: (!self.stopped.is_cancelled()).then(|| self.handle.spawn(call)),
-            abandon: true,
-        }
+        Call { task: (!self.is_stopped()).then(|| self.handle.spawn(call)), abandon: true }
     }
 
     /// Runs a call to its end, even if the returned future is dropped.

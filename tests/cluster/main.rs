@@ -7,6 +7,7 @@ mod barriers;
 mod blocking;
 mod buffered;
 mod cache;
+mod combining;
 mod connections;
 mod elections;
 mod errors;
