@@ -17,6 +17,7 @@ mod error;
 mod formation;
 mod freshness;
 mod gossip;
+mod horizon;
 mod maintenance;
 mod members;
 mod monitoring;

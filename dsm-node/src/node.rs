@@ -17,6 +17,7 @@ use tokio::sync::Semaphore;
 use crate::NodeError;
 use crate::freshness::Freshness;
 use crate::gossip::Gossip;
+use crate::horizon::Horizon;
 use crate::peers::Peers;
 use crate::raft::{self, Raft};
 use crate::serve::{Hub, Proposer, Reads};
@@ -43,6 +44,7 @@ pub(crate) struct Node {
     pub(crate) budget: Arc<Semaphore>,
     pub(crate) view: watch::Sender<View>,
     pub(crate) freshness: Mutex<Freshness>,
+    pub(crate) horizon: Arc<Horizon>,
     /// Whether its disk records that it has been a member; see [`Identity::was_admitted`].
     pub(crate) is_admitted: AtomicBool,
 }
@@ -57,11 +59,17 @@ impl Node {
         tasks: Tasks,
     ) -> Result<Arc<Self>, NodeError> {
         let hub = Arc::new(Hub::new(&storage.machine.lock(), host.clock.clone()));
+        let horizon = Arc::new(Horizon::new(host.clock.clone()));
+        let network = raft::Network {
+            peers: peers.clone(),
+            horizon: horizon.clone(),
+            storage: storage.clone(),
+        };
         let raft = raft::start(
             identity.node,
             config.tuning.heartbeat,
             &storage,
-            peers.clone(),
+            network,
             hub.clone(),
             host.entropy.clone(),
         )
@@ -92,6 +100,7 @@ impl Node {
             )),
             view: watch::Sender::default(),
             freshness: Mutex::default(),
+            horizon,
             is_admitted: AtomicBool::new(false),
             host,
             tasks,
@@ -168,6 +177,7 @@ impl Node {
     }
 
     pub(crate) fn heard(&self, append: &Append) {
+        self.horizon.advance();
         self.freshness.lock().handle_append(append, self.now());
     }
 }

@@ -19,6 +19,7 @@ use futures::future::{BoxFuture, OptionFuture};
 use parking_lot::Mutex;
 use quinn::{Connection, Endpoint};
 use tokio::sync::Notify;
+use tokio::time::Instant;
 use tokio_util::sync::DropGuard;
 
 use crate::tasks::Tasks;
@@ -72,6 +73,8 @@ pub(crate) struct Peers {
     peers: Mutex<BTreeMap<NodeId, Peer>>,
     /// The addresses that nodes have given for themselves.
     announced: Mutex<BTreeMap<NodeId, String>>,
+    /// When a peer last relayed a client's call to this node.
+    relayed: Mutex<Option<Instant>>,
 }
 
 impl Peers {
@@ -89,6 +92,7 @@ impl Peers {
             tasks,
             errand: OnceLock::new(),
             peers: Mutex::default(),
+            relayed: Mutex::default(),
             announced,
         })
     }
@@ -103,6 +107,15 @@ impl Peers {
 
     pub(crate) fn link(&self, node: NodeId) -> Option<Arc<Link>> {
         self.peers.lock().get(&node)?.link.clone()
+    }
+
+    pub(crate) fn handle_relay(&self) {
+        *self.relayed.lock() = Some(Instant::now());
+    }
+
+    /// Whether some peer seems to have clients of the log.
+    pub(crate) fn are_relaying(&self) -> bool {
+        self.relayed.lock().is_some_and(|at| at.elapsed() < Duration::from_secs(1))
     }
 
     /// Asks whoever is at an address who it is, member or not.

@@ -4,6 +4,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use dsm_consistency::log::{Batch, Piece};
 use dsm_consistency::{LogIndex, NodeId, Term};
@@ -126,8 +127,9 @@ pub enum Request {
 pub enum Reply {
     /// To a heartbeat.
     Appended(Appended),
-    /// To a candidacy, with the voter's own vote and the end of its log.
-    Ballot { vote: Vote, granted: bool, last: Option<LogId> },
+    /// To a candidacy, with the voter's own vote, the end of its log, and how long ago it may last
+    /// have vouched for a lease.
+    Ballot { vote: Vote, granted: bool, last: Option<LogId>, horizon: Duration },
     /// To a transfer.
     Transferring,
 }

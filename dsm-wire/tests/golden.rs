@@ -58,7 +58,7 @@ fn vector() -> Vector {
 }
 
 fn write() -> Write {
-    Write { process: ProcessId(6), sequence: Sequence(7), time: Some(8), diff: diff() }
+    Write { process: ProcessId(6), sequence: Sequence(7), time: Some(8), diff: diff().into() }
 }
 
 fn cells() -> Vec<(CellId, Tagged)> {
@@ -137,7 +137,7 @@ fn the_log() {
             Operation::Arrive { claim, round: 1, changes: changes() },
             Operation::Break { claim, round: 1 },
             Operation::Cancel { claims: vec![claim] },
-            Operation::Scatter { region, diff: diff() },
+            Operation::Scatter { region, diff: diff().into() },
         ],
     );
     let session = TICKET.session;
@@ -257,7 +257,12 @@ fn calls() {
         Ok(Reply::Cells(Page { cells: cells(), next: Some(CellId(2)) })),
         Ok(Reply::Pending(Some("step".into()))),
         Ok(Reply::Index(INDEX)),
-        Ok(Reply::Raft(raft::Reply::Ballot { vote: VOTE, granted: true, last: None })),
+        Ok(Reply::Raft(raft::Reply::Ballot {
+            vote: VOTE,
+            granted: true,
+            last: None,
+            horizon: Duration::from_secs(3),
+        })),
         Err(Failure::Refused(Refusal::LockLost)),
         Err(Failure::Forbidden(Role::Admin)),
         Err(Failure::NoLeader),

@@ -17,6 +17,7 @@ pub(crate) async fn handle_request(node: &Node, request: Request) -> Option<Repl
         vote: Mirror::ours(response.vote),
         granted: response.vote_granted,
         last: Mirror::ours(response.last_log_id),
+        horizon: node.horizon.age(),
     };
     Some(match request {
         Request::Heartbeat(append) => {
@@ -69,6 +70,7 @@ pub(crate) async fn serve_snapshot(
         match inbox.next().await.ok()? {
             Snapshot::Piece(piece) => state.restore(piece).ok()?,
             Snapshot::End { vote, applied } => {
+                node.horizon.advance();
                 let snapshot = openraft::Snapshot { meta: applied.theirs(), snapshot: state };
                 let response =
                     node.raft.install_full_snapshot(vote.theirs(), snapshot).await.ok()?;

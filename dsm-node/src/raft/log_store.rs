@@ -95,6 +95,7 @@ impl RaftLogStorage<Types> for LogStore {
             log.push(entry);
         }
         self.0.wal.then(|| callback.io_completed(Ok(())));
+        self.0.appended.notify_waiters();
         Ok(())
     }
 

@@ -20,11 +20,12 @@ use dsm_consistency::log::Batch;
 use dsm_wire::Entropy;
 use dsm_wire::raft::Contact;
 pub(crate) use inbound::{handle_request, serve_appends, serve_snapshot};
+pub(crate) use network::Network;
 use openraft::{Config, SnapshotPolicy};
 pub(crate) use state_machine::Observer;
 
 use crate::NodeError;
-use crate::peers::Peers;
+
 use crate::storage::Storage;
 
 /// The payload of an entry, in the form that openraft wants.
@@ -51,7 +52,7 @@ openraft::declare_raft_types!(
 
 pub(crate) type Raft = openraft::Raft<Types, state_machine::Applier>;
 
-/// The longest that a follower waits before it suspects the leader.
+/// How long a leader may be silent before a node suspects it.
 pub(crate) fn election_timeout(heartbeat: Duration) -> Duration {
     heartbeat * 6
 }
@@ -60,15 +61,16 @@ pub(crate) async fn start(
     id: NodeId,
     heartbeat: Duration,
     storage: &Arc<Storage>,
-    peers: Arc<Peers>,
+    network: Network,
     observer: Arc<dyn Observer>,
     entropy: Arc<dyn Entropy>,
 ) -> Result<Raft, NodeError> {
     let election = election_timeout(heartbeat).as_millis() as u64;
     let config = Config {
         heartbeat_interval: heartbeat.as_millis() as u64,
-        election_timeout_min: election / 2,
-        election_timeout_max: election,
+        // A follower stands after a silence of the maximum, and then of a time between the two.
+        election_timeout_min: heartbeat.as_millis() as u64 * 3,
+        election_timeout_max: heartbeat.as_millis() as u64 * 5,
         // A node that was cut off must not unseat a healthy leader when it returns.
         enable_pre_vote: Some(true),
         // A leader that hears nobody falls silent, so that those who hear it can elect another.
@@ -85,7 +87,7 @@ pub(crate) async fn start(
     };
     let config = Arc::new(config.validate().map_err(NodeError::raft)?);
     let applier = state_machine::Applier { storage: storage.clone(), observer };
-    let (network, log) = (network::Network(peers), log_store::LogStore(storage.clone()));
+    let log = log_store::LogStore(storage.clone());
     runtime::with_entropy(entropy, Raft::new(id, config, network, log, applier))
         .await
         .map_err(NodeError::raft)

@@ -19,9 +19,11 @@ use openraft::type_config::alias::{SnapshotOf, VoteOf};
 use openraft::{AnyError, RaftNetworkFactory};
 use serde::de::DeserializeOwned;
 
-use super::pipeline::Pipeline;
+use super::pipeline::{Pipeline, piggyback};
 use super::{Mirror, Types};
+use crate::horizon::Horizon;
 use crate::peers::Peers;
+use crate::storage::Storage;
 
 /// How much of a snapshot is encoded ahead of the network.
 const SNAPSHOT_QUEUE: usize = 256 << 10;
@@ -32,29 +34,35 @@ fn unreachable(why: impl ToString) -> Unreachable<Types> {
     Unreachable::new(&AnyError::error(why))
 }
 
-pub(super) struct Network(pub(super) Arc<Peers>);
+#[derive(Clone)]
+pub(crate) struct Network {
+    pub(crate) peers: Arc<Peers>,
+    pub(crate) horizon: Arc<Horizon>,
+    pub(crate) storage: Arc<Storage>,
+}
 
 impl RaftNetworkFactory<Types> for Network {
     type Network = Target;
 
     async fn new_client(&mut self, node: NodeId, _: &Contact) -> Target {
-        Target { peers: self.0.clone(), node, pipelined: true }
+        Target { network: self.clone(), node, pipelined: true }
     }
 
     async fn new_heartbeat_client(&mut self, node: NodeId, _: &Contact) -> Target {
-        Target { peers: self.0.clone(), node, pipelined: false }
+        Target { network: self.clone(), node, pipelined: false }
     }
 }
 
-pub(super) struct Target {
-    peers: Arc<Peers>,
+pub(crate) struct Target {
+    network: Network,
     node: NodeId,
     pipelined: bool,
 }
 
 impl Target {
     async fn call(&self, request: wire::Request) -> Rpc<wire::Reply> {
-        let link = self.peers.link(self.node).ok_or_else(|| unreachable("not connected"))?;
+        let link =
+            self.network.peers.link(self.node).ok_or_else(|| unreachable("not connected"))?;
         // A peer that has stopped reading must not make heartbeats pile up.
         if link.control.outbox().queued() > SNAPSHOT_QUEUE {
             return Err(unreachable("not reading").into());
@@ -73,7 +81,10 @@ impl Target {
 
     async fn ballot(&self, request: wire::Request) -> Rpc<VoteResponse<Types>> {
         match self.call(request).await? {
-            wire::Reply::Ballot { vote, granted, last } => {
+            wire::Reply::Ballot { vote, granted, last, horizon } => {
+                if granted {
+                    self.network.horizon.handle_vote(horizon);
+                }
                 Ok(VoteResponse::new(vote.theirs(), last.theirs(), granted))
             }
             _ => Err(unreachable("unexpected reply").into()),
@@ -84,7 +95,8 @@ impl Target {
         &self,
         purpose: Purpose,
     ) -> Result<(Outbox, Inbox<T>), Unreachable<Types>> {
-        let link = self.peers.link(self.node).ok_or_else(|| unreachable("not connected"))?;
+        let link =
+            self.network.peers.link(self.node).ok_or_else(|| unreachable("not connected"))?;
         dsm_wire::open_stream(&link.connection, &purpose).await.map_err(unreachable)
     }
 }
@@ -125,8 +137,8 @@ impl RaftNetworkV2<Types> for Target {
                 return Ok(futures::stream::empty().boxed());
             };
             let (outbox, inbox) = self.open(Purpose::Appends).await?;
-            let pipeline =
-                Pipeline::new(futures::stream::iter([first]).chain(appends), outbox, inbox);
+            let appends = piggyback(first, appends, self.network.clone());
+            let pipeline = Pipeline::new(Box::pin(appends), outbox, inbox);
             let answers = futures::stream::unfold(pipeline, |mut pipeline| async {
                 let answer = pipeline.next().await?;
                 Some((

@@ -7,12 +7,46 @@ use dsm_wire::raft::{Append, Appended, LogId};
 use dsm_wire::{FrameError, Inbox, Outbox};
 use futures::{Stream, StreamExt};
 
+use super::Network;
+use crate::tasks::until;
+
 /// How many appends may be unanswered.
 const WINDOW: usize = 64;
 /// No more are taken while this much is waiting for the network.
 const QUEUE: usize = 512 << 10;
 /// A follower that has a connection but answers nothing for this long is tried afresh.
 const STALL: Duration = Duration::from_secs(30);
+
+/// How long the news of a commit waits for an entry to travel with.
+const PIGGYBACK: Duration = Duration::from_millis(1);
+
+/// Takes each append from openraft only when there is a new entry, or after a short wait.
+///
+/// openraft would follow every commit with an empty append to announce it, which doubles the messages
+/// of a steady writer. Left alone, it puts the news in with the next entry. Nothing is held back while
+/// a follower is relaying calls, because its answers wait for that news.
+pub(super) fn piggyback(
+    first: Append,
+    rest: impl Stream<Item = Append> + Unpin,
+    network: Network,
+) -> impl Stream<Item = Append> {
+    let state = (end_of(&first), rest, network);
+    let rest = futures::stream::unfold(state, |(sent, mut rest, network)| async move {
+        if !network.peers.are_relaying() {
+            let storage = &network.storage;
+            let has_more = until(&storage.appended, || storage.log.lock().last() != sent);
+            tokio::time::timeout(PIGGYBACK, has_more).await.ok();
+        }
+        let append = rest.next().await?;
+        let state = (end_of(&append), rest, network);
+        Some((append, state))
+    });
+    futures::stream::iter([first]).chain(rest)
+}
+
+fn end_of(append: &Append) -> Option<LogId> {
+    append.entries.last().map(|entry| entry.id).or(append.previous)
+}
 
 /// The last entry of each append that is unanswered, oldest first.
 #[derive(Debug, Default)]
@@ -62,7 +96,7 @@ impl<S: Stream<Item = Append> + Unpin> Pipeline<S> {
                 }
                 Some(append) = async { Some(appends?.next().await) } => match append {
                     Some(append) => {
-                        self.unanswered.0.push_back(append.entries.last().map(|entry| entry.id).or(append.previous));
+                        self.unanswered.0.push_back(end_of(&append));
                         self.outbox.send(&append);
                     }
                     None => self.appends = None,

@@ -1,6 +1,6 @@
 //! openraft's view of the state machine.
 //!
-//! A snapshot is a clone of the live state, taken whenever one is wanted. Keeping an old one would
+//! A snapshot is a clone of the live state, taken whenever a follower needs one. Keeping an old one would
 //! hold a second copy of every page written since.
 
 use std::io;
@@ -34,9 +34,11 @@ pub(crate) struct Applier {
 impl RaftSnapshotBuilder<Types> for Applier {
     type SnapshotData = StateMachine;
 
+    /// openraft wants one before each trim of the log, and looks only at how far it reaches. So this
+    /// one is empty, where a clone would stall the node for a time that grows with its data.
     async fn build_snapshot(&mut self) -> io::Result<SnapshotOf<Types, StateMachine>> {
-        let Machine { state, applied } = self.storage.machine.lock().clone();
-        Ok(openraft::Snapshot { meta: applied.theirs(), snapshot: state })
+        let meta = self.storage.machine.lock().applied.clone().theirs();
+        Ok(openraft::Snapshot { meta, snapshot: StateMachine::default() })
     }
 }
 
@@ -93,7 +95,8 @@ impl RaftStateMachine<Types> for Applier {
     async fn get_current_snapshot(
         &mut self,
     ) -> io::Result<Option<SnapshotOf<Types, StateMachine>>> {
-        Ok(Some(self.build_snapshot().await?)
+        let Machine { state, applied } = self.storage.machine.lock().clone();
+        Ok(Some(openraft::Snapshot { meta: applied.theirs(), snapshot: state })
             .filter(|snapshot| snapshot.meta.last_log_id.is_some()))
     }
 }

@@ -121,6 +121,9 @@ pub(super) async fn serve(
 impl Node {
     fn dispatch(self: &Arc<Self>, request: Request, role: Role, responder: Responder) {
         let caller = responder.caller.id;
+        if matches!(request, Request::Forward(_) | Request::ReadIndex) {
+            self.peers.handle_relay();
+        }
         match request {
             Request::Propose(command) if command.weight() > MAX_COMMAND => {
                 responder

@@ -24,7 +24,8 @@ use super::caller::{Caller, Responder};
 use crate::node::Node;
 use crate::raft::Commands;
 
-const ENTRIES_IN_FLIGHT: usize = 4;
+/// One is being synced while the next travels. More would only make smaller entries.
+const ENTRIES_IN_FLIGHT: usize = 2;
 /// An entry takes no more commands once it weighs this much.
 const ENTRY_WEIGHT: usize = 512 << 10;
 
@@ -232,7 +233,7 @@ impl Node {
         self.hub.fail_all();
         if old_term != term {
             self.proposer.state.lock().leases =
-                (leader == Some(self.id)).then(|| LeaseTable::new(term, self.now()));
+                (leader == Some(self.id)).then(|| LeaseTable::new(term, self.horizon.at()));
         }
         self.proposer.wanted.notify_one();
     }

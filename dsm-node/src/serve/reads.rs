@@ -90,6 +90,7 @@ impl Node {
     async fn confirm(&self) -> Option<Confirmed> {
         let confirmed = match self.leader()? {
             leader if leader == self.id => {
+                self.horizon.advance();
                 let (read, _) = self.raft.get_read_log_id(ReadPolicy::ReadIndex).await.ok()?;
                 Confirmed {
                     index: LogIndex(read.index()),

@@ -34,7 +34,7 @@ pub(crate) use registers::Registers;
 pub(crate) use replicas::{Change, Replicas};
 use segment::{Segment, SegmentId};
 use serde::{Deserialize, Serialize};
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{Notify, mpsc, oneshot};
 use wal::Wal;
 
 use crate::disk::offload;
@@ -82,6 +82,8 @@ pub(crate) struct Storage {
     /// Never ahead of the disk.
     pub(crate) replicas: Mutex<Replicas>,
     pub(crate) wal: Wal,
+    /// Signals that `log` has grown.
+    pub(crate) appended: Notify,
     checkpoints: mpsc::UnboundedSender<oneshot::Sender<()>>,
 }
 
@@ -132,6 +134,7 @@ impl Storage {
             registers: state.registers.into(),
             replicas: state.replicas.into(),
             wal: Wal::resume(replayed),
+            appended: Notify::new(),
             checkpoints,
         });
         Ok((storage.clone(), Writer { storage, disk, segment, checkpoint_bytes, requests }))
@@ -220,7 +223,7 @@ impl Writer {
                         .flatten();
                 if asked.is_some() || storage.wal.bytes_since_cut() >= least.max(checkpoint_bytes) {
                     checkpoint_bytes = storage.write_checkpoint(&disk, entropy.draw()).await?;
-                    tracing::debug!(bytes = checkpoint_bytes, "wrote a checkpoint");
+                    tracing::info!(bytes = checkpoint_bytes, "wrote a checkpoint");
                     asked.map(|waiter| waiter.send(()));
                 }
             }

@@ -1,0 +1,80 @@
+//! How long a new leader must wait for the leases of those before it.
+//!
+//! A lease runs from when its client asked for it, and is granted only after a quorum has *then*
+//! heard from the leader. That quorum shares a node with the one that elects the next leader. So each
+//! node remembers when it last heard from any leader, and tells a candidate along with its vote. No
+//! lease was asked for after the latest of those moments, and the wait counts from there. After a
+//! crash it is usually over before the election is.
+//!
+//! If the members have changed meanwhile, the two quorums may be disjoint. But then the voters share
+//! a node with a quorum that committed the change, which was later than the grant.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use dsm_consistency::Moment;
+use dsm_wire::Clock;
+
+/// The latest moment at which this node, or one that voted for it, may have vouched for a lease.
+#[derive(Debug)]
+pub(crate) struct Horizon {
+    clock: Arc<dyn Clock>,
+    at: AtomicU64,
+}
+
+impl Horizon {
+    /// A node that has just started may have vouched for one an instant before.
+    pub(crate) fn new(clock: Arc<dyn Clock>) -> Self {
+        Self { at: clock.now().0.into(), clock }
+    }
+
+    /// This node is about to answer a leader, or to count itself in its own quorum.
+    pub(crate) fn advance(&self) {
+        self.handle_vote(Duration::ZERO);
+    }
+
+    /// A vote has come, from a node whose own horizon was `age` old.
+    pub(crate) fn handle_vote(&self, age: Duration) {
+        let age = u64::try_from(age.as_nanos()).unwrap_or(u64::MAX);
+        self.at.fetch_max(self.clock.now().0.saturating_sub(age), Ordering::Relaxed);
+    }
+
+    pub(crate) fn at(&self) -> Moment {
+        Moment(self.at.load(Ordering::Relaxed))
+    }
+
+    pub(crate) fn age(&self) -> Duration {
+        self.clock.now().since(self.at())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[derive(Debug, Default)]
+    struct Manual(AtomicU64);
+
+    impl Clock for Manual {
+        fn now(&self) -> Moment {
+            Moment(self.0.load(Ordering::Relaxed))
+        }
+
+        fn wall(&self) -> Duration {
+            Duration::ZERO
+        }
+    }
+
+    #[test]
+    fn a_candidate_takes_on_the_latest_horizon_among_its_voters() {
+        let clock = Arc::new(Manual(100.into()));
+        let horizon = Horizon::new(clock.clone());
+        clock.0.store(1000, Ordering::Relaxed);
+        assert_eq!(horizon.age(), Duration::from_nanos(900));
+        [Duration::from_nanos(300), Duration::from_nanos(500), Duration::MAX]
+            .into_iter()
+            .for_each(|age| horizon.handle_vote(age));
+        assert_eq!(horizon.at(), Moment(700));
+    }
+}
