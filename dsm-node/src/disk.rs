@@ -9,6 +9,7 @@ use std::io;
 use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::mpsc::{self, SyncSender, TrySendError};
 
 use crate::StorageError;
 
@@ -79,6 +80,8 @@ pub(crate) fn failed<'a>(
 pub(crate) struct Folder {
     path: PathBuf,
     handle: File,
+    /// Hands a job to a thread of its own, if that is idle. It wakes sooner than one of tokio's pool.
+    standby: SyncSender<Box<dyn FnOnce() + Send>>,
 }
 
 impl Folder {
@@ -89,8 +92,11 @@ impl Folder {
             File::open(path.join("..")).and_then(|parent| parent.sync_all()).map_err(failed)?;
         }
         let handle = File::open(path).map_err(failed)?;
+        let (standby, jobs) = mpsc::sync_channel::<Box<dyn FnOnce() + Send>>(0);
+        let thread = std::thread::Builder::new().name("dsm-disk".into());
+        thread.spawn(|| jobs.into_iter().for_each(|job| job())).map_err(failed)?;
         match handle.try_lock() {
-            Ok(()) => Ok(Self { path: path.to_owned(), handle }),
+            Ok(()) => Ok(Self { path: path.to_owned(), handle, standby }),
             Err(TryLockError::WouldBlock) => Err(StorageError::Locked { path: path.to_owned() }),
             Err(TryLockError::Error(error)) => Err(failed(error)),
         }
@@ -135,7 +141,11 @@ impl Disk for Folder {
     }
 
     fn offload(&self, job: Box<dyn FnOnce() + Send>) {
-        tokio::task::spawn_blocking(job);
+        if let Err(TrySendError::Full(job) | TrySendError::Disconnected(job)) =
+            self.standby.try_send(job)
+        {
+            tokio::task::spawn_blocking(job);
+        }
     }
 }
 

@@ -227,12 +227,20 @@ impl BlockFile {
 
     /// Whether any block header lies beyond the current position.
     pub(super) fn has_later_block(&self) -> Result<bool, StorageError> {
-        let start = self.offset + 1;
-        let rest =
-            self.read_at(start, self.size()?.saturating_sub(start) as usize)?.unwrap_or_default();
-        Ok((start..)
-            .zip(rest.windows(BLOCK_HEADER))
-            .any(|(offset, header)| self.kind_of(offset, header).is_some()))
+        const STRIDE: usize = 64 << 10;
+        let size = self.size()?;
+        for start in (self.offset + 1..size).step_by(STRIDE) {
+            // The parts overlap, so that every header lies wholly in one.
+            let len = (size - start).min((STRIDE + BLOCK_HEADER) as u64);
+            let part = self.read_at(start, len as usize)?.unwrap_or_default();
+            if (start..)
+                .zip(part.windows(BLOCK_HEADER))
+                .any(|(offset, header)| self.kind_of(offset, header).is_some())
+            {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     pub(super) fn bad_block(&self) -> StorageError {

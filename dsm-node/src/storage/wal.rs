@@ -143,7 +143,12 @@ impl Wal {
         }
     }
 
+    /// A last group that nobody waits for stays open. Its sync would hold up the next that matters.
     fn next_group(&self) -> Option<Group> {
-        self.queue.lock().groups.pop_front()
+        let groups = &mut self.queue.lock().groups;
+        let has_successor = groups.len() > 1;
+        groups.pop_front_if(|group| {
+            has_successor || !group.on_durable.is_empty() || group.on_cut.is_some()
+        })
     }
 }
