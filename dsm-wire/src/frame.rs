@@ -4,6 +4,8 @@
 //! as `u16`s, all little-endian) and a payload of one or more messages.
 
 use std::marker::PhantomData;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use serde::de::DeserializeOwned;
 use tokio::io::{AsyncRead, AsyncReadExt};
@@ -55,6 +57,51 @@ pub enum FrameError {
     /// The payload is not a run of messages.
     #[error("a frame is malformed ({0}); run the same release at both ends")]
     Malformed(#[from] DecodeError),
+    /// The connection's streams hold more than their [`Allowance`].
+    #[error(
+        "requests that wait or are half sent hold over {0} bytes; send fewer large ones at once, or raise `limits.queued_bytes`"
+    )]
+    Flood(usize),
+}
+
+/// The bytes that several inboxes may hold between them.
+///
+/// Past it they fail. They could not wait instead: unread streams would use up the connection's
+/// window, and then the frames that hold the allowance could never be finished.
+#[derive(Debug)]
+pub struct Allowance {
+    limit: usize,
+    held: AtomicUsize,
+}
+
+impl Allowance {
+    /// One of `limit` bytes.
+    pub fn new(limit: usize) -> Arc<Self> {
+        Arc::new(Self { limit, held: AtomicUsize::new(0) })
+    }
+}
+
+/// One inbox's part of an [`Allowance`].
+#[derive(Debug)]
+struct Share {
+    allowance: Arc<Allowance>,
+    bytes: usize,
+}
+
+impl Share {
+    fn resize(&mut self, bytes: usize) -> Result<(), FrameError> {
+        let (Allowance { limit, held }, before) =
+            (&*self.allowance, std::mem::replace(&mut self.bytes, bytes));
+        let others = held.fetch_sub(before, Ordering::Relaxed) - before;
+        held.fetch_add(bytes, Ordering::Relaxed);
+        if others + bytes > *limit { Err(FrameError::Flood(*limit)) } else { Ok(()) }
+    }
+}
+
+impl Drop for Share {
+    fn drop(&mut self) {
+        self.resize(0).ok();
+    }
 }
 
 /// Reads messages of one type from a stream.
@@ -66,19 +113,33 @@ pub struct Inbox<T, R = quinn::RecvStream> {
     at: usize,
     frame_end: usize,
     received: u64,
+    share: Option<Share>,
     message: PhantomData<fn() -> T>,
 }
 
 impl<T: DeserializeOwned, R: AsyncRead + Unpin> Inbox<T, R> {
     /// Starts at a frame boundary.
     pub fn new(stream: R) -> Self {
-        Self { stream, buffer: Vec::new(), at: 0, frame_end: 0, received: 0, message: PhantomData }
+        Self {
+            stream,
+            buffer: Vec::new(),
+            at: 0,
+            frame_end: 0,
+            received: 0,
+            share: None,
+            message: PhantomData,
+        }
+    }
+
+    /// As [`Inbox::new`], and what it holds counts against `allowance`.
+    pub fn within(stream: R, allowance: Arc<Allowance>) -> Self {
+        Self { share: Some(Share { allowance, bytes: 0 }), ..Self::new(stream) }
     }
 
     /// Goes on with messages of another type.
     pub fn cast<U>(self) -> Inbox<U, R> {
-        let Self { stream, buffer, at, frame_end, received, .. } = self;
-        Inbox { stream, buffer, at, frame_end, received, message: PhantomData }
+        let Self { stream, buffer, at, frame_end, received, share, .. } = self;
+        Inbox { stream, buffer, at, frame_end, received, share, message: PhantomData }
     }
 
     /// How many bytes have arrived since this was last asked.
@@ -115,14 +176,19 @@ impl<T: DeserializeOwned, R: AsyncRead + Unpin> Inbox<T, R> {
         if self.buffer.is_empty() {
             self.buffer.shrink_to(4 * READ_AHEAD);
         }
+        self.count_buffer()?;
         self.buffer.reserve(READ_AHEAD);
         match self.stream.read_buf(&mut self.buffer).await {
             Ok(0) | Err(_) => Err(FrameError::Ended),
             Ok(count) => {
                 self.received += count as u64;
-                Ok(())
+                self.count_buffer()
             }
         }
+    }
+
+    fn count_buffer(&mut self) -> Result<(), FrameError> {
+        self.share.as_mut().map_or(Ok(()), |share| share.resize(self.buffer.len()))
     }
 }
 

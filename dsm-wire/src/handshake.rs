@@ -9,7 +9,7 @@ use std::fmt;
 use std::time::Duration;
 
 use dsm_consistency::{LogIndex, Name, NodeId, RegionId};
-use quinn::{ClientConfig, Connection, ConnectionError, Endpoint};
+use quinn::{ClientConfig, Connection, ConnectionError, Endpoint, VarInt};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -20,6 +20,9 @@ const DIAL_TIMEOUT: Duration = Duration::from_millis(1500);
 /// QUIC reports a TLS alert as this plus the alert's number.
 const TLS_ALERTS: u64 = 0x100;
 const NO_SHARED_PROTOCOL: u64 = 120;
+
+/// The code with which a node closes a connection that it has no room for.
+pub const FULL: VarInt = VarInt::from_u32(2);
 
 /// The nodes that a cluster was formed from.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -142,6 +145,9 @@ pub enum DialError {
     /// It is another node of this cluster.
     #[error("another node, {0}, answers there; check the addresses")]
     OtherNode(Name),
+    /// It takes no more clients, and says why.
+    #[error("{0}")]
+    Full(String),
     /// The connection broke, or the node turned it away.
     #[error("{0}")]
     Broken(String),
@@ -153,6 +159,9 @@ impl From<ConnectionError> for DialError {
             ConnectionError::TransportError(local) => local.code.into(),
             ConnectionError::ConnectionClosed(remote) => remote.error_code.into(),
             ConnectionError::TimedOut => return Self::Silent,
+            ConnectionError::ApplicationClosed(closed) if closed.error_code == FULL => {
+                return Self::Full(String::from_utf8_lossy(&closed.reason).into());
+            }
             _ => 0u64,
         };
         match code.checked_sub(TLS_ALERTS) {
@@ -184,20 +193,18 @@ pub async fn dial(
             Err(error) => Err(hang_up(&connection, &error)),
         }
     };
-    let attempt = async {
-        let targets = host
-            .network
-            .resolve(address)
-            .await
-            .map_err(|error| DialError::Resolve(error.to_string()))?;
-        if targets.is_empty() {
-            return Err(DialError::Resolve("the name has no address".into()));
-        }
-        Ok(futures::future::select_ok(targets.into_iter().map(|target| Box::pin(greet(target))))
-            .await?
-            .0)
-    };
-    tokio::time::timeout(DIAL_TIMEOUT, attempt).await.unwrap_or(Err(DialError::Silent))
+    // The resolver has timeouts of its own, and may need longer than ours to pass over a dead server.
+    let targets = host
+        .network
+        .resolve(address)
+        .await
+        .map_err(|error| DialError::Resolve(error.to_string()))?;
+    if targets.is_empty() {
+        return Err(DialError::Resolve("the name has no address".into()));
+    }
+    let attempt =
+        futures::future::select_ok(targets.into_iter().map(|target| Box::pin(greet(target))));
+    Ok(tokio::time::timeout(DIAL_TIMEOUT, attempt).await.unwrap_or(Err(DialError::Silent))?.0)
 }
 
 /// Opens a stream, and says what it is for.

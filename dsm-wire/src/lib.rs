@@ -24,9 +24,9 @@ pub mod watch;
 
 pub use authority::{Authority, AuthorityError, Issued, write_private};
 pub use channel::{Channel, Closed, PendingReply, Traffic};
-pub use frame::{FrameError, Inbox, MAX_FRAME};
+pub use frame::{Allowance, FrameError, Inbox, MAX_FRAME};
 pub use handshake::{
-    ClusterId, DialError, Founders, Hello, Introduction, Purpose, Welcome, dial, hang_up,
+    ClusterId, DialError, FULL, Founders, Hello, Introduction, Purpose, Welcome, dial, hang_up,
     open_stream,
 };
 pub use host::{Clock, Entropy, Host, Network};

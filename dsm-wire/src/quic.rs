@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use quinn::{
-    AckFrequencyConfig, ClientConfig, Endpoint, EndpointConfig, ServerConfig, TokioRuntime,
-    TransportConfig, VarInt,
+    AckFrequencyConfig, ClientConfig, Endpoint, EndpointConfig, MtuDiscoveryConfig, ServerConfig,
+    TokioRuntime, TransportConfig, VarInt,
 };
 use quinn_proto::{ConnectionId, ConnectionIdGenerator, InvalidCid};
 use ring::hmac;
@@ -18,7 +18,13 @@ use crate::{Credentials, Entropy, Host, TlsError};
 
 /// Also how soon a restarted node gets a packet that it can answer with a reset.
 const KEEP_ALIVE: Duration = Duration::from_millis(250);
+/// Long enough that most acknowledgements travel with a reply. The loss of a lone packet is noticed
+/// this much later.
+const ACK_DELAY: Duration = Duration::from_millis(10);
 const IDLE_TIMEOUT_MS: u32 = 3000;
+/// For paths with jumbo frames; others settle at what they carry. quinn hands the kernel ten datagrams
+/// at once, and they must fit in 64 KiB.
+const MAX_DATAGRAM: u16 = 6400;
 const STREAMS: u32 = 1024;
 const STREAM_WINDOW: u32 = 2 << 20;
 /// Larger than a few streams' windows, so that a stalled bulk stream does not stall the rest.
@@ -78,11 +84,14 @@ impl ConnectionIdGenerator for ConnectionIds {
 /// `streams` is how many the other end may open. quinn makes room for them all with each connection.
 fn transport(streams: u32) -> Arc<TransportConfig> {
     let mut acks = AckFrequencyConfig::default();
-    acks.max_ack_delay(Some(Duration::from_millis(2))).ack_eliciting_threshold(VarInt::from_u32(4));
+    acks.max_ack_delay(Some(ACK_DELAY)).ack_eliciting_threshold(VarInt::from_u32(10));
+    let mut discovery = MtuDiscoveryConfig::default();
+    discovery.upper_bound(MAX_DATAGRAM);
     let mut transport = TransportConfig::default();
     transport
         .initial_rtt(Duration::from_millis(10))
         .ack_frequency_config(Some(acks))
+        .mtu_discovery_config(Some(discovery))
         .keep_alive_interval(Some(KEEP_ALIVE))
         .max_idle_timeout(Some(VarInt::from_u32(IDLE_TIMEOUT_MS).into()))
         .max_concurrent_bidi_streams(streams.into())
@@ -121,6 +130,8 @@ pub async fn endpoint(
     let ids = ConnectionIds { key, entropy: host.entropy.clone() };
     let mut config = EndpointConfig::new(Arc::new(hmac::Key::new(hmac::HMAC_SHA256, &keys.reset)));
     config
+        .max_udp_payload_size(MAX_DATAGRAM)
+        .map_err(io::Error::other)?
         .cid_generator(move || Box::new(ids.clone()))
         // The default allows 50 resets a second in all, and a node may have many more clients.
         .min_reset_interval(Duration::ZERO)

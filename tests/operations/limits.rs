@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use dsm_client::Model::Linearizable;
 use dsm_client::{Client, MAX_ACCESS};
-use dsm_harness::{Cluster, ENGINES, eventually};
+use dsm_harness::{Cluster, ENGINES, PATIENCE, wait_for};
 use dsm_wire::ByteSize;
 use dsm_wire::config::NodeLimits;
-use futures::future::try_join_all;
+use futures::future::{join_all, try_join_all};
 
 use crate::operator::connect;
 use crate::support::{DSM, PAGE, Result, User, assert_fails, start_with};
@@ -38,6 +38,24 @@ async fn at_the_limit_of_resident_bytes_no_engine_takes_a_new_page() -> Result {
         client.delete_region("full").await?;
     }
     assert_eq!(client.status().await?[0].resident_bytes, 0);
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_write_that_is_refused_does_not_fail_those_that_were_made_with_it() -> Result {
+    let cluster = limited(|limits| limits.resident_bytes = ByteSize(PAGE)).await?;
+    let user = User::join(&cluster, Linearizable).await?;
+    user.store(0, 0u64).await?;
+    let offset = |task: u64| if task % 10 == 5 { task * PAGE } else { task * 8 };
+    let results = join_all((0..100).map(|task| user.store(offset(task), task))).await;
+    for (task, result) in (0..).zip(results) {
+        let is_resident = offset(task) < PAGE;
+        match result {
+            Ok(()) => assert!(is_resident),
+            refused => assert_fails!(refused, LimitReached, "limits.resident_bytes"),
+        }
+        assert_eq!(user.word(offset(task)).await?, if is_resident { task } else { 0 });
+    }
     Ok(())
 }
 
@@ -82,17 +100,15 @@ async fn at_the_limit_of_connections_a_newcomer_is_told_why_and_the_rest_carry_o
     let (first, second) = (User::join(&cluster, Linearizable).await?, connect(&cluster).await?);
     first.store(0, 5u64).await?;
 
-    let config = cluster.config()?.timeout(Duration::from_secs(1));
-    let is_told = async || {
-        let refusal = Client::connect(config.clone()).await.expect_err("there is no seat");
-        refusal.to_string().contains("limits.connections")
-    };
-    eventually("the node to name its limit", is_told).await?;
+    let for_ever = cluster.config()?.timeout(Duration::MAX);
+    let refusal = tokio::time::timeout(PATIENCE, Client::connect(for_ever)).await?;
+    assert_fails!(refusal, LimitReached, "limits.connections");
     assert_eq!(first.word(0).await?, 5);
     second.delete_region(first.name()).await?;
 
     second.close().await;
-    assert_eq!(connect(&cluster).await?.regions().await?, []);
+    let has_a_seat = async || Client::connect(cluster.config().unwrap()).await.ok();
+    assert_eq!(wait_for("the seat to be free", has_a_seat).await?.regions().await?, []);
     Ok(())
 }
 

@@ -4,7 +4,7 @@ use dsm_client::MAX_ACCESS;
 use dsm_client::Model::Linearizable;
 use dsm_consistency::RegionId;
 use dsm_harness::{Cluster, Node};
-use dsm_wire::{CallId, Envelope, FORMAT, Purpose, Reply, Request, Response};
+use dsm_wire::{CallId, Envelope, FORMAT, MAX_FRAME, Purpose, Reply, Request, Response};
 use futures::future::try_join_all;
 use rustix::process::Resource;
 
@@ -56,5 +56,24 @@ async fn a_flood_is_held_back_within_capped_memory_while_another_client_carries_
     let reply = inbox.next().await?;
     assert!(matches!(reply, Response::Reply(_, Ok(Reply::Data { .. }))));
     assert_eq!((user.word(0).await?, cluster.exit_status(NODE)), (20, None));
+    Ok(())
+}
+
+#[tokio::test]
+async fn half_sent_frames_end_their_connection_before_they_fill_the_node() -> Result {
+    let cluster = start_with(Cluster::builder(DSM).nodes(1)).await?;
+    let user = User::join(&cluster, Linearizable).await?;
+    cap(&cluster, NODE, Resource::Data, MEMORY)?;
+
+    let mut frame = (MAX_FRAME as u64 | u64::from(FORMAT) << 32).to_le_bytes().to_vec();
+    frame.resize(MAX_FRAME, 0);
+    let (connection, mut open) = (dial(&cluster, NODE).await?, Vec::new());
+    while let Ok((mut send, receive)) = connection.open_bi().await
+        && send.write_all(&frame).await.is_ok()
+    {
+        open.push((send, receive));
+    }
+    assert!(connection.closed().await.to_string().contains("limits.queued_bytes"));
+    assert_eq!((user.fetch_add(0, 1).await?, cluster.exit_status(NODE)), (0, None));
     Ok(())
 }

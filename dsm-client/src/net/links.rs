@@ -129,12 +129,18 @@ impl Links {
         let refuses = |node: &Node| {
             matches!(node.problem, Some(DialError::Certificate(_) | DialError::Format))
         };
+        let is_full = |node: &Node| matches!(node.problem, Some(DialError::Full(_)));
         self.wait(deadline, |nodes| {
-            (nodes.linked().next().is_some() || nodes.0.values().all(refuses)).then_some(())
+            let all_refuse = nodes.0.values().all(|node| refuses(node) || is_full(node));
+            (nodes.linked().next().is_some() || all_refuse).then_some(())
         })
         .await;
         let nodes = self.nodes.borrow();
         if nodes.linked().next().is_none() {
+            if nodes.0.values().any(is_full) {
+                let message = format!("no node takes another client ({})", nodes.describe());
+                return Err(Error::LimitReached { message });
+            }
             if nodes.0.values().any(refuses) {
                 return Err(Error::Denied {
                     message: format!(

@@ -7,11 +7,11 @@ use dsm_consistency::NodeId;
 use dsm_wire::backup::Item;
 use dsm_wire::config::NodeLimits;
 use dsm_wire::{
-    Backlog, ClusterId, Credentials, Failure, FrameError, Hello, Inbox, Outbox, Purpose, Role,
-    Welcome, watch,
+    Allowance, Backlog, ClusterId, Credentials, FULL, Failure, FrameError, Hello, Inbox, Outbox,
+    Purpose, Role, Welcome, watch,
 };
 use parking_lot::Mutex;
-use quinn::{Connection, Endpoint, Incoming};
+use quinn::{Connection, Endpoint, Incoming, VarInt};
 use tokio::sync::Semaphore;
 
 use super::{backup, calls};
@@ -49,9 +49,12 @@ pub(crate) struct Door {
 
 /// Ends a connection, and tells the other end why.
 fn turn_away(connection: &Connection, why: impl ToString) {
-    let why = why.to_string();
+    close(connection, 1u32.into(), &why.to_string());
+}
+
+fn close(connection: &Connection, code: VarInt, why: &str) {
     tracing::warn!(from = %connection.remote_address(), why, "closed a connection");
-    connection.close(1u32.into(), why.as_bytes());
+    connection.close(code, why.as_bytes());
 }
 
 fn turn_away_if_malformed(connection: &Connection, error: FrameError) {
@@ -134,7 +137,9 @@ impl Door {
         let from = incoming.remote_address();
         let connection = incoming
             .await
-            .inspect_err(|error| tracing::debug!(%from, %error, "a handshake failed"))
+            .inspect_err(
+                |error| tracing::info!(target: "handshakes", %from, %error, "a handshake failed"),
+            )
             .ok()?;
         let (send, receive) = connection.accept_bi().await.ok()?;
         let hello: Hello = Inbox::new(receive)
@@ -176,7 +181,7 @@ impl Door {
             let why = format!(
                 "the node is at its limit of {limit} connections; close a client, or raise `limits.connections`"
             );
-            return turn_away(&visitor.connection, why);
+            return close(&visitor.connection, FULL, &why);
         };
         greeting.send(&self.current_welcome());
         drop(greeting);
@@ -190,12 +195,16 @@ impl Door {
                 "the certificate is no longer trusted; use one from the cluster's current CA",
             );
         });
+        let allowance = Allowance::new(match visitor.role {
+            Role::Node => usize::MAX,
+            _ => (8 * queue_limit(&self.limits)).max(8 * dsm_wire::MAX_FRAME),
+        });
         while let Ok((send, receive)) = visitor.connection.accept_bi().await {
-            let (node, visitor) = (node.clone(), visitor.clone());
+            let (node, visitor, inbox) =
+                (node.clone(), visitor.clone(), Inbox::within(receive, allowance.clone()));
             streams.spawn(async move {
                 let outbox = Outbox::counted(send, visitor.unsent.clone());
-                if let Err(error) = serve_stream(node, &visitor, Inbox::new(receive), outbox).await
-                {
+                if let Err(error) = serve_stream(node, &visitor, inbox, outbox).await {
                     turn_away_if_malformed(&visitor.connection, error);
                 }
             });
