@@ -21,7 +21,7 @@ pub fn start(daemon: Option<Format>) -> Result<()> {
     let asked = std::env::var("DSM_LOG").ok().filter(|filter| !filter.trim().is_empty());
     let Some(filter) = asked.or(daemon.map(|_| "dsm=info".to_owned())) else { return Ok(()) };
     let mut targets: Targets = filter.trim().parse().map_err(|error| {
-        anyhow!("DSM_LOG is {filter:?}: {error}; write it like \"dsm=debug,openraft=info\"")
+        anyhow!("DSM_LOG is {filter:?}: {error}; write it like \"dsm=warn,openraft=info\"")
     })?;
     // openraft logs every failed heartbeat as an error, so a bare level must not switch it on.
     if !targets.iter().any(|(target, _)| target == "openraft") {

@@ -24,7 +24,7 @@ Examples:
   dsm node --config .dsm/n1/node.toml
   dsm node --config node.toml --log-format json
   dsm node --config node.toml --probe ready
-  DSM_LOG=dsm=debug,openraft=info dsm node --config node.toml")]
+  DSM_LOG=dsm=warn,openraft=info dsm node --config node.toml")]
 pub struct Args {
     /// The node's config file
     #[arg(long, value_name = "F")]
