@@ -6,6 +6,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use dsm_client::{Client, Config, Region};
 use dsm_harness::Folder;
+use dsm_wire::config::{ADMIN_FILE, CLIENT_FILE, default_dir};
 
 use crate::exit::Exit;
 use crate::parse;
@@ -29,12 +30,24 @@ pub struct Global {
 
 impl Global {
     pub fn dir(&self) -> PathBuf {
-        let from_environment = || std::env::var_os("DSM_DIR").filter(|dir| !dir.is_empty());
-        self.dir.clone().unwrap_or_else(|| from_environment().unwrap_or(".dsm".into()).into())
+        self.dir.clone().unwrap_or_else(default_dir)
+    }
+
+    /// The client's config file, or in an admin's bundle the admin's.
+    pub fn config_file(&self) -> PathBuf {
+        let [client, admin] = [CLIENT_FILE, ADMIN_FILE].map(|file| self.dir().join(file));
+        if !client.exists() && admin.exists() { admin } else { client }
+    }
+
+    fn read_config(&self) -> Result<Config> {
+        Ok(match self.config_file() {
+            admin if admin.ends_with(ADMIN_FILE) => Config::from_file(admin)?,
+            _ => Config::from_dir(self.dir())?,
+        })
     }
 
     pub fn config(&self) -> Result<Config> {
-        Ok(self.adjust(Config::from_dir(self.dir())?))
+        Ok(self.adjust(self.read_config()?))
     }
 
     /// For a command that manages the cluster.
@@ -50,7 +63,7 @@ impl Global {
 
     /// For a command that reads as a program would, through the cache.
     pub fn caching_config(&self) -> Result<Config> {
-        Ok(self.with_options(Config::from_dir(self.dir())?))
+        Ok(self.with_options(self.read_config()?))
     }
 
     fn with_options(&self, mut config: Config) -> Config {

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 /// The consistency model of a region, fixed when the region is created.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Model {
     /// Every operation takes effect at one instant within its call.

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
 use dsm_consistency::Name;
@@ -49,8 +49,7 @@ impl Affinity {
 impl Config {
     /// Reads the cluster folder that `$DSM_DIR` names, or else `./.dsm`.
     pub fn discover() -> Result<Self> {
-        let named = std::env::var_os("DSM_DIR").filter(|dir| !dir.is_empty());
-        Self::from_dir(named.map_or_else(|| PathBuf::from(".dsm"), PathBuf::from))
+        Self::from_dir(dsm_wire::config::default_dir())
     }
 
     /// Reads `client.toml` in a cluster folder or a client bundle.

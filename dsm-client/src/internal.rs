@@ -10,9 +10,9 @@ use dsm_wire::{
     Failure, Host, Inbox, Member, MemberChange, MemberRefusal, Purpose, Reply, Request, Status,
 };
 
-use crate::net::{Deadline, Fault, Lane};
+use crate::net::{Deadline, Fault, Lane, Nodes};
 use crate::runtime::Runtime;
-use crate::{Client, Config, Error, Result};
+use crate::{Client, Config, Error, NodeStatus, Result};
 
 /// Connects through the given seams, and does all I/O on the caller's tokio runtime.
 pub async fn connect(config: Config, host: Host) -> Result<Client> {
@@ -55,7 +55,7 @@ pub async fn change_members(
             Ok(Reply::Pending(Some(step))) => step,
             // The leader does not wait for a replica, which may not even know yet that it is one.
             Ok(Reply::Pending(None)) => match &newcomer {
-                Some(name) if is_joining(client, name).await => {
+                Some(name) if is_joining(client, name).await? => {
                     format!("waiting for node {name} to serve")
                 }
                 _ => return Ok(()),
@@ -71,15 +71,23 @@ pub async fn change_members(
     }
 }
 
-/// Whether a member of this name is not known to serve. One that has been removed again never will.
-async fn is_joining(client: &Client, name: &Name) -> bool {
+/// Whether a member has yet to serve. It fails if the member stays out of reach for the timeout.
+async fn is_joining(client: &Client, name: &Name) -> Result<bool> {
     let name = name.clone();
-    let serves_or_left = client.call(|core| async move {
-        let has_left = core.links.nodes.borrow().members().iter().all(|member| member.name != name);
-        Ok(has_left
-            || core.status().await.iter().any(|node| node.name == name.as_str() && node.ready))
+    let is_joining = client.call(|core| async move {
+        let is_linked_or_gone = |nodes: &Nodes| {
+            let is_linked = nodes.linked().any(|(linked, ..)| *linked == name);
+            let is_listed = Member::named(nodes.members(), &name).is_some();
+            (is_linked || !is_listed).then_some(is_listed)
+        };
+        let is_listed = core.links.wait(Deadline::after(core.timeout), is_linked_or_gone).await.ok_or_else(|| {
+            let cause = format!("node {name} is a member now, but does not answer; see that it runs and can be reached from here, and ask again");
+            Error::unanswered(true, cause)
+        })?;
+        let serves = |node: &NodeStatus| node.name == name.as_str() && node.ready;
+        Ok(is_listed && !core.status().await.iter().any(serves))
     });
-    serves_or_left.await != Ok(true)
+    is_joining.await
 }
 
 /// The members, as of the latest commit.

@@ -19,6 +19,13 @@ use crate::text::{look_alike, read_text};
 
 /// The name of a client's config file in a cluster's folder.
 pub const CLIENT_FILE: &str = "client.toml";
+/// The name of an administrator's.
+pub const ADMIN_FILE: &str = "admin.toml";
+
+/// The cluster folder that `$DSM_DIR` names, or else `.dsm`.
+pub fn default_dir() -> PathBuf {
+    std::env::var_os("DSM_DIR").filter(|dir| !dir.is_empty()).unwrap_or(".dsm".into()).into()
+}
 
 /// A config file cannot be used.
 #[derive(Debug, thiserror::Error)]
@@ -150,7 +157,7 @@ pub struct Monitoring {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Tuning {
-    /// The time between the leader's heartbeats. Elections time out after three to six of them.
+    /// The time between the leader's heartbeats. An election starts after eight to ten are missed.
     #[serde(serialize_with = "write_duration", deserialize_with = "read_heartbeat")]
     pub heartbeat: Duration,
     /// How much the write-ahead log grows, at the least, between checkpoints.

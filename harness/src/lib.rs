@@ -1,5 +1,5 @@
-//! Internal to dsm: local clusters, a fault proxy and recorded workloads. The API may change in any
-//! release.
+//! Internal to dsm: cluster folders, local clusters, a fault proxy and workloads. The API may change
+//! in any release.
 //!
 //! | Type | Is |
 //! |---|---|

@@ -95,7 +95,7 @@ struct Admin<'a> {
 impl Admin<'_> {
     async fn add(&self, newcomer: Newcomer, voter: bool) -> Result<()> {
         let (local, name) = (self.local(&newcomer)?, newcomer.name);
-        let known = self.member(&name).and_then(address_of);
+        let known = Member::named(&self.members, &name).and_then(address_of);
         let add = |address| MemberChange::Add { name: name.clone(), address, voter };
         match (local, newcomer.address.or(known)) {
             (Some(node), _) => {
@@ -121,7 +121,7 @@ impl Admin<'_> {
 
     async fn remove(&self, name: Name) -> Result<()> {
         let local = self.folder.node_named(&name);
-        if self.member(&name).is_some() {
+        if Member::named(&self.members, &name).is_some() {
             self.change(MemberChange::Remove { name: name.clone() }).await?;
         } else {
             let is_left_over = local.is_some() || self.folder.listing()?.contains_key(&name);
@@ -143,7 +143,8 @@ impl Admin<'_> {
 
     async fn replace(&self, newcomer: Newcomer) -> Result<()> {
         let (mut local, Newcomer { name, address }) = (self.local(&newcomer)?, newcomer);
-        let member = self.member(&name).filter(|member| member.standing != Standing::Leaving);
+        let member = Member::named(&self.members, &name)
+            .filter(|member| member.standing != Standing::Leaving);
         let member = member.ok_or_else(|| MemberRefusal::Unknown { name: name.clone() })?;
         // A local node may have lost its whole folder, and not just its data.
         if let (None, None, Some(node)) = (local, &address, Node::named(name.as_str()))
@@ -168,12 +169,6 @@ impl Admin<'_> {
             output::note(format_args!("the old data of {node} is now in {aside:?}"));
         }
         self.admit(node, replace).await
-    }
-
-    /// The member of this name; its successor, if it is being replaced.
-    fn member(&self, name: &Name) -> Option<&Member> {
-        let namesakes = self.members.iter().filter(|member| member.name == *name);
-        namesakes.min_by_key(|member| member.standing == Standing::Leaving)
     }
 
     fn local(&self, Newcomer { name, address }: &Newcomer) -> Result<Option<Node>> {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 use dsm_client::{Client, NodeStatus};
 use dsm_harness::{Folder, Lifetime, Node, Processes};
-use dsm_wire::config::{CLIENT_FILE, ClientConfig};
+use dsm_wire::config::ClientConfig;
 use serde::Serialize;
 
 use super::cluster;
@@ -23,11 +23,12 @@ struct Row {
     leader: bool,
     ready: bool,
     voter: bool,
-    term: u64,
-    applied: u64,
+    /// `None` for a node that is not up, and likewise the next three.
+    term: Option<u64>,
+    applied: Option<u64>,
     /// How many entries it has applied fewer than the node that is furthest along.
     lag: Option<u64>,
-    resident_bytes: u64,
+    resident_bytes: Option<u64>,
     problem: Option<String>,
     #[serde(flatten)]
     local: Option<Local>,
@@ -82,7 +83,7 @@ async fn ask(global: &Global, processes: Option<&Processes>) -> Result<Vec<NodeS
             Ok(status?)
         }
         Err(dsm_client::Error::Unavailable { .. }) => {
-            let listed = ClientConfig::load(&global.dir().join(CLIENT_FILE))?.nodes;
+            let listed = ClientConfig::load(&global.config_file())?.nodes;
             let silent = listed.iter().map(|(name, address)| {
                 let mut status = NodeStatus::default();
                 (status.name, status.address) = (name.as_str().into(), address.as_str().into());
@@ -109,10 +110,10 @@ impl Row {
             leader,
             ready,
             voter,
-            term,
-            applied,
+            term: up.then_some(term),
+            applied: up.then_some(applied),
             lag: up.then(|| furthest - applied),
-            resident_bytes,
+            resident_bytes: up.then_some(resident_bytes),
             problem,
             local,
         }
@@ -133,14 +134,10 @@ impl Row {
             self.name.clone(),
             self.address.clone(),
             figure(pid.map(u64::from)),
-            figure(self.up.then_some(self.term)),
-            figure(self.up.then_some(self.applied)),
+            figure(self.term),
+            figure(self.applied),
             figure(self.lag),
-            if self.up {
-                indicatif::BinaryBytes(self.resident_bytes).to_string()
-            } else {
-                "-".into()
-            },
+            self.resident_bytes.map_or("-".into(), |it| indicatif::BinaryBytes(it).to_string()),
             state,
         ]
     }

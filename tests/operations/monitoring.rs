@@ -46,13 +46,13 @@ async fn metrics_follow_the_work_that_a_node_does() -> Result {
     for (name, least) in [
         ("requests_total{kind=\"log_write\"}", 20),
         ("requests_total{kind=\"lock\"}", 2),
-        ("request_seconds_count{kind=\"log_write\"}", 2),
-        ("sync_seconds_count", 20),
+        ("request_duration_seconds_count{kind=\"log_write\"}", 2),
+        ("sync_duration_seconds_count", 20),
         ("lock_wait_seconds_count", 1),
         ("invalidations_total", 1),
         ("leader_changes_total", 3),
         ("resident_bytes", 4096),
-        ("process_memory_bytes", 1 << 20),
+        ("process_resident_memory_bytes", 1 << 20),
         ("sessions", 1),
         ("connections", 1),
     ] {

@@ -37,7 +37,7 @@ impl Collector for Report {
         page.gauge("ready", "Whether /ready succeeds.", why_not_ready(door).is_none().into())?;
         page.gauge("connections", "Clients that are connected.", door.clients() as u64)?;
         if let Some(bytes) = process_memory() {
-            page.gauge("process_memory_bytes", "The resident set of the process.", bytes)?;
+            page.gauge("process_resident_memory_bytes", "The resident set of the process.", bytes)?;
         }
         let Some(node) = door.node() else { return Ok(()) };
         page.add_work(node)?;
@@ -81,11 +81,19 @@ impl Page<'_> {
         let counts = kinds().map(|(kind, (count, _))| (kind, count.clone()));
         self.each(("requests", "kind"), "Requests from clients.", counts)?;
         let times = kinds().map(|(kind, (_, times))| (kind, times.0.clone()));
-        self.each(("request_seconds", "kind"), "The time to answer a sample of them.", times)?;
+        self.each(
+            ("request_duration_seconds", "kind"),
+            "The time to answer a sample of them.",
+            times,
+        )?;
         self.one("request_failures", "Requests that were refused or failed.", &meters.failures)?;
         self.one("lock_wait_seconds", "Waits for a lock or at a barrier.", &meters.lock_waits.0)?;
         self.one("invalidations", "Recalls of leased pages.", &meters.invalidations)?;
-        self.one("sync_seconds", "The time to write and sync the log.", &node.storage.wal.syncs.0)
+        self.one(
+            "sync_duration_seconds",
+            "The time to write and sync the log.",
+            &node.storage.wal.syncs.0,
+        )
     }
 
     fn add_raft(&mut self, node: &Node) -> fmt::Result {
