@@ -113,11 +113,6 @@ impl Memory {
             .map_or(LogIndex(0), |page| page.version)
     }
 
-    /// Whether every page of a range has been written.
-    pub fn holds(&self, range: Range<u64>) -> bool {
-        pages_of(range).all(|page| self.pages.contains_key(&page))
-    }
-
     /// The memory that the written pages take.
     pub fn resident_bytes(&self) -> u64 {
         (self.pages.len() * PAGE_SIZE) as u64

@@ -60,7 +60,7 @@ pub const STUDIES: [Study; 8] = [
     Study {
         name: "failover-matched",
         about: "The write pause after the leader is killed. Both have a heartbeat of 50 ms. dsm's \
-                elections time out after 150 to 300 ms, and etcd's after 250 to 500 ms, the least \
+                elections start after 400 to 500 ms, and etcd's after 250 to 500 ms, the least \
                 that it allows.",
         measure: |lab| Box::pin(peers::failover(lab)),
     },

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::replica::{Authors, Logged};
 use super::{Position, Replica, Stamp, Update, Vector};
-use crate::{Diff, Model, NodeId, PageImage, Refusal};
+use crate::{Diff, Model, NodeId, PageImage, Refusal, pages_of};
 
 /// A part of a replica, small enough for one frame. The same pieces go to checkpoints and to peers.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -23,6 +23,7 @@ enum Part {
         authors: Authors,
     },
     Page(PageImage),
+    /// Some bytes of one page.
     Stamp(Range<u64>, Stamp),
     Logged(Arc<Update>),
 }
@@ -51,7 +52,9 @@ impl Replica {
                 *self = Self { position, trimmed, authors, ..Self::default() }
             }
             Part::Page(page) => self.memory.restore(page)?,
-            Part::Stamp(range, _) if range.is_empty() || !self.memory.holds(range.clone()) => {
+            Part::Stamp(range, _)
+                if range.is_empty() || pages_of(range.clone()).nth(1).is_some() =>
+            {
                 return Err(Refusal::Malformed);
             }
             Part::Stamp(range, stamp) => self.stamps.contest(range, stamp, drop),
