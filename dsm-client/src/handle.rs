@@ -162,11 +162,8 @@ impl Handle {
                 let this = self.clone();
                 |ranges| async move { this.core.read_each(&this.info, ranges, this.deadline()).await }
             };
-            return self
-                .batches
-                .reads
-                .call(self.runtime(), (range, len + Run::OVERHEAD), perform)
-                .await;
+            let read = (range, len + Run::OVERHEAD);
+            return self.batches.reads.call(self.runtime(), read, perform).await;
         }
         let fetch = self.call(|this| async move {
             match &this.info.spec.registers {
@@ -201,11 +198,8 @@ impl Handle {
                 let this = self.clone();
                 |runs| async move { this.core.write_each(&this.info, runs, this.deadline()).await }
             };
-            return self
-                .batches
-                .writes
-                .call(self.runtime(), (run, data.len() + Run::OVERHEAD), perform)
-                .await;
+            let write = (run, data.len() + Run::OVERHEAD);
+            return self.batches.writes.call(self.runtime(), write, perform).await;
         }
         if !self.pipelined {
             return self.call(|this| async move { this.send(run).await }).await;

@@ -25,7 +25,6 @@ use openraft::{Config, SnapshotPolicy};
 pub(crate) use state_machine::Observer;
 
 use crate::NodeError;
-
 use crate::storage::Storage;
 
 /// The payload of an entry, in the form that openraft wants.

@@ -1,6 +1,6 @@
 //! openraft's view of the state machine.
 //!
-//! A snapshot is a clone of the live state, taken whenever a follower needs one. Keeping an old one would
+//! A snapshot is a clone of the live state, taken when a follower needs one. Keeping an old one would
 //! hold a second copy of every page written since.
 
 use std::io;
