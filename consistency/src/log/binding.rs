@@ -7,7 +7,8 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use rangemap::RangeMap;
-use serde::{Deserialize, Serialize};
+use serde::de::Error as _;
+use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::limits::MAX_BINDINGS;
 use crate::{Diff, Feature, LogIndex, Memory, Name, Refusal, RegionInfo, Run};
@@ -20,7 +21,19 @@ const MAX_FRAGMENTS: usize = 4096;
 pub struct Binding {
     pub(super) range: Range<u64>,
     /// Covers every byte that was ever written, so a copy of age zero is all zeros.
+    #[serde(deserialize_with = "read_changes")]
     changed: RangeMap<u64, LogIndex>,
+}
+
+/// The map's own decoder panics on an empty range.
+fn read_changes<'de, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<RangeMap<u64, LogIndex>, D::Error> {
+    let changes = Vec::<(Range<u64>, LogIndex)>::deserialize(deserializer)?;
+    if changes.iter().any(|(range, _)| range.is_empty()) {
+        return Err(D::Error::custom("a binding has a change of no bytes"));
+    }
+    Ok(changes.into_iter().collect())
 }
 
 impl Binding {

@@ -142,6 +142,12 @@ mod tests {
             .collect()
     }
 
+    #[test]
+    fn a_binding_with_an_empty_change_is_called_damage() {
+        let error = decode_checkpoint(b"\x01\x05\x7e\x01;\x00\x08\x01\x02\x02\x03").unwrap_err();
+        assert!(error.to_string().contains("a change of no bytes"), "{error}");
+    }
+
     proptest! {
         #![proptest_config(ProptestConfig { cases: 3000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
 
