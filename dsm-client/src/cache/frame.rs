@@ -56,7 +56,9 @@ impl<const WORDS: usize> Frame<WORDS> {
         if version % 2 == 1 || frame.key() != key {
             return false;
         }
-        if buffer.len() <= WORDS * WORD - start {
+        if buffer.len() == WORD && start.is_multiple_of(WORD) {
+            buffer.copy_from_slice(&frame.word(start));
+        } else if buffer.len() <= WORDS * WORD - start {
             frame.copy_out(start, buffer);
         } else if !frame.read_on(find, key, start, buffer) {
             return false;
@@ -67,6 +69,7 @@ impl<const WORDS: usize> Frame<WORDS> {
 
     /// Copies the rest of this page, and reads the following ones. It breaks the recursion, so that
     /// the one-page case can be inlined and its length folded in.
+    #[cold]
     #[inline(never)]
     fn read_on<'a>(
         &self,
@@ -80,13 +83,18 @@ impl<const WORDS: usize> Frame<WORDS> {
         Self::read(find, key + 1, 0, beyond)
     }
 
+    /// The word that holds byte `at`.
+    #[inline(always)]
+    fn word(&self, at: usize) -> [u8; WORD] {
+        self.words[at / WORD].load(Ordering::Relaxed).to_le_bytes()
+    }
+
     #[inline(always)]
     fn copy_out(&self, start: usize, buffer: &mut [u8]) {
-        let word = |at: usize| self.words[at / WORD].load(Ordering::Relaxed).to_le_bytes();
-        let skip = start % WORD;
-        if skip == 0 && buffer.len() == WORD {
-            return buffer.copy_from_slice(&word(start));
+        if buffer.len() == WORD {
+            std::hint::cold_path();
         }
+        let (word, skip) = (|at| self.word(at), start % WORD);
         let (head, rest) = buffer.split_at_mut(buffer.len().min(WORD - skip));
         head.copy_from_slice(&word(start)[skip..skip + head.len()]);
         let (whole, tail) = rest.as_chunks_mut::<WORD>();

@@ -6,7 +6,8 @@
 
 use std::collections::HashMap;
 
-const MAX_THRESHOLD: u32 = 1024;
+const FIRST_THRESHOLD: u32 = 8;
+const MAX_THRESHOLD: u32 = 2048;
 /// When this many pages are being tracked, the record starts afresh.
 const MAX_TRACKED: usize = 1 << 16;
 
@@ -38,12 +39,20 @@ impl Heat {
     /// The page left the cache without having earned its keep.
     pub(super) fn demote(&mut self, key: u64) {
         let record = self.record(key);
-        *record = Record { misses: 0, threshold: (record.threshold * 4).clamp(8, MAX_THRESHOLD) };
+        *record = Record {
+            misses: 0,
+            threshold: (record.threshold * 4).clamp(FIRST_THRESHOLD, MAX_THRESHOLD),
+        };
     }
 
-    /// The page served well until a write came, so it may return at its next miss.
+    /// The page served well until a write came. That undoes one demotion, and with none left it may
+    /// return at its next miss. Even a busy page has a quiet moment, so one must not undo them all.
     pub(super) fn reward(&mut self, key: u64) {
-        *self.record(key) = Record { misses: MAX_THRESHOLD, threshold: 0 };
+        let record = self.record(key);
+        *record = match record.threshold / 4 {
+            ..FIRST_THRESHOLD => Record { misses: MAX_THRESHOLD, threshold: 0 },
+            threshold => Record { misses: 0, threshold },
+        };
     }
 
     /// The page was evicted, and must prove itself again.

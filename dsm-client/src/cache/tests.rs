@@ -121,6 +121,18 @@ fn a_page_that_is_only_written_is_demoted_and_slow_to_return() {
 }
 
 #[test]
+fn one_long_stay_of_a_leased_page_undoes_only_one_demotion() {
+    let fixture = Fixture::new(Model::Linearizable, 4);
+    let misses_after_a_stay_of = |milliseconds: u64| {
+        fixture.fill(0, 1);
+        fixture.clock.0.fetch_add(milliseconds * 1_000_000, Ordering::Relaxed);
+        fixture.push(Push::Invalidate { region: REGION, pages: vec![PageNumber(0)], serial: None });
+        (1..).find(|_| fixture.miss(0)).unwrap()
+    };
+    assert_eq!([1, 1, 1, 9, 9, 9].map(misses_after_a_stay_of), [8, 32, 128, 32, 8, 1]);
+}
+
+#[test]
 fn the_table_finds_exactly_the_pages_that_are_in_it() {
     let (fixture, mut expected, mut state) =
         (Fixture::new(Model::Sequential, 32), BTreeMap::new(), 1u64);

@@ -43,6 +43,7 @@ impl Stripe {
     pub(super) fn touch(&self, frame: FrameId) {
         let (word, bit) = self.mark(frame);
         if word.load(Relaxed) & bit == 0 {
+            std::hint::cold_path();
             word.fetch_or(bit, Relaxed);
         }
     }
