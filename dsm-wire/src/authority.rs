@@ -1,9 +1,5 @@
 //! The cluster's certificate authority.
 
-use std::fs::OpenOptions;
-use std::io::{self, Write};
-use std::os::unix::fs::OpenOptionsExt;
-use std::path::Path;
 use std::time::{Duration, SystemTime};
 
 use rcgen::{
@@ -26,7 +22,7 @@ pub struct AuthorityError(#[from] rcgen::Error);
 pub struct Issued {
     /// The certificate.
     pub certificate: String,
-    /// The key. Store it with [`write_private`].
+    /// The key. Store it where only its owner can read it.
     pub key: String,
 }
 
@@ -89,11 +85,4 @@ fn params(common_name: &str) -> CertificateParams {
     // A day early, for machines whose clocks are behind.
     (params.not_before, params.not_after) = (now - DAY, now + DAY * VALID_DAYS);
     params
-}
-
-/// Writes a new file that only its owner can read.
-pub fn write_private(path: &Path, text: &str) -> io::Result<()> {
-    let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(path)?;
-    file.write_all(text.as_bytes())?;
-    file.sync_all()
 }

@@ -22,7 +22,7 @@ mod text;
 mod tls;
 pub mod watch;
 
-pub use authority::{Authority, AuthorityError, Issued, write_private};
+pub use authority::{Authority, AuthorityError, Issued};
 pub use channel::{Channel, Closed, PendingReply, Traffic};
 pub use frame::{Allowance, FrameError, Inbox, MAX_FRAME};
 pub use handshake::{

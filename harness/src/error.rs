@@ -29,12 +29,14 @@ pub enum Error {
     Elsewhere { path: PathBuf },
     #[error("there is a cluster in {path:?} already; choose another folder with --dir")]
     ClusterExists { path: PathBuf },
-    #[error("{path:?} is in the way of a new cluster; remove it, or choose another folder")]
+    #[error("{path:?} is in the way of a new cluster; choose another folder with --dir")]
     Occupied { path: PathBuf },
     #[error("{path:?} is in the way of a new bundle; choose another folder")]
     BundleExists { path: PathBuf },
     #[error("{path:?} is not a bundle; name a folder that `dsm certs issue` wrote")]
     NoBundle { path: PathBuf },
+    #[error("{path:?} is a bundle of another cluster; name that cluster's folder with --dir")]
+    ForeignBundle { path: PathBuf },
     #[error("no change of authority is under way; begin with `--phase trust`")]
     NoRotation,
     #[error("{path:?} is not from the new authority yet; run `--phase reissue` first")]

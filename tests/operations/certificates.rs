@@ -1,6 +1,7 @@
 //! `dsm certs`, and what each role may do.
 
 use std::fs;
+use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
 
 use dsm_client::{Client, Config, internal};
 use dsm_consistency::FencingToken;
@@ -8,6 +9,7 @@ use dsm_harness::{Node, PATIENCE, Port, eventually};
 
 use crate::load;
 use crate::operator::{Operator, is_private};
+use crate::shell::Shell;
 use crate::support::{Result, assert_fails};
 
 #[tokio::test]
@@ -106,6 +108,7 @@ async fn a_client_certificate_cannot_act_as_an_admin() -> Result {
 async fn a_bundle_overwrites_nothing_and_only_the_holder_of_the_ca_key_issues_one() -> Result {
     let cluster = Operator::of(1).await?;
     cluster.ok("certs issue --role admin admin").await;
+    cluster.ok("cluster init n1=far.example:7400 --dir other").await;
     let key = fs::read(cluster.shell.path("admin/admin.key"))?;
     for (line, words) in [
         ("certs issue --role admin admin", "in the way"),
@@ -113,10 +116,26 @@ async fn a_bundle_overwrites_nothing_and_only_the_holder_of_the_ca_key_issues_on
         ("certs issue --role client new --dir admin", "ca.key"),
         ("certs rotate --dir admin", "ca.key"),
         ("certs rotate --bundle admin --bundle new", "not a bundle"),
+        ("certs rotate --bundle admin --dir other", "another cluster"),
     ] {
         cluster.run(line).await.fails(2, &[words]);
     }
     assert_eq!(fs::read(cluster.shell.path("admin/admin.key"))?, key);
     assert!(!cluster.shell.path("new").exists());
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_rotation_keeps_each_file_s_owner_and_mode() -> Result {
+    let shell = Shell::new();
+    shell.run("cluster init a=127.0.0.1:1").await.exits(0);
+    let files = ["node.key", "node.pem"].map(|file| shell.path(".dsm/nodes/a").join(file));
+    fs::set_permissions(&files[1], fs::Permissions::from_mode(0o440))?;
+    // It takes root to give the key away; for others, only the mode is put to the test.
+    chown(&files[0], Some(65532), None).ok();
+    let describe = || files.each_ref().map(|it| it.metadata().map(|it| (it.uid(), it.mode())).ok());
+    let before = describe();
+    shell.run("certs rotate").await.exits(0);
+    assert_eq!(describe(), before);
     Ok(())
 }

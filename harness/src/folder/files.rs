@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, fchown};
 use std::path::{Path, PathBuf};
 
 use serde::Serialize;
@@ -28,27 +29,33 @@ pub(super) fn entries(folder: &Path) -> Result<Vec<PathBuf>> {
 }
 
 pub(super) fn replace(path: &Path, text: &str) -> Result<()> {
-    replace_with(path, |draft| {
-        let mut file = File::create_new(draft)?;
-        file.write_all(text.as_bytes())?;
-        file.sync_all()
-    })
+    replace_with(path, text, path.metadata().map_or(0o666, |old| old.mode() & 0o777))
 }
 
 /// For keys, which only their owner may ever be able to read.
 pub(super) fn replace_private(path: &Path, text: &str) -> Result<()> {
-    replace_with(path, |draft| dsm_wire::write_private(draft, text))
+    replace_with(path, text, 0o600)
 }
 
 pub(super) fn write_config(path: &Path, config: &impl Serialize) -> Result<()> {
     replace(path, &toml::to_string(config).map_err(io::Error::other).doing_to("write", path)?)
 }
 
-fn replace_with(path: &Path, create: impl FnOnce(&Path) -> io::Result<()>) -> Result<()> {
+/// The file keeps its owner, and a new one gets its folder's. Otherwise a rotation by root would leave
+/// a node unable to read its key.
+fn replace_with(path: &Path, text: &str, mode: u32) -> Result<()> {
     let draft = path.with_added_extension("new");
     // If one was left behind and cannot be removed, creating it says so.
     fs::remove_file(&draft).ok();
-    create(&draft).doing_to("write", &draft)?;
+    let write = || {
+        let mut file = File::options().write(true).create_new(true).mode(mode).open(&draft)?;
+        let model = path.metadata().or_else(|_| path.with_file_name(".").metadata())?;
+        // Only root may give a file away.
+        fchown(&file, Some(model.uid()), Some(model.gid())).ok();
+        file.write_all(text.as_bytes())?;
+        file.sync_all()
+    };
+    write().doing_to("write", &draft)?;
     rename(&draft, path)
 }
 

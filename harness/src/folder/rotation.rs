@@ -10,12 +10,12 @@
 //! | retire | new | new |
 //!
 //! The new authority waits in `ca-next.key` and `ca-next.pem` until the end. All else that a phase
-//! needs to know is in the certificates themselves, so any phase can be repeated.
+//! needs to know is in the certificates themselves, so one that broke off can be run again.
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 
-use dsm_wire::config::NodeConfig;
+use dsm_wire::config::{ClientConfig, NodeConfig};
 use dsm_wire::{Authority, Fingerprint, Issued, Role};
 
 use super::files::{read_pem, rename, replace, replace_private};
@@ -45,10 +45,31 @@ impl Folder {
             let files = self.node_config(node)?.tls;
             holders.push(Holder { role: Role::Node, name: node.to_string(), files });
         }
-        for bundle in self.bundles()?.iter().chain(bundles) {
-            holders.extend(holders_in(bundle)?);
+        for bundle in self.bundles()? {
+            holders.extend(holders_in(&bundle)?);
+        }
+        for bundle in bundles {
+            let guests = holders_in(bundle)?;
+            if !self.knows(bundle, &guests)? {
+                return Err(Error::ForeignBundle { path: bundle.clone() });
+            }
+            holders.extend(guests);
         }
         Ok(Rotation { folder: self.clone(), holders, _turn: turn })
+    }
+
+    /// Whether a bundle is this cluster's. One that missed a change of authority has only its
+    /// addresses to show for that.
+    fn knows(&self, bundle: &Path, holders: &[Holder]) -> Result<bool> {
+        let (trusted, members) = (read_pem(&self.root.join(TRUSTED))?, self.listing()?);
+        let lists_a_member = |holder: &Holder| {
+            let file = config_file(bundle, holder.role);
+            let listing = ClientConfig::load(&file).map(|it| it.nodes);
+            let listing = listing.or_else(|_| NodeConfig::load(&file).map(|it| it.nodes));
+            listing
+                .is_ok_and(|it| it.iter().any(|(name, address)| members.get(name) == Some(address)))
+        };
+        Ok(holders.iter().all(|holder| holder.is_certified_by(&trusted) || lists_a_member(holder)))
     }
 
     pub(super) fn next_authority(&self) -> Result<Option<Issued>> {
