@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use dsm_client::Client;
 use dsm_client::internal::Backup;
-use dsm_wire::backup::{Item, Writer};
+use dsm_wire::backup::{Item, ReadError, Reader, Writer};
 use indicatif::{HumanBytes, ProgressBar};
 use tempfile::NamedTempFile;
 
@@ -22,7 +22,7 @@ Examples:
   dsm backup monday.dsm
   dsm restore monday.dsm --dir new-cluster")]
 pub struct Args {
-    /// Where to save it. A file that is there is replaced once the backup is whole
+    /// Where to save it. A backup that is there is replaced once the backup is whole
     file: PathBuf,
 }
 
@@ -59,6 +59,14 @@ pub async fn run(global: &Global, Args { file }: Args) -> Result<Exit> {
 
 async fn save(client: &Client, path: &Path) -> Result<Tally> {
     ensure!(path.is_file() || !path.exists(), "{path:?} is not a plain file; choose another name");
+    let is_foreign = |file: File| {
+        file.metadata().is_ok_and(|it| it.len() > 0)
+            && matches!(Reader::new(file), Err(ReadError::Foreign))
+    };
+    ensure!(
+        !File::open(path).is_ok_and(is_foreign),
+        "{path:?} holds something other than a backup; choose another name"
+    );
     let failed = || format!("cannot write {path:?}");
     let folder = std::path::absolute(path).with_context(failed)?.with_file_name(".");
     // It has mode 0600, and is removed if it is dropped.

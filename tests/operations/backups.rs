@@ -168,12 +168,14 @@ async fn a_backup_that_fails_leaves_the_one_before_it_and_no_other_file() -> Res
         cluster.shell.path("impostor/client.toml"),
         cluster.shell.path("impostor/admin.toml"),
     )?;
-    cluster.shell.put("backup", "the one before");
+    let before = file_of(&[Item::End])?;
+    fs::write(cluster.shell.path("backup"), &before)?;
 
     cluster.run("backup backup --dir impostor").await.fails(2, &["role client"]);
     cluster.run("backup impostor").await.fails(2, &["not a plain file"]);
     cluster.run("backup missing/backup").await.fails(2, &["cannot write"]);
-    assert_eq!(fs::read_to_string(cluster.shell.path("backup"))?, "the one before");
+    cluster.run("backup impostor/client.key").await.fails(2, &["other than a backup"]);
+    assert_eq!(fs::read(cluster.shell.path("backup"))?, before);
     assert_eq!(cluster.shell.path("").read_dir()?.count(), 2);
     Ok(())
 }
