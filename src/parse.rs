@@ -1,9 +1,17 @@
 //! The values of arguments, as people write them.
 
+use std::net::SocketAddr;
 use std::time::Duration;
 
-use dsm_wire::config::{Address, AddressError};
+use anyhow::ensure;
+use dsm_consistency::{MODELS, Name};
+use dsm_wire::config::Address;
 use dsm_wire::{ByteSize, ParseSizeError};
+
+/// The help of `--model`.
+pub fn models() -> String {
+    MODELS.map(|model| model.to_string()).join(", ")
+}
 
 /// A size or an offset.
 pub fn size(text: &str) -> Result<u64, ParseSizeError> {
@@ -11,8 +19,24 @@ pub fn size(text: &str) -> Result<u64, ParseSizeError> {
 }
 
 /// A node's `host:port`.
-pub fn address(text: &str) -> Result<Address, AddressError> {
-    text.to_owned().try_into()
+pub fn address(text: &str) -> anyhow::Result<Address> {
+    let address = Address::try_from(text.to_owned())?;
+    ensure!(
+        !address.as_str().parse().is_ok_and(|it: SocketAddr| it.ip().is_unspecified()),
+        "nobody can reach a node at a wildcard address; give its host's, and the wildcard to --listen"
+    );
+    Ok(address)
+}
+
+/// A new node's name.
+pub fn node_name(text: &str) -> anyhow::Result<Name> {
+    ensure!(
+        text.starts_with(char::is_alphanumeric)
+            && text.chars().all(|c| c.is_alphanumeric() || "-_.".contains(c)),
+        "a node's name is also its folder's; begin with a letter or a digit, and use only those, \
+         '-', '_' and '.'"
+    );
+    Ok(text.parse()?)
 }
 
 /// A 64-bit word, in decimal or hexadecimal.

@@ -65,6 +65,11 @@ impl Address {
     pub fn as_str(&self) -> &str {
         &self.0
     }
+
+    /// The port.
+    pub fn port(&self) -> u16 {
+        self.0.rsplit(':').next().and_then(|port| port.parse().ok()).unwrap_or_default()
+    }
 }
 
 impl From<SocketAddr> for Address {
@@ -110,14 +115,19 @@ pub struct TlsFiles {
 #[serde(default, deny_unknown_fields)]
 pub struct NodeLimits {
     /// The memory that pages and cells may take.
+    #[serde(deserialize_with = "read_limit")]
     pub resident_bytes: ByteSize,
     /// How many regions may exist.
+    #[serde(deserialize_with = "read_limit")]
     pub regions: u64,
     /// How many sessions may be open.
+    #[serde(deserialize_with = "read_limit")]
     pub sessions: u64,
     /// How many clients may be connected to this node.
+    #[serde(deserialize_with = "read_limit")]
     pub connections: usize,
     /// How much work, and how many unsent replies, one connection may have queued.
+    #[serde(deserialize_with = "read_limit")]
     pub queued_bytes: ByteSize,
 }
 
@@ -186,34 +196,53 @@ fn read_heartbeat<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration
     sensible.ok_or_else(|| D::Error::custom("give a time from \"10ms\" to \"10s\""))
 }
 
-fn read_path<'de, D: Deserializer<'de>>(deserializer: D) -> Result<PathBuf, D::Error> {
-    match PathBuf::deserialize(deserializer)? {
-        path if path.as_os_str().is_empty() => Err(D::Error::custom("the path is empty")),
-        path if path.starts_with("~") => {
-            Err(D::Error::custom("`~` is not expanded here; write the whole path"))
-        }
+/// Checks a path that is to stand in a config file.
+pub fn check_path(path: PathBuf) -> Result<PathBuf, &'static str> {
+    match path {
+        path if path.as_os_str().is_empty() => Err("the path is empty"),
+        path if path.starts_with("~") => Err("`~` is not expanded here; write the whole path"),
         path => Ok(path),
     }
+}
+
+fn read_path<'de, D: Deserializer<'de>>(deserializer: D) -> Result<PathBuf, D::Error> {
+    check_path(PathBuf::deserialize(deserializer)?).map_err(D::Error::custom)
+}
+
+/// Checks a `[nodes]` table.
+pub fn check_nodes(nodes: &BTreeMap<Name, Address>) -> Result<(), String> {
+    let (most, count) = (SlotSet::CAPACITY, nodes.len());
+    if count == 0 {
+        return Err("list at least one node, like n1 = \"10.0.0.1:7400\"".into());
+    }
+    if count > most {
+        return Err(format!("a cluster has at most {most} nodes, not {count}"));
+    }
+    for (at, (name, address)) in nodes.iter().enumerate() {
+        let mut earlier = nodes.iter().take(at);
+        if let Some((twin, _)) = earlier.find(|(_, it)| it.0.eq_ignore_ascii_case(&address.0)) {
+            return Err(format!(
+                "nodes {twin} and {name} have the same address; give each its own"
+            ));
+        }
+    }
+    Ok(())
 }
 
 fn read_nodes<'de, D: Deserializer<'de>>(
     deserializer: D,
 ) -> Result<BTreeMap<Name, Address>, D::Error> {
-    let nodes = BTreeMap::<Name, Address>::deserialize(deserializer)?;
-    if !(1..=SlotSet::CAPACITY).contains(&nodes.len()) {
-        return Err(D::Error::custom(format!(
-            "list 1 to {} nodes, like n1 = \"10.0.0.1:7400\"",
-            SlotSet::CAPACITY
-        )));
-    }
-    for (at, (name, address)) in nodes.iter().enumerate() {
-        if let Some((twin, _)) = nodes.iter().take(at).find(|(_, other)| *other == address) {
-            return Err(D::Error::custom(format!(
-                "nodes {twin} and {name} have the same address; give each its own"
-            )));
-        }
-    }
-    Ok(nodes)
+    let nodes = BTreeMap::deserialize(deserializer)?;
+    check_nodes(&nodes).map(|()| nodes).map_err(D::Error::custom)
+}
+
+/// People write 0 for "no limit", and it would refuse everything.
+fn read_limit<'de, D: Deserializer<'de>, T>(deserializer: D) -> Result<T, D::Error>
+where
+    T: Deserialize<'de> + Default + PartialEq,
+{
+    let limit = Some(T::deserialize(deserializer)?).filter(|limit| !is_default(limit));
+    limit.ok_or_else(|| D::Error::custom("0 would allow nothing; give a limit, or leave it out"))
 }
 
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {
@@ -277,9 +306,9 @@ impl NodeConfig {
     /// Where the node serves HTTP. Unless the file says otherwise, that is on loopback, at the TCP
     /// port with the number of its UDP port.
     pub fn monitoring_address(&self) -> SocketAddr {
-        let listed = self.nodes.get(&self.name).map_or("", Address::as_str);
-        let own = self.listen.or_else(|| listed.parse().ok());
-        let port = own.map(|own| own.port()).or_else(|| listed.rsplit_once(':')?.1.parse().ok());
+        let listed = self.nodes.get(&self.name);
+        let own = self.listen.or_else(|| listed?.as_str().parse().ok());
+        let port = own.map(|own| own.port()).or(listed.map(Address::port));
         let ip = own.map(|own| own.ip()).filter(IpAddr::is_loopback);
         let default = (ip.unwrap_or(Ipv4Addr::LOCALHOST.into()), port.unwrap_or(0));
         self.monitoring.listen.unwrap_or(default.into())
@@ -368,6 +397,7 @@ mod tests {
             ("b.example:7400", "[::1]:7400", &["same address"]),
             ("name = 'n1'", "name = 'n9'", &["\"n9\"", "does not list"]),
             ("[tls]", "[limits]\nresident_bytes = 'lots'\n[tls]", &["line 7", "\"lots\""]),
+            ("[tls]", "[limits]\nconnections = 0\n[tls]", &["line 7", "allow nothing"]),
             ("[tls]", "[tuning]\nheartbeat = '0s'\n[tls]", &["line 7", "10ms"]),
         ] {
             let message = load(GOOD.replace(from, to).as_bytes()).unwrap_err();

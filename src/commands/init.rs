@@ -3,12 +3,13 @@
 use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
+use clap::builder::{PathBufValueParser, TypedValueParser};
 use dsm_consistency::Name;
 use dsm_harness::{Folder, Listing, Placement};
-use dsm_quorum::SlotSet;
+
 use dsm_wire::Role;
-use dsm_wire::config::Address;
+use dsm_wire::config::{Address, check_nodes, check_path};
 
 use crate::global::Global;
 use crate::{output, parse};
@@ -25,7 +26,7 @@ pub struct Args {
     #[arg(value_name = "NAME=HOST:PORT", required = true, value_parser = node)]
     nodes: Vec<(Name, Address)>,
     /// Where each node keeps its data, on its host [default: data, beside its config file]
-    #[arg(long, value_name = "PATH")]
+    #[arg(long, value_name = "PATH", value_parser = PathBufValueParser::new().try_map(check_path))]
     data_dir: Option<PathBuf>,
     /// What each node listens on [default: its address if all are IPs of one family, else ::]
     #[arg(long, value_name = "IP")]
@@ -38,31 +39,16 @@ pub struct Args {
 fn node(text: &str) -> Result<(Name, Address)> {
     let (name, address) =
         text.split_once('=').context("give a name and an address, like db1=db1.example:7400")?;
-    let (name, address) = (name.trim(), parse::address(address)?);
-    ensure!(
-        name.starts_with(char::is_alphanumeric)
-            && name.chars().all(|c| c.is_alphanumeric() || "-_.".contains(c)),
-        "a node's name is also its folder's; begin with a letter or a digit, and use only those, \
-         '-', '_' and '.'"
-    );
-    ensure!(
-        !address.as_str().parse().is_ok_and(|it: SocketAddr| it.ip().is_unspecified()),
-        "nobody can reach a node at a wildcard address; give its host's, and the wildcard to --listen"
-    );
-    Ok((name.parse()?, address))
+    Ok((parse::node_name(name.trim())?, parse::address(address)?))
 }
 
 fn listing(nodes: Vec<(Name, Address)>) -> Result<Listing> {
-    let (most, mut listing) = (SlotSet::CAPACITY, Listing::new());
-    ensure!(nodes.len() <= most, "a cluster has at most {most} nodes, not {}", nodes.len());
+    let mut listing = Listing::new();
     for (name, address) in nodes {
         ensure!(!listing.contains_key(&name), "node {name} is given twice; give each its own name");
-        let is_same = |other: &Address| other.as_str().eq_ignore_ascii_case(address.as_str());
-        if let Some((twin, _)) = listing.iter().find(|(_, other)| is_same(other)) {
-            bail!("nodes {twin} and {name} have the same address; give each its own");
-        }
         listing.insert(name, address);
     }
+    check_nodes(&listing).map_err(anyhow::Error::msg)?;
     Ok(listing)
 }
 

@@ -46,17 +46,23 @@ enum Route {
 }
 
 pub async fn run(global: &Global, args: Args) -> Result<Exit> {
-    let config = NodeConfig::load(&args.config)?;
+    let config = NodeConfig::load(&args.config);
     if let Some(route) = args.probe {
         let timeout = global.timeout.unwrap_or(PROBE_TIMEOUT);
-        return probe(config.monitoring_address(), route, timeout).await;
+        return probe(config?.monitoring_address(), route, timeout).await;
     }
     let mut interrupts = Interrupts::catch()?;
     let shutdown = async move {
         interrupts.next().await;
     };
-    let Err(error) = dsm_node::run(config, shutdown).await else { return Ok(Exit::Done) };
-    let exit = if error.is_bad_input() { Exit::BadInput } else { Exit::Unavailable };
+    let (exit, error) = match config {
+        Err(error) => (Exit::BadInput, error.to_string()),
+        Ok(config) => match dsm_node::run(config, shutdown).await {
+            Ok(()) => return Ok(Exit::Done),
+            Err(error) if error.is_bad_input() => (Exit::BadInput, error.to_string()),
+            Err(error) => (Exit::Unavailable, error.to_string()),
+        },
+    };
     if args.log_format == logging::Format::Json && tracing::enabled!(tracing::Level::ERROR) {
         tracing::error!("{error}");
         return Ok(exit);

@@ -48,9 +48,7 @@ pub struct CreateArgs {
     /// Its size, up to 1 TiB
     #[arg(long, value_name = "S", value_parser = parse::size)]
     size: u64,
-    /// linearizable, sequential, weak, release, lazy-release, entry, abd, abd-regular, causal,
-    /// causal-memory, pram or slow
-    #[arg(long, value_name = "M", default_value_t)]
+    #[arg(long, value_name = "M", default_value_t, help = parse::models())]
     model: Model,
     /// Let no client cache its pages
     #[arg(long)]

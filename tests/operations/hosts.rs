@@ -194,6 +194,7 @@ async fn a_bad_list_of_nodes_writes_nothing() {
         ("a=0.0.0.0:7400", "--listen"),
         ("../a=h:1", "its folder's"),
         ("=h:1", "its folder's"),
+        ("a=h:1 --data-dir=~/data", "not expanded"),
         ("a=h:1 a=h:2", "twice"),
         ("a=h:1 b=H:1", "same address"),
         (&crowd, "at most 64"),

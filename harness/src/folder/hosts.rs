@@ -34,7 +34,7 @@ pub struct Placement {
 
 impl Placement {
     fn config(&self, name: &Name, nodes: Listing) -> NodeConfig {
-        let port = nodes.get(name).map_or(0, port_of);
+        let port = nodes.get(name).map_or(0, Address::port);
         let listen = self.listen.or_else(|| wildcard_for(&nodes));
         let mut config = node_config(name.clone(), nodes, TRUSTED);
         config.listen = listen.map(|ip| SocketAddr::new(ip, port));
@@ -52,11 +52,6 @@ fn wildcard_for(nodes: &Listing) -> Option<IpAddr> {
     };
     let is_uniform = all_are(SocketAddr::is_ipv4) || all_are(SocketAddr::is_ipv6);
     (!is_uniform).then_some(Ipv6Addr::UNSPECIFIED.into())
-}
-
-fn port_of(address: &Address) -> u16 {
-    let port = address.as_str().rsplit(':').next().and_then(|port| port.parse().ok());
-    port.expect("an address ends with a port")
 }
 
 impl Folder {

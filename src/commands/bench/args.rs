@@ -33,9 +33,7 @@ Examples:
 
 It exits with 1 if the rate was not kept up, and with 3 or 4 if an operation failed.")]
 pub struct Args {
-    /// linearizable, sequential, weak, release, lazy-release, entry, abd, abd-regular, causal,
-    /// causal-memory, pram or slow
-    #[arg(long, value_name = "M", default_value_t)]
+    #[arg(long, value_name = "M", default_value_t, help = parse::models())]
     pub model: Model,
     /// The share of operations that are writes; the rest are reads
     #[arg(long, value_name = "PERCENT", default_value = "50", value_parser = percent)]

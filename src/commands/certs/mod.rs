@@ -72,7 +72,9 @@ fn issue(folder: &Folder, IssueArgs { role, name, address, bundle }: IssueArgs) 
     };
     let path = std::path::absolute(&bundle)?;
     match (role, name, address) {
-        (Role::Node, Some(name), Some(address)) => folder.issue_node(&path, &name, address)?,
+        (Role::Node, Some(name), Some(address)) => {
+            folder.issue_node(&path, &parse::node_name(name.as_str())?, address)?
+        }
         (Role::Node, ..) => bail!("a node's bundle needs --name and --address"),
         (_, _, Some(_)) => bail!("only a node has an address; leave out --address"),
         (_, name, None) => {
