@@ -9,6 +9,7 @@ mod demo;
 mod exit;
 mod global;
 mod interrupt;
+mod local;
 mod logging;
 mod output;
 mod parse;

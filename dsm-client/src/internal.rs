@@ -76,9 +76,9 @@ async fn is_joining(client: &Client, name: &Name) -> Result<bool> {
     let name = name.clone();
     let is_joining = client.call(|core| async move {
         let is_linked_or_gone = |nodes: &Nodes| {
-            let is_linked = nodes.linked().any(|(linked, ..)| *linked == name);
-            let is_listed = Member::named(nodes.members(), &name).is_some();
-            (is_linked || !is_listed).then_some(is_listed)
+            // By id, because the node that it replaces has the same name.
+            let Some(member) = Member::named(nodes.members(), &name) else { return Some(false) };
+            nodes.linked().any(|(_, link, _)| link.id == member.id).then_some(true)
         };
         let is_listed = core.links.wait(Deadline::after(core.timeout), is_linked_or_gone).await.ok_or_else(|| {
             let cause = format!("node {name} is a member now, but does not answer; see that it runs and can be reached from here, and ask again");

@@ -92,7 +92,7 @@ pub struct NodeStatus {
     pub problem: Option<String>,
     /// Whether it is the leader.
     pub leader: bool,
-    /// Whether it is the leader or has heard from the leader lately, and so serves every model.
+    /// Whether it is up to date with a leader and is not leaving, and so serves every model.
     pub ready: bool,
     /// Whether it counts in elections and commits.
     pub voter: bool,
@@ -100,8 +100,6 @@ pub struct NodeStatus {
     pub term: u64,
     /// The index of the last log entry that it has applied.
     pub applied: u64,
-    /// The index of the last log entry that it has dropped. A peer behind this needs a snapshot.
-    pub trimmed: u64,
     /// The memory that its pages and cells take.
     pub resident_bytes: u64,
 }

@@ -8,6 +8,7 @@ use std::io::{Read, Seek, SeekFrom};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus};
+use std::time::Duration;
 
 use dsm_client::{Client, NodeStatus};
 use parking_lot::Mutex;
@@ -17,10 +18,11 @@ use rustix::process::{Signal, kill_process};
 use crate::error::Doing;
 use crate::janitor::Janitor;
 use crate::pid_file::{PidFile, is_paused};
-use crate::{Error, Folder, Node, Result, eventually, wait_for};
+use crate::{Error, Folder, Node, PATIENCE, Result, eventually, wait_for, wait_for_within};
 
 const TAIL_BYTES: u64 = 4096;
 const TAIL_LINES: usize = 10;
+const ALL_SERVE: &str = "every node to serve";
 
 /// How long the nodes that a [`Processes`] starts may live.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -143,15 +145,21 @@ impl Processes {
 
     /// Waits until there is a leader and every node follows it. Fails at once if a node stops.
     pub async fn serving(&self) -> Result<()> {
+        self.serving_within(PATIENCE).await
+    }
+
+    /// As [`Processes::serving`], with a deadline of the caller's.
+    pub async fn serving_within(&self, patience: Duration) -> Result<()> {
         let (nodes, config) = (self.folder.nodes()?, self.folder.client_config()?);
         let serves = |status: &[NodeStatus], node: &Node| {
             status.iter().any(|it| it.ready && it.name == node.to_string())
         };
         let all_serve = async {
-            let client = Client::connect(config.timeout(crate::PATIENCE)).await?;
-            let served = eventually("every node to serve", async || {
-                let status = client.status().await.unwrap_or_default();
-                status.iter().any(|it| it.leader) && nodes.iter().all(|node| serves(&status, node))
+            let client = Client::connect(config.timeout(patience.max(PATIENCE))).await?;
+            let served = wait_for_within(patience, ALL_SERVE, async || {
+                let status = client.status().await.ok()?;
+                let all = nodes.iter().all(|node| serves(&status, node));
+                (all && status.iter().any(|it| it.leader)).then_some(())
             });
             let served = served.await;
             client.close().await;
@@ -160,7 +168,9 @@ impl Processes {
         let first_stopped = async || nodes.iter().copied().find(|&node| self.pid(node).is_none());
         tokio::select! {
             biased;
-            Ok(node) = wait_for("a node to stop", first_stopped) => Err(self.obituary(node).await),
+            stopped = wait_for_within(patience, ALL_SERVE, first_stopped) => {
+                Err(self.obituary(stopped?).await)
+            }
             served = all_serve => served,
         }
     }

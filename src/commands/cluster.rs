@@ -1,9 +1,9 @@
-//! `dsm cluster`, and the starting and stopping of nodes on this machine.
+//! `dsm cluster`.
 
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use dsm_harness::{Folder, Lifetime, Node, PATIENCE, Plan, Port, Processes, Site};
 use futures::future::try_join_all;
 
@@ -11,11 +11,10 @@ use super::{init, status};
 use crate::exit::Exit;
 use crate::global::Global;
 use crate::interrupt::Interrupts;
+use crate::local::{processes, stop_node};
 use crate::output;
 
 const DEFAULT_NODES: u8 = 3;
-/// How long a node has to shut down before it is killed.
-const GRACE: Duration = Duration::from_secs(10);
 const WATCH_INTERVAL: Duration = Duration::from_millis(200);
 
 #[derive(Debug, clap::Subcommand)]
@@ -68,14 +67,6 @@ pub async fn run(global: &Global, command: Command) -> Result<Exit> {
     Ok(Exit::Done)
 }
 
-pub(super) fn processes(folder: Folder, lifetime: Lifetime) -> Result<Processes> {
-    Ok(Processes::new(&this_program()?, folder, lifetime)?)
-}
-
-pub fn this_program() -> Result<std::path::PathBuf> {
-    std::env::current_exe().context("cannot find this program's own file")
-}
-
 async fn up(global: &Global, nodes: Option<u8>, detach: bool) -> Result<()> {
     let mut interrupts = Interrupts::catch()?;
     let (folder, ports) = open_or_create(&global.dir(), nodes)?;
@@ -121,15 +112,15 @@ fn open_or_create(dir: &Path, nodes: Option<u8>) -> Result<(Folder, Vec<Port>)> 
 }
 
 async fn serving(processes: &Processes, patience: Duration) -> Result<()> {
-    match tokio::time::timeout(patience, processes.serving()).await {
-        Err(_) | Ok(Err(dsm_harness::Error::Timeout { .. })) => {
+    match processes.serving_within(patience).await {
+        Err(dsm_harness::Error::Timeout { .. }) => {
             bail!(Exit::Unavailable.because(format!(
                 "not every node came to serve in time; see `dsm cluster status`, and each node's \
                  node.log under {:?}",
                 processes.folder().path()
             )))
         }
-        Ok(served) => Ok(served?),
+        served => Ok(served?),
     }
 }
 
@@ -164,14 +155,6 @@ async fn stop(processes: &Processes, nodes: &[Node]) -> Result<()> {
         stopped => output::note(format_args!("Stopped {}.", list(stopped))),
     }
     Ok(())
-}
-
-/// Says whether the node was running.
-pub(super) async fn stop_node(processes: &Processes, node: Node) -> Result<bool> {
-    Ok(match tokio::time::timeout(GRACE, processes.stop(node)).await {
-        Ok(stopped) => stopped?,
-        Err(_) => processes.kill(node).await?,
-    })
 }
 
 fn list(nodes: &[Node]) -> String {

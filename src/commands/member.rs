@@ -4,19 +4,19 @@
 //! after the files and processes of the nodes in the cluster's folder. Each step first looks at
 //! what there is, so a command that was interrupted can be run again.
 
+use std::io::ErrorKind;
 use std::net::SocketAddr;
 
 use anyhow::{Context, Result, ensure};
-use dsm_client::{Client, internal};
+use dsm_client::{Client, Error, internal};
 use dsm_consistency::Name;
 use dsm_harness::{Folder, Lifetime, Node, Port, Processes};
 use dsm_wire::config::Address;
 use dsm_wire::{Member, MemberChange, MemberRefusal, Standing};
 
-use super::cluster;
 use crate::exit::Exit;
 use crate::global::{Global, with_client};
-use crate::{output, parse};
+use crate::{local, output, parse};
 
 #[derive(Debug, clap::Subcommand)]
 #[command(after_help = "\
@@ -63,7 +63,7 @@ pub struct Newcomer {
 
 pub async fn run(global: &Global, command: Command) -> Result<Exit> {
     let config = global.admin_config()?;
-    let processes = cluster::processes(Folder::at(&global.dir())?, Lifetime::Detached)?;
+    let processes = local::processes(Folder::at(&global.dir())?, Lifetime::Detached)?;
     with_client(config, async |client| {
         // With no leader this fails, before any file or process is touched.
         let members = internal::members(client).await?;
@@ -114,7 +114,11 @@ impl Admin<'_> {
                 })?;
                 let port = Port::reserve()?;
                 self.write_files(node, port.address())?;
-                self.admit(node, add(port.address().into())).await
+                let undo = || {
+                    let aside = self.folder.set_node_aside(node)?;
+                    Ok(format!("{node} was not added, and its files are now in {aside:?}"))
+                };
+                self.admit_or_undo(node, add(port.address().into()), undo).await
             }
         }
     }
@@ -133,7 +137,7 @@ impl Admin<'_> {
         }
         let Some(node) = local else { return Ok(()) };
         let set_aside = async {
-            cluster::stop_node(self.processes, node).await?;
+            local::stop_node(self.processes, node).await?;
             anyhow::Ok(self.folder.set_node_aside(node)?)
         };
         let aside = set_aside.await.with_context(|| unfinished("the node's files are in place"))?;
@@ -164,11 +168,16 @@ impl Admin<'_> {
             ));
             return self.change(replace).await;
         }
-        cluster::stop_node(self.processes, node).await?;
-        if let Some(aside) = self.folder.set_data_aside(node)? {
-            output::note(format_args!("the old data of {node} is now in {aside:?}"));
-        }
-        self.admit(node, replace).await
+        local::stop_node(self.processes, node).await?;
+        let Some(aside) = self.folder.set_data_aside(node)? else {
+            return self.admit(node, replace).await;
+        };
+        output::note(format_args!("the old data of {node} is now in {aside:?}"));
+        let undo = || {
+            self.folder.put_data_back(node, &aside)?;
+            Ok(format!("{node} has its data back, and is not running"))
+        };
+        self.admit_or_undo(node, replace, undo).await
     }
 
     fn local(&self, Newcomer { name, address }: &Newcomer) -> Result<Option<Node>> {
@@ -208,6 +217,27 @@ impl Admin<'_> {
         })
     }
 
+    /// As [`Admin::admit`]. If the leader refuses, the node is stopped, and `undo` puts its files
+    /// back as they were and says so.
+    async fn admit_or_undo(
+        &self,
+        node: Node,
+        change: MemberChange,
+        undo: impl FnOnce() -> Result<String>,
+    ) -> Result<()> {
+        let Err(error) = self.admit(node, change).await else { return Ok(()) };
+        let refusal = match error.downcast_ref() {
+            Some(refusal @ (Error::InvalidInput { .. } | Error::Denied { .. }))
+                if self.processes.pid(node).is_some() =>
+            {
+                refusal.clone()
+            }
+            _ => return Err(error),
+        };
+        local::stop_node(self.processes, node).await?;
+        Err(refusal).context(undo()?)
+    }
+
     async fn change(&self, change: MemberChange) -> Result<()> {
         Ok(internal::change_members(self.client, change, |step| output::note(step)).await?)
     }
@@ -215,7 +245,15 @@ impl Admin<'_> {
     async fn list_members(&self) -> Result<()> {
         let members = internal::members(self.client).await?;
         let entry = |member: &Member| Some((member.name.clone(), address_of(member)?));
-        self.folder.list(members.iter().filter_map(entry))?;
+        match self.folder.list(members.iter().filter_map(entry)) {
+            // A mounted secret. Its clients learn of the members from any node that it lists.
+            Err(dsm_harness::Error::File { error, .. })
+                if error.kind() == ErrorKind::ReadOnlyFilesystem =>
+            {
+                output::note("The config files are read-only, and still list the former members.");
+            }
+            listed => listed?,
+        }
         let describe = |member: &Member| {
             format!("{}{}", member.name.as_str(), if member.voter { "" } else { " (replica)" })
         };

@@ -1,19 +1,14 @@
 //! `dsm cluster status`: what the nodes say of themselves, and what their folder says of them.
 
-use std::time::Duration;
-
 use anyhow::Result;
 use dsm_client::{Client, NodeStatus};
 use dsm_harness::{Folder, Lifetime, Node, Processes};
 use dsm_wire::config::ClientConfig;
 use serde::Serialize;
 
-use super::cluster;
 use crate::global::Global;
+use crate::local::{self, GLANCE};
 use crate::output;
-
-/// How long to look for nodes that were started by hand, when no pid file shows any.
-pub const GLANCE: Duration = Duration::from_secs(1);
 
 #[derive(Debug, Serialize)]
 struct Row {
@@ -22,10 +17,11 @@ struct Row {
     up: bool,
     leader: bool,
     ready: bool,
-    voter: bool,
+    /// `None` if no node is up to say.
+    voter: Option<bool>,
     /// `None` for a node that is not up, and likewise the next three.
     term: Option<u64>,
-    applied: Option<u64>,
+    applied_index: Option<u64>,
     /// How many entries it has applied fewer than the node that is furthest along.
     lag: Option<u64>,
     resident_bytes: Option<u64>,
@@ -42,9 +38,9 @@ struct Local {
 
 pub async fn print(global: &Global, json: bool) -> Result<()> {
     let folder = Folder::open(&global.dir()).ok();
-    let processes = folder.map(|it| cluster::processes(it, Lifetime::Detached)).transpose()?;
+    let processes = folder.map(|it| local::processes(it, Lifetime::Detached)).transpose()?;
     let nodes = ask(global, processes.as_ref()).await?;
-    let furthest = nodes.iter().map(|node| node.applied).max().unwrap_or(0);
+    let furthest = nodes.iter().filter(|node| node.up).map(|node| node.applied).max();
     let row = |status| Row::new(status, furthest, processes.as_ref());
     let rows: Vec<Row> = nodes.into_iter().map(row).collect();
     if json {
@@ -59,7 +55,7 @@ pub async fn print(global: &Global, json: bool) -> Result<()> {
 
 /// The cluster's state in a word, and what that word rests on.
 fn health(rows: &[Row]) -> (&'static str, String) {
-    let voters = || rows.iter().filter(|row| row.voter);
+    let voters = || rows.iter().filter(|row| row.voter == Some(true));
     let (ready, all) = (voters().filter(|row| row.ready).count(), voters().count());
     if rows.iter().all(|row| !row.leader) {
         return ("unavailable", "there is no leader".into());
@@ -82,7 +78,8 @@ async fn ask(global: &Global, processes: Option<&Processes>) -> Result<Vec<NodeS
             client.close().await;
             Ok(status?)
         }
-        Err(dsm_client::Error::Unavailable { .. }) => {
+        Err(silence @ dsm_client::Error::Unavailable { .. }) => {
+            output::note(silence);
             let listed = ClientConfig::load(&global.config_file())?.nodes;
             let silent = listed.iter().map(|(name, address)| {
                 let mut status = NodeStatus::default();
@@ -96,7 +93,7 @@ async fn ask(global: &Global, processes: Option<&Processes>) -> Result<Vec<NodeS
 }
 
 impl Row {
-    fn new(status: NodeStatus, furthest: u64, processes: Option<&Processes>) -> Self {
+    fn new(status: NodeStatus, furthest: Option<u64>, processes: Option<&Processes>) -> Self {
         let NodeStatus { up, leader, ready, voter, term, applied, resident_bytes, .. } = status;
         let NodeStatus { name, address, problem, .. } = status;
         let local = processes.zip(Node::named(&name)).map(|(processes, node)| Local {
@@ -109,10 +106,10 @@ impl Row {
             up,
             leader,
             ready,
-            voter,
+            voter: furthest.map(|_| voter),
             term: up.then_some(term),
-            applied: up.then_some(applied),
-            lag: up.then(|| furthest - applied),
+            applied_index: up.then_some(applied),
+            lag: furthest.filter(|_| up).map(|furthest| furthest - applied),
             resident_bytes: up.then_some(resident_bytes),
             problem,
             local,
@@ -123,9 +120,9 @@ impl Row {
         let pid = self.local.as_ref().and_then(|local| local.pid);
         let state = match self {
             Self { leader: true, .. } => "leader".into(),
-            Self { ready: true, voter: false, .. } => "replica".into(),
+            Self { ready: true, voter: Some(false), .. } => "replica".into(),
             Self { ready: true, .. } => "follower".into(),
-            Self { up: true, .. } => "up, with no leader".into(),
+            Self { up: true, .. } => "up, but leaving or with no leader".into(),
             Self { problem: Some(problem), .. } => format!("down: {problem}"),
             _ => "down".into(),
         };
@@ -135,7 +132,7 @@ impl Row {
             self.address.clone(),
             figure(pid.map(u64::from)),
             figure(self.term),
-            figure(self.applied),
+            figure(self.applied_index),
             figure(self.lag),
             self.resident_bytes.map_or("-".into(), |it| indicatif::BinaryBytes(it).to_string()),
             state,

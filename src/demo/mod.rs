@@ -10,9 +10,9 @@ mod litmus;
 use anyhow::Result;
 use dsm_harness::{Cluster, ClusterBuilder};
 
-use crate::commands::cluster::this_program;
 use crate::exit::Exit;
 use crate::interrupt::Interrupts;
+use crate::local::this_program;
 
 #[derive(Debug, clap::Subcommand)]
 #[command(after_help = "\

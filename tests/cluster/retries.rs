@@ -9,8 +9,8 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 use crate::support::{
-    Result, User, builder, fill_log, kill_all, small_log, start, start_all, start_with, wait_until,
-    while_pending,
+    Result, User, builder, fill_log, kept_logs, kill_all, small_log, start, start_all, start_with,
+    wait_until, while_pending,
 };
 
 #[tokio::test]
@@ -46,7 +46,11 @@ async fn a_node_that_got_an_addition_in_a_snapshot_answers_its_retry() -> Result
     other.fetch_add(0, 10).await?;
     fill_log(&cluster).await?;
     cluster.start(laggard).await?;
-    wait_until(&cluster, laggard, "has a snapshot", |status| status.trimmed > 0).await?;
+    let has_a_snapshot = async || {
+        let logs = kept_logs(&other.client).await.unwrap_or_default();
+        logs.get(&laggard.name()).is_some_and(|log| log.start > 0)
+    };
+    eventually("the laggard to have a snapshot", has_a_snapshot).await?;
     let leader = cluster.leader().await?;
     cluster.kill(if leader == laggard { cluster.peers_of(laggard)[0] } else { leader }).await?;
     cluster.proxy().restore(laggard, adder.party);

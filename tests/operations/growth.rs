@@ -7,7 +7,8 @@ use dsm_wire::ByteSize;
 
 use crate::operator::{connect, open_at};
 use crate::support::{
-    CALM_ELECTION_TIMEOUT, DSM, PAGE, Result, User, builder, small_log, start_with, status_of,
+    CALM_ELECTION_TIMEOUT, DSM, PAGE, Result, User, builder, kept_logs, small_log, start_with,
+    status_of,
 };
 
 /// What a data directory holds. Each checkpoint begins a new segment of the write-ahead log.
@@ -62,8 +63,8 @@ async fn disk_and_memory_level_off_with_a_node_down(model: Model) -> Result {
         let status = status_of(&cluster, node).await?;
         assert!(status.resident_bytes < 2 * PAGE, "{status:?}");
         let is_trimmed = async || {
-            let mut nodes = client.status().await.unwrap_or_default().into_iter();
-            nodes.any(|it| it.up && it.name == status.name && it.applied - it.trimmed < 2 * ROUNDS)
+            let logs = kept_logs(&client).await.unwrap_or_default();
+            logs.get(&node.name()).is_some_and(|log| log.end - log.start < 2 * ROUNDS)
         };
         eventually("the log in memory to be short", is_trimmed).await?;
     }

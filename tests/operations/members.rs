@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use dsm_client::Model::Sequential;
 use dsm_client::{Client, internal};
-use dsm_harness::{ENGINES, Node, PATIENCE, eventually};
+use dsm_harness::{ENGINES, Node, PATIENCE, Port, eventually};
 use dsm_wire::MemberChange;
 use dsm_wire::config::{CLIENT_FILE, ClientConfig};
 use rustix::process::Signal;
@@ -174,4 +174,34 @@ async fn a_replica_that_is_removed_as_soon_as_it_was_added_stops() -> Result {
         internal::change_members(&admin, change, |_| {}).await?;
     }
     Ok(eventually("the node to stop", async || cluster.pid(node).is_none()).await?)
+}
+
+#[tokio::test]
+async fn replacing_a_live_replica_waits_for_its_successor() -> Result {
+    let (cluster, port) = (Operator::of(1).await?, Port::reserve()?);
+    let (name, address) = (Node(2).name(), port.address());
+    cluster.ok("member add n2 --replica").await;
+    cluster.ok(&format!("certs issue --role node --name n2 --address {address} heir")).await;
+    let mut heir = cluster.shell.spawn("node --config heir/node.toml");
+    heir.says("started").await;
+
+    let admin = Client::connect(cluster.folder().admin_config()?.timeout(PATIENCE)).await?;
+    let replace = MemberChange::Replace { name, address: Some(address.into()) };
+    internal::change_members(&admin, replace, |_| {}).await?;
+    let status = admin.status().await?.remove(1);
+    assert!(status.ready && status.address == address.to_string(), "{status:?}");
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_replacement_that_is_refused_gives_the_node_its_data_back() -> Result {
+    let cluster = Operator::of(3).await?;
+    cluster.ok("region create tiles --size 64 --model abd --quorum grid:n1,n2/n3").await;
+    cluster.ok("write tiles 8 --u64 5").await;
+    cluster.kill(Node(3)).await?;
+    cluster.run("member replace n3").await.fails(2, &["could not be moved", "has its data back"]);
+
+    cluster.start(Node(3)).await?;
+    assert_eq!(cluster.ok("read tiles 8 --u64").await, "5\n");
+    Ok(())
 }

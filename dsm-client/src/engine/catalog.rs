@@ -193,7 +193,8 @@ impl Core {
         let mut nodes: Vec<NodeStatus> =
             answers.into_iter().map(|(name, answer)| self.status_of(&name, answer)).collect();
         // A deposed leader may not know it yet.
-        let latest = nodes.iter().filter(|node| node.ready).map(|node| node.term).max();
+        let latest =
+            nodes.iter().filter(|node| node.ready || node.leader).map(|node| node.term).max();
         nodes.iter_mut().for_each(|node| node.leader &= Some(node.term) == latest);
         nodes
     }
@@ -215,10 +216,10 @@ impl Core {
         NodeStatus {
             up: true,
             leader: status.view.leader == Some(id),
-            ready: status.view.leader.is_some(),
+            ready: status.view.leader.is_some() && status.view.staying().any(|it| it.id == id),
             term: status.view.term.0,
             applied: status.applied.0,
-            trimmed: status.trimmed.0,
+
             resident_bytes: status.resident_bytes,
             ..listed
         }

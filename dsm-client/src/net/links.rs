@@ -297,12 +297,15 @@ impl Links {
                     Node { address: address.clone(), link: Some(link.clone()), view, problem: None }
             });
         };
-        // There is one link for each name, so it goes over to a replacement once that votes.
+        // There is one link for each name, so it goes over to a replacement once that has its part.
         let is_replaced = |nodes: &Nodes| {
             let namesakes = || nodes.members().iter().filter(|member| member.name == *name);
             let is_leaving =
                 namesakes().any(|member| member.id == id && member.standing == Standing::Leaving);
-            (is_leaving && namesakes().any(|member| member.id != id && member.voter)).then_some(())
+            let is_in_place =
+                |member: &Member| member.voter || member.standing == Standing::Replica;
+            (is_leaving && namesakes().any(|member| member.id != id && is_in_place(member)))
+                .then_some(())
         };
         let ended = tokio::select! {
             biased;

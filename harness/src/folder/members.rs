@@ -1,12 +1,12 @@
 //! Keeping a folder in step with the cluster's members. Nothing here deletes any data.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use dsm_consistency::Name;
 use dsm_wire::Role;
 use dsm_wire::config::{Address, ClientConfig, NodeConfig};
 
-use super::files::set_aside;
+use super::files::{rename, set_aside};
 use super::listing::write_listing;
 use super::{Folder, Listing, config_file, node_config};
 use crate::{Error, Node, Result};
@@ -73,6 +73,13 @@ impl Folder {
     pub fn set_data_aside(&self, node: Node) -> Result<Option<PathBuf>> {
         let data = self.data_dir(node);
         data.exists().then(|| set_aside(&data, "old")).transpose()
+    }
+
+    /// Undoes [`Folder::set_data_aside`]. What the node has written since is set aside in its turn.
+    pub fn put_data_back(&self, node: Node, aside: &Path) -> Result<()> {
+        let data = self.data_dir(node);
+        data.exists().then(|| set_aside(&data, "unused")).transpose()?;
+        rename(aside, &data)
     }
 
     /// Takes a stopped node out of the cluster's folder, and returns where its files are now.

@@ -15,7 +15,7 @@ const PERCENTILES: [f64; 5] = [50.0, 90.0, 99.0, 99.9, 100.0];
 #[derive(Serialize)]
 struct Report {
     model: String,
-    seconds: f64,
+    duration_ms: f64,
     operations: u64,
     per_second: f64,
     errors: u64,
@@ -56,7 +56,7 @@ impl Figures {
 pub fn print(args: &Args, found: &Measurement<Error>) -> Result<()> {
     let report = Report {
         model: args.model.to_string(),
-        seconds: found.elapsed.as_secs_f64(),
+        duration_ms: found.elapsed.as_micros() as f64 / 1e3,
         operations: found.reads.count() + found.writes.count(),
         per_second: found.rate(),
         errors: found.failures.as_ref().map_or(0, |failures| failures.count),
@@ -71,7 +71,7 @@ pub fn print(args: &Args, found: &Measurement<Error>) -> Result<()> {
         "{}: {} operations a second for {:.1} s, with {} errors\n",
         report.model,
         output::count(report.per_second.round() as u64),
-        report.seconds,
+        found.elapsed.as_secs_f64(),
         output::count(report.errors)
     ))?;
     let head = ["", "COUNT", "PER SECOND", "MEDIAN", "90%", "99%", "99.9%", "MAX"];

@@ -8,10 +8,9 @@ use dsm_client::{Client, internal};
 use dsm_consistency::Name;
 use dsm_harness::{Folder, Lifetime, PATIENCE, Processes, Rotation};
 
-use crate::commands::cluster;
-use crate::commands::status::GLANCE;
 use crate::exit::Exit;
 use crate::global::{Global, with_client};
+use crate::local::{self, GLANCE};
 use crate::output;
 
 const POLL: Duration = Duration::from_millis(100);
@@ -63,7 +62,7 @@ pub async fn run(global: &Global, folder: Folder, Args { ca, phase, bundles }: A
         bundles.iter().map(std::path::absolute).collect::<Result<_, _>>()?;
     let rotation = folder.rotation(&bundles)?;
     let kept = folder.bundles()?;
-    let processes = cluster::processes(folder, Lifetime::Detached)?;
+    let processes = local::processes(folder, Lifetime::Detached)?;
     let rotator = Rotator { global, rotation, processes };
     match (ca, phase) {
         (false, _) => {
@@ -119,6 +118,8 @@ impl Rotator<'_> {
                 self.taken_up(Scope::All).await?;
                 output::note("retiring the old authority");
                 self.rotation.retire()?;
+                let done = "the files are final, so do not run it again";
+                return self.taken_up(Scope::Local).await.context(done);
             }
         }
         self.taken_up(Scope::Local).await
@@ -159,8 +160,7 @@ impl Rotator<'_> {
             {
                 Ok(())
             }
-            waited => waited
-                .context(Exit::Unknown.because("the rotation is unfinished, and can be run again")),
+            waited => waited.context(Exit::Unknown.because("the rotation is unfinished")),
         }
     }
 

@@ -56,7 +56,8 @@ pub fn print_json(run: &Run) -> Result<()> {
     let millis = |time: Duration| time.as_micros() as f64 / 1e3;
     let latency = |access| {
         let Latency { median, p99, max } = run.latency(access);
-        json!({ "median": millis(median), "p99": millis(p99), "max": millis(max) })
+        let [median, p99, max] = [median, p99, max].map(|time| time.as_nanos() as f64 / 1e3);
+        json!({ "p50_us": median, "p99_us": p99, "max_us": max })
     };
     output::line(json!({
         "linearizable": run.verdict == Verdict::Valid,
@@ -71,7 +72,7 @@ pub fn print_json(run: &Run) -> Result<()> {
         "faults": run.strikes.len(),
         "longest_pause_ms": millis(run.longest_pause()),
         "recovery_ms": run.recovery().map(millis),
-        "read_latency_ms": latency(Access::Read),
-        "write_latency_ms": latency(Access::Write),
+        "reads": latency(Access::Read),
+        "writes": latency(Access::Write),
     }))
 }

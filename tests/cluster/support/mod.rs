@@ -8,8 +8,8 @@ mod wire;
 use std::pin::Pin;
 
 pub use nodes::{
-    CALM_ELECTION_TIMEOUT, DSM, builder, fill_log, kill_all, small_log, start, start_all,
-    start_alone, start_calm, start_direct, start_with, status_of, wait_until,
+    CALM_ELECTION_TIMEOUT, DSM, builder, fill_log, kept_logs, kill_all, small_log, start,
+    start_all, start_alone, start_calm, start_direct, start_with, status_of, wait_until,
 };
 pub use user::{PAGE, SESSION, User};
 pub use wire::dial;

@@ -1,9 +1,12 @@
 //! Starting clusters, and bringing their nodes into a given state.
 
+use std::collections::BTreeMap;
 use std::io::Write;
+use std::ops::Range;
 use std::time::Duration;
 
-use dsm_client::{Model, NodeStatus};
+use dsm_client::{Client, Model, NodeStatus, internal};
+use dsm_consistency::Name;
 use dsm_harness::{Cluster, ClusterBuilder, Node, wait_for};
 use dsm_wire::ByteSize;
 use dsm_wire::config::Tuning;
@@ -90,6 +93,12 @@ pub fn small_log(tuning: &mut Tuning) {
     (tuning.log_bytes, tuning.checkpoint_bytes) = (ByteSize(SMALL_LOG), ByteSize(SMALL_LOG));
 }
 
+/// For each node that is up, the last entry that it has trimmed and the last that it has applied.
+pub async fn kept_logs(client: &Client) -> dsm_client::Result<BTreeMap<Name, Range<u64>>> {
+    let reports = internal::node_reports(client).await?.into_iter();
+    Ok(reports.filter_map(|(name, it)| it.map(|it| (name, it.trimmed.0..it.applied.0))).collect())
+}
+
 /// Writes to a region of its own until no node that is up has the entries logged so far. The
 /// cluster must have a [`small_log`].
 pub async fn fill_log(cluster: &Cluster) -> Result {
@@ -100,8 +109,12 @@ pub async fn fill_log(cluster: &Cluster) -> Result {
         for _ in 0..16 {
             filler.write(0, &[1; SMALL_LOG as usize]).await.ok()?;
         }
-        let status = user.client.status().await.ok()?;
-        status.iter().all(|node| !node.up || Some(node.trimmed) > so_far).then_some(())
+        kept_logs(&user.client)
+            .await
+            .ok()?
+            .values()
+            .all(|log| Some(log.start) > so_far)
+            .then_some(())
     };
     Ok(wait_for("the logs to be trimmed", fill).await?)
 }
