@@ -9,7 +9,6 @@
 //! If the members have changed meanwhile, the two quorums may be disjoint. But then the voters share
 //! a node with a quorum that committed the change, which was later than the grant.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
@@ -19,13 +18,13 @@ use dsm_wire::Clock;
 /// The latest moment at which this node, or one that voted for it, may have vouched for a lease.
 #[derive(Debug)]
 pub(crate) struct Horizon {
-    clock: Arc<dyn Clock>,
+    clock: Clock,
     at: AtomicU64,
 }
 
 impl Horizon {
     /// A node that has just started may have vouched for one an instant before.
-    pub(crate) fn new(clock: Arc<dyn Clock>) -> Self {
+    pub(crate) fn new(clock: Clock) -> Self {
         Self { at: clock.now().0.into(), clock }
     }
 
@@ -51,26 +50,17 @@ impl Horizon {
 
 #[cfg(test)]
 mod tests {
+    use std::sync::Arc;
+
+    use dsm_wire::ManualClock;
+
     use super::*;
-
-    #[derive(Debug, Default)]
-    struct Manual(AtomicU64);
-
-    impl Clock for Manual {
-        fn now(&self) -> Moment {
-            Moment(self.0.load(Ordering::Relaxed))
-        }
-
-        fn wall(&self) -> Duration {
-            Duration::ZERO
-        }
-    }
 
     #[test]
     fn a_candidate_takes_on_the_latest_horizon_among_its_voters() {
-        let clock = Arc::new(Manual(100.into()));
-        let horizon = Horizon::new(clock.clone());
-        clock.0.store(1000, Ordering::Relaxed);
+        let clock = Arc::new(ManualClock::new(Moment(100), Duration::ZERO));
+        let horizon = Horizon::new(Clock::Manual(clock.clone()));
+        clock.advance(Duration::from_nanos(900));
         assert_eq!(horizon.age(), Duration::from_nanos(900));
         [Duration::from_nanos(300), Duration::from_nanos(500), Duration::MAX]
             .into_iter()

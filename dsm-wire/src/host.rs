@@ -1,32 +1,22 @@
 //! The seams through which nodes and clients reach the clock, the network and chance.
 //!
-//! A simulation replaces them to run the real code of a whole cluster in one thread. Sleeping goes
-//! through tokio, whose timers a simulation already controls. The disk's seam is in the node.
+//! A simulation replaces them to run the real code of a whole cluster in one thread. The disk's seam
+//! is in the node.
 
 use std::fmt::Debug;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
 
-use dsm_consistency::Moment;
 use futures::future::BoxFuture;
 use quinn::{AsyncUdpSocket, Runtime, TokioRuntime};
-use rustix::time::{ClockId, clock_gettime};
+
 use socket2::{Domain, Socket, Type};
+
+use crate::Clock;
 
 /// The default buffers drop packets under bulk writes. The kernel may grant less.
 const SOCKET_BUFFER: usize = 4 << 20;
-
-/// Tells the time.
-pub trait Clock: Debug + Send + Sync {
-    /// A clock that never goes back and never stands still, even while the machine sleeps. Leases
-    /// depend on it.
-    fn now(&self) -> Moment;
-
-    /// The time since 1970. It may jump, and no guarantee depends on it.
-    fn wall(&self) -> Duration;
-}
 
 /// Carries datagrams.
 pub trait Network: Debug + Send + Sync {
@@ -47,7 +37,7 @@ pub trait Entropy: Debug + Send + Sync {
 #[derive(Clone, Debug)]
 pub struct Host {
     /// Its clock.
-    pub clock: Arc<dyn Clock>,
+    pub clock: Clock,
     /// Its network.
     pub network: Arc<dyn Network>,
     /// Its source of chance.
@@ -57,7 +47,7 @@ pub struct Host {
 impl Host {
     /// This machine.
     pub fn real() -> Self {
-        Self { clock: Arc::new(Real), network: Arc::new(Real), entropy: Arc::new(Real) }
+        Self { clock: Clock::Real, network: Arc::new(Real), entropy: Arc::new(Real) }
     }
 
     /// Fills an array with random bytes.
@@ -68,17 +58,6 @@ impl Host {
 
 #[derive(Debug)]
 struct Real;
-
-impl Clock for Real {
-    fn now(&self) -> Moment {
-        let time = clock_gettime(ClockId::Boottime);
-        Moment(time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64)
-    }
-
-    fn wall(&self) -> Duration {
-        SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
-    }
-}
 
 impl Network for Real {
     fn bind(&self, address: SocketAddr) -> BoxFuture<'_, io::Result<Arc<dyn AsyncUdpSocket>>> {

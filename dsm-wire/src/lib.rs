@@ -6,6 +6,7 @@
 mod authority;
 pub mod backup;
 mod channel;
+mod clock;
 pub mod codec;
 pub mod config;
 mod frame;
@@ -24,12 +25,13 @@ pub mod watch;
 
 pub use authority::{Authority, AuthorityError, Issued};
 pub use channel::{Channel, Closed, PendingReply, Traffic};
+pub use clock::{Clock, ManualClock};
 pub use frame::{Allowance, FrameError, Inbox, MAX_FRAME};
 pub use handshake::{
     ClusterId, DialError, FULL, Founders, Hello, Introduction, Purpose, Welcome, dial, hang_up,
     open_stream,
 };
-pub use host::{Clock, Entropy, Host, Network};
+pub use host::{Entropy, Host, Network};
 pub use members::{Member, MemberChange, MemberRefusal, Standing, View};
 pub use message::{CallId, Envelope, Failure, Push, Reply, Request, Response, Status};
 pub use outbox::{Backlog, Outbox};

@@ -16,7 +16,6 @@ mod tests;
 mod usage;
 
 use std::ops::Range;
-use std::sync::Arc;
 use std::sync::atomic::{self, AtomicU64, Ordering};
 use std::time::Duration;
 
@@ -57,12 +56,12 @@ pub(crate) struct Cache {
     pages: Pages,
     /// When leased pages stop being good, by `clock`.
     lease_deadline: AtomicU64,
-    clock: Arc<dyn Clock>,
+    clock: Clock,
     keeper: Mutex<Keeper>,
 }
 
 impl Cache {
-    pub(crate) fn new(bytes: usize, clock: Arc<dyn Clock>) -> Self {
+    pub(crate) fn new(bytes: usize, clock: Clock) -> Self {
         let frames = (bytes / PAGE_SIZE).min(MAX_CACHED_PAGES);
         let pages = Pages { table: Table::new(frames), usage: Usage::new(frames) };
         Self { pages, lease_deadline: AtomicU64::new(0), clock, keeper: Mutex::default() }

@@ -1,24 +1,13 @@
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use dsm_consistency::lease::LeaseId;
 use dsm_consistency::{Diff, Model, RegionSpec, Term};
+use dsm_wire::ManualClock;
 
 use super::*;
 
 const REGION: RegionId = RegionId(1);
-
-#[derive(Debug, Default)]
-struct ManualClock(AtomicU64);
-
-impl Clock for ManualClock {
-    fn now(&self) -> Moment {
-        Moment(self.0.load(Ordering::Relaxed))
-    }
-
-    fn wall(&self) -> Duration {
-        Duration::ZERO
-    }
-}
 
 struct Fixture {
     cache: Cache,
@@ -31,7 +20,7 @@ impl Fixture {
         let clock = Arc::new(ManualClock::default());
         let spec = RegionSpec { size: 1 << 30, model, cached: true, registers: None };
         let info = RegionInfo { id: REGION, name: "r".parse().unwrap(), spec };
-        Self { cache: Cache::new(pages * PAGE_SIZE, clock.clone()), clock, info }
+        Self { cache: Cache::new(pages * PAGE_SIZE, Clock::Manual(clock.clone())), clock, info }
     }
 
     fn push(&self, push: Push) -> Vec<Request> {
@@ -84,7 +73,7 @@ fn a_leased_page_is_served_only_while_its_own_lease_runs() {
     fixture.lease(1);
     fixture.fill(0, 7);
     assert_eq!(fixture.read(0), Some(7));
-    fixture.clock.0.store(less_drift(LEASE).as_nanos() as u64, Ordering::Relaxed);
+    fixture.clock.advance(less_drift(LEASE));
     assert_eq!(fixture.read(0), None);
     fixture.lease(1);
     assert_eq!(fixture.read(0), Some(7));
@@ -125,7 +114,7 @@ fn one_long_stay_of_a_leased_page_undoes_only_one_demotion() {
     let fixture = Fixture::new(Model::Linearizable, 4);
     let misses_after_a_stay_of = |milliseconds: u64| {
         fixture.fill(0, 1);
-        fixture.clock.0.fetch_add(milliseconds * 1_000_000, Ordering::Relaxed);
+        fixture.clock.advance(Duration::from_millis(milliseconds));
         fixture.push(Push::Invalidate { region: REGION, pages: vec![PageNumber(0)], serial: None });
         (1..).find(|_| fixture.miss(0)).unwrap()
     };

@@ -44,7 +44,7 @@ impl State {
 #[derive(Debug)]
 pub(crate) struct Session {
     pub(crate) id: SessionId,
-    clock: Arc<dyn Clock>,
+    clock: Clock,
     state: Mutex<State>,
     /// Signals a renewal or the end.
     verdict: Notify,

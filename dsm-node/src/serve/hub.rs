@@ -35,7 +35,7 @@ struct State {
 }
 
 pub(crate) struct Hub {
-    clock: Arc<dyn Clock>,
+    clock: Clock,
     applied: AtomicU64,
     pub(super) feed: Arc<Feed>,
     advanced: Notify,
@@ -45,7 +45,7 @@ pub(crate) struct Hub {
 }
 
 impl Hub {
-    pub(crate) fn new(machine: &Machine, clock: Arc<dyn Clock>) -> Self {
+    pub(crate) fn new(machine: &Machine, clock: Clock) -> Self {
         let hub = Self {
             clock,
             applied: AtomicU64::new(0),

@@ -1,10 +1,10 @@
 //! A machine's own idea of the time.
 
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::Arc;
 use std::time::Duration;
 
 use dsm_consistency::Moment;
-use dsm_wire::Clock;
+use dsm_wire::{Clock, ManualClock};
 
 use crate::chance::Chance;
 
@@ -14,41 +14,27 @@ const RATES: [u64; 5] = [980, 980, 1000, 1029, 1029];
 #[derive(Debug)]
 pub(super) struct Quartz {
     rate: u64,
-    /// What `now` and `wall` said when the world began.
-    boot: Duration,
-    epoch: Duration,
-    /// The nanoseconds that this clock has counted since.
-    counted: AtomicU64,
+    face: Arc<ManualClock>,
 }
 
 impl Quartz {
     pub(super) fn new(drifts: bool, chance: &Chance) -> Self {
         let skew = if drifts { chance.millis(0..5000) } else { Duration::ZERO };
-        Self {
-            rate: if drifts { chance.pick(&RATES) } else { 1000 },
-            boot: chance.millis(1000..1_000_000),
-            epoch: Duration::from_secs(1_800_000_000) + skew,
-            counted: AtomicU64::new(0),
-        }
+        let rate = if drifts { chance.pick(&RATES) } else { 1000 };
+        let boot = Moment(0) + chance.millis(1000..1_000_000);
+        let epoch = Duration::from_secs(1_800_000_000) + skew;
+        Self { rate, face: Arc::new(ManualClock::new(boot, epoch)) }
+    }
+
+    pub(super) fn clock(&self) -> Clock {
+        Clock::Manual(self.face.clone())
     }
 
     /// Moves on to a true time, and returns how much time this clock takes to have passed.
     pub(super) fn advance_to(&self, now: Duration) -> Duration {
-        let counted = now.as_nanos() as u64 * self.rate / 1000;
-        Duration::from_nanos(counted - self.counted.swap(counted, Ordering::Relaxed))
-    }
-
-    fn counted(&self) -> Duration {
-        Duration::from_nanos(self.counted.load(Ordering::Relaxed))
-    }
-}
-
-impl Clock for Quartz {
-    fn now(&self) -> Moment {
-        Moment(0) + (self.boot + self.counted())
-    }
-
-    fn wall(&self) -> Duration {
-        self.epoch + self.counted()
+        let counted = Duration::from_nanos(now.as_nanos() as u64 * self.rate / 1000);
+        let passed = counted - self.face.elapsed();
+        self.face.advance(passed);
+        passed
     }
 }

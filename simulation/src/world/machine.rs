@@ -34,7 +34,7 @@ enum Input {
 
 pub(crate) struct Machine {
     id: MachineId,
-    clock: Arc<Quartz>,
+    clock: Quartz,
     pub(crate) drive: Option<Drive>,
     /// The longest that a job on the disk takes.
     pub(crate) disk_latency: Duration,
@@ -55,7 +55,7 @@ impl Machine {
     pub(super) fn new(id: MachineId, drifts: bool, chance: Chance, trace: Trace) -> Self {
         Self {
             id,
-            clock: Arc::new(Quartz::new(drifts, &chance)),
+            clock: Quartz::new(drifts, &chance),
             drive: None,
             disk_latency: Duration::from_millis(1),
             program: None,
@@ -76,7 +76,7 @@ impl Machine {
     {
         let sockets = Sockets::new(self.id, self.chance.fork());
         let main = main(Host {
-            clock: self.clock.clone(),
+            clock: self.clock.clock(),
             network: Arc::new(sockets.clone()),
             entropy: Arc::new(self.chance.fork()),
         });
