@@ -35,27 +35,12 @@ struct Batch<Ask, Answer> {
 pub(crate) struct Combiner<Ask, Answer> {
     /// Those that have not been sent yet, oldest first. There is one [`Turn`] for each.
     batches: Mutex<VecDeque<Batch<Ask, Answer>>>,
-    in_flight: Semaphore,
+    in_flight: Arc<Semaphore>,
 }
 
 impl<Ask, Answer> Default for Combiner<Ask, Answer> {
     fn default() -> Self {
-        Self { batches: Mutex::default(), in_flight: Semaphore::new(IN_FLIGHT) }
-    }
-}
-
-/// The duty to send the oldest batch. If the client closes first, dropping it fails that batch.
-struct Turn<Ask, Answer>(Option<Arc<Combiner<Ask, Answer>>>);
-
-impl<Ask, Answer> Turn<Ask, Answer> {
-    fn take(&mut self) -> Option<Batch<Ask, Answer>> {
-        self.0.take()?.batches.lock().pop_front()
-    }
-}
-
-impl<Ask, Answer> Drop for Turn<Ask, Answer> {
-    fn drop(&mut self) {
-        self.take();
+        Self { batches: Mutex::default(), in_flight: Arc::new(Semaphore::new(IN_FLIGHT)) }
     }
 }
 
@@ -72,12 +57,13 @@ impl<Ask: Send + 'static, Answer: Send + 'static> Combiner<Ask, Answer> {
         P: FnOnce(Vec<Ask>) -> F + Send + 'static,
         F: Future<Output = Vec<Result<Answer>>> + Send + 'static,
     {
+        // Once it has joined a batch, any caller's turn may send it.
+        if runtime.is_stopped() {
+            return Err(Error::closed());
+        }
         let (caller, answer) = oneshot::channel();
         if let Some(turn) = self.join(ask, weight, caller) {
-            if runtime.is_stopped() {
-                return Err(Error::closed());
-            }
-            runtime.background(self.clone().send(turn, perform()));
+            runtime.background(turn.send(perform()));
         }
         answer.await.unwrap_or_else(|_| Err(Error::interrupted()))
     }
@@ -97,17 +83,31 @@ impl<Ask: Send + 'static, Answer: Send + 'static> Combiner<Ask, Answer> {
         batches.push_back(Batch { calls: vec![(ask, caller)], weight });
         Some(Turn(Some(self.clone())))
     }
+}
+
+/// The duty to send the oldest batch. If the client closes first, dropping it fails that batch.
+struct Turn<Ask, Answer>(Option<Arc<Combiner<Ask, Answer>>>);
+
+impl<Ask, Answer> Drop for Turn<Ask, Answer> {
+    fn drop(&mut self) {
+        self.take();
+    }
+}
+
+impl<Ask, Answer> Turn<Ask, Answer> {
+    fn take(&mut self) -> Option<Batch<Ask, Answer>> {
+        self.0.take()?.batches.lock().pop_front()
+    }
 
     /// A batch is abandoned when all of its callers are.
-    async fn send<F>(
-        self: Arc<Self>,
-        mut turn: Turn<Ask, Answer>,
-        perform: impl FnOnce(Vec<Ask>) -> F,
-    ) where
+    async fn send<F>(mut self, perform: impl FnOnce(Vec<Ask>) -> F)
+    where
         F: Future<Output = Vec<Result<Answer>>>,
     {
-        let _seat = tokio::time::timeout(PATIENCE, self.in_flight.acquire()).await;
-        let calls = turn.take().into_iter().flat_map(|batch| batch.calls);
+        let Some(combiner) = &self.0 else { return };
+        let seat = combiner.in_flight.clone().acquire_owned();
+        let _seat = tokio::time::timeout(PATIENCE, seat).await;
+        let calls = self.take().into_iter().flat_map(|batch| batch.calls);
         let (asks, mut callers): (Vec<Ask>, Vec<Caller<Answer>>) =
             calls.filter(|(_, caller)| !caller.is_closed()).unzip();
         let abandoned = async {
