@@ -1,14 +1,14 @@
 //! A node with little memory, and a client that asks for far more than that.
 
 use dsm_client::MAX_ACCESS;
-use dsm_client::Model::Linearizable;
+use dsm_client::Model::{Linearizable, Pram};
 use dsm_consistency::RegionId;
 use dsm_harness::{Cluster, Node};
-use dsm_wire::{CallId, Envelope, FORMAT, MAX_FRAME, Purpose, Reply, Request, Response};
+use dsm_wire::{ByteSize, CallId, Envelope, FORMAT, MAX_FRAME, Purpose, Reply, Request, Response};
 use futures::future::try_join_all;
 use rustix::process::Resource;
 
-use crate::operator::cap;
+use crate::operator::{cap, connect};
 use crate::support::{DSM, Result, User, dial, start_with};
 
 const NODE: Node = Node(1);
@@ -75,5 +75,21 @@ async fn half_sent_frames_end_their_connection_before_they_fill_the_node() -> Re
     }
     assert!(connection.closed().await.to_string().contains("limits.queued_bytes"));
     assert_eq!((user.fetch_add(0, 1).await?, cluster.exit_status(NODE)), (0, None));
+    Ok(())
+}
+
+#[tokio::test]
+async fn large_writes_to_many_gossip_regions_at_once_wait_their_turn() -> Result {
+    const REGIONS: usize = 48;
+    let cluster = Cluster::builder(DSM).nodes(1).limits(|it| it.queued_bytes = ByteSize(64 << 10));
+    let (cluster, data) = (start_with(cluster).await?, vec![1; MAX_ACCESS]);
+    let (client, mut regions) = (connect(&cluster).await?, Vec::new());
+    for name in 0..REGIONS {
+        let region = client.region(&name.to_string()).size(MAX_ACCESS as u64);
+        regions.push(region.model(Pram).create().await?);
+    }
+    try_join_all(regions.iter().map(|region| region.write(0, &data))).await?;
+    // Had the node closed the connection, some would have been sent twice.
+    assert_eq!(client.stats().bytes_sent as usize / MAX_ACCESS, REGIONS);
     Ok(())
 }

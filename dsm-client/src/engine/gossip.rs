@@ -19,6 +19,7 @@ use dsm_consistency::{Diff, Model, NodeId, RegionId, RegionInfo, Sequence, Write
 use dsm_wire::gossip::Request as Gossip;
 use dsm_wire::{Channel, Failure, Purpose, Push, Reply, Request, Standing};
 use parking_lot::Mutex;
+use tokio::sync::Semaphore;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::Core;
@@ -28,6 +29,9 @@ use crate::{Error, Result};
 
 /// Each takes one of a connection's 1,024 streams, and the log engine needs a few.
 const MAX_ATTACHMENTS: usize = 1000;
+/// The most that a client's unanswered writes may weigh, over all regions. A node closes a connection
+/// whose streams hold 32 MiB of requests between them, and each region has a stream of its own.
+const WRITES_IN_FLIGHT: usize = 16 << 20;
 const RETRY: Duration = Duration::from_millis(20);
 /// How long one node has to answer before the next is tried, and to connect before it is passed over.
 const ATTEMPT: Duration = Duration::from_millis(500);
@@ -44,6 +48,7 @@ pub(crate) struct Attachment {
     links: Arc<Links>,
     cache: Arc<Cache>,
     region: RegionInfo,
+    room: Arc<Semaphore>,
     /// Final. The cache may then be another attachment's.
     lost: AtomicBool,
     /// Advanced before the data that it describes can be read.
@@ -53,8 +58,18 @@ pub(crate) struct Attachment {
 }
 
 /// The attachment of each gossip region that has a handle.
-#[derive(Debug, Default)]
-pub(super) struct Attachments(Mutex<BTreeMap<RegionId, Weak<Attachment>>>);
+#[derive(Debug)]
+pub(super) struct Attachments {
+    open: Mutex<BTreeMap<RegionId, Weak<Attachment>>>,
+    /// What is left of [`WRITES_IN_FLIGHT`].
+    room: Arc<Semaphore>,
+}
+
+impl Default for Attachments {
+    fn default() -> Self {
+        Self { open: Mutex::default(), room: Arc::new(Semaphore::new(WRITES_IN_FLIGHT)) }
+    }
+}
 
 /// One process's use of an attachment.
 #[derive(Debug)]
@@ -69,14 +84,15 @@ pub(crate) struct Author {
 impl Core {
     /// The attachment that other handles already have, or a new one that has no stream yet.
     pub(crate) fn attachment(&self, region: &RegionInfo) -> Arc<Attachment> {
-        let mut attachments = self.attachments.0.lock();
+        let mut attachments = self.attachments.open.lock();
         attachments.retain(|_, attachment| {
             attachment.upgrade().is_some_and(|attachment| !attachment.is_lost())
         });
         attachments.get(&region.id).and_then(Weak::upgrade).unwrap_or_else(|| {
             let (links, cache, region) = (self.links.clone(), self.cache.clone(), region.clone());
-            let (lost, seen, stream) = Default::default();
-            let attachment = Arc::new(Attachment { links, cache, region, lost, seen, stream });
+            let (room, (lost, seen, stream)) = (self.attachments.room.clone(), Default::default());
+            let attachment =
+                Arc::new(Attachment { links, cache, region, room, lost, seen, stream });
             attachments.insert(attachment.region.id, Arc::downgrade(&attachment));
             attachment
         })
@@ -84,7 +100,7 @@ impl Core {
 
     /// Checks that there is a stream to spare for a region that is not open yet.
     pub(crate) fn check_attachments(&self, region: RegionId) -> Result<()> {
-        let attachments = self.attachments.0.lock();
+        let attachments = self.attachments.open.lock();
         if attachments.iter().filter(|(id, open)| **id != region && open.strong_count() > 0).count()
             < MAX_ATTACHMENTS
         {
@@ -377,8 +393,12 @@ impl Author {
     /// Makes writes, in order and as one.
     pub(crate) async fn write(&self, mut diff: Diff, deadline: Deadline) -> Result<()> {
         let attachment = &*self.attachment;
-        let mut last = deadline
-            .within(self.last.lock())
+        let turn = async {
+            let last = self.last.lock().await;
+            (last, attachment.room.acquire_many(diff.weight().min(WRITES_IN_FLIGHT) as u32).await)
+        };
+        let (mut last, _room) = deadline
+            .within(turn)
             .await
             .ok_or_else(|| attachment.timed_out(false, None, deadline))?;
         last.0 += 1;
