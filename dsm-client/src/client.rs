@@ -8,7 +8,7 @@ use dsm_wire::Host;
 
 use crate::engine::Core;
 use crate::net::Deadline;
-use crate::runtime::{Call, Runtime};
+use crate::runtime::{Call, Runtime, Thread};
 use crate::{Config, Error, NodeStatus, RegionBuilder, RegionInfo, Result, Stats};
 
 /// Held by everything that a user holds. When the last of those goes, the client closes.
@@ -33,11 +33,11 @@ pub struct Client(Arc<Connection>);
 impl Client {
     /// Connects, and returns once some node has answered. The cluster need not have a leader.
     pub async fn connect(config: Config) -> Result<Self> {
-        Self::connect_on(config, Host::real(), Runtime::start()?).await
+        Self::connect_on(config, Host::real(), Runtime::on(Thread::shared()?)).await
     }
 
     pub(crate) async fn connect_on(config: Config, host: Host, runtime: Runtime) -> Result<Self> {
-        // It runs to its end, so that the thread is stopped even if the caller has lost interest.
+        // It runs to its end, so that its tasks are stopped even if the caller has lost interest.
         let connect = runtime.clone().finish(async move {
             let core = Core::connect(config, host, runtime.clone())
                 .await

@@ -1,5 +1,5 @@
-//! For the `dsm` command and the simulation only. Nothing here is part of the public interface, and
-//! any of it may change in any release.
+//! For the `dsm` command, its tests and the simulation only. Nothing here is part of the public
+//! interface, and any of it may change in any release.
 
 use std::time::Duration;
 
@@ -11,12 +11,17 @@ use dsm_wire::{
 };
 
 use crate::net::{Deadline, Fault, Lane, Nodes};
-use crate::runtime::Runtime;
+use crate::runtime::{Runtime, Thread};
 use crate::{Client, Config, Error, NodeStatus, Result};
 
 /// Connects through the given seams, and does all I/O on the caller's tokio runtime.
 pub async fn connect(config: Config, host: Host) -> Result<Client> {
     Client::connect_on(config, host, Runtime::current()).await
+}
+
+/// Connects on a thread that no other client shares, as one in a program of its own would.
+pub async fn connect_apart(config: Config) -> Result<Client> {
+    Client::connect_on(config, Host::real(), Runtime::on(Thread::start()?)).await
 }
 
 /// Has the cluster begin a change of membership, and waits until it is complete. It needs an admin's

@@ -2,47 +2,87 @@
 //!
 //! Every call that needs the network is handed to this thread as a task. So timers, sockets and
 //! retries never depend on the caller's executor, or on the caller getting round to polling.
+//!
+//! Waking a thread costs more than a small call does. So a program with many clients does not get a
+//! thread for each: they share a few, and each of those serves several clients every time it wakes.
 
+use std::collections::VecDeque;
 use std::pin::Pin;
+use std::sync::{Arc, Weak};
 use std::task::{Context, Poll};
 
+use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::task::JoinHandle;
-use tokio_util::sync::CancellationToken;
+use tokio_util::future::FutureExt;
+use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::{Error, Result};
 
-#[derive(Clone, Debug)]
-pub(crate) struct Runtime {
+/// The threads that clients may share. The first has waited longest for a new one.
+static THREADS: Mutex<VecDeque<Weak<Thread>>> = Mutex::new(VecDeque::new());
+
+/// It ends when this is dropped.
+#[derive(Debug)]
+pub(crate) struct Thread {
     handle: Handle,
-    stopped: CancellationToken,
+    /// A process that was forked has none of its parent's threads.
+    process: u32,
+    _running: DropGuard,
 }
 
-impl Runtime {
-    /// Starts the thread. It runs until [`Runtime::stop`].
-    pub(crate) fn start() -> Result<Self> {
+impl Thread {
+    pub(crate) fn start() -> Result<Arc<Self>> {
         let failed =
             |error| Error::unanswered(false, format!("cannot start the client's thread: {error}"));
-        let (stopped, (sender, handle)) = (CancellationToken::new(), std::sync::mpsc::channel());
-        let until = stopped.clone();
+        let (ended, (sender, handle)) = (CancellationToken::new(), std::sync::mpsc::channel());
+        let running = ended.clone().drop_guard();
         // The runtime is made on its own thread, because dropping one inside another panics.
         let run = move || match tokio::runtime::Builder::new_current_thread().enable_all().build() {
             Ok(runtime) => {
                 sender.send(Ok(runtime.handle().clone())).ok();
-                runtime.block_on(until.cancelled());
+                runtime.block_on(ended.cancelled());
             }
             Err(error) => drop(sender.send(Err(error))),
         };
         std::thread::Builder::new().name("dsm-client".into()).spawn(run).map_err(failed)?;
         let handle = handle.recv().map_err(std::io::Error::other).flatten().map_err(failed)?;
-        Ok(Self { handle, stopped })
+        Ok(Arc::new(Self { handle, process: std::process::id(), _running: running }))
+    }
+
+    /// A new thread while there is less than one for every two cores, and then each in turn.
+    pub(crate) fn shared() -> Result<Arc<Self>> {
+        let most = std::thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(2));
+        let mut threads = THREADS.lock();
+        threads
+            .retain(|thread| thread.upgrade().is_some_and(|it| it.process == std::process::id()));
+        let next = if threads.len() < most { None } else { threads.pop_front() };
+        let thread = next.and_then(|thread| thread.upgrade()).map_or_else(Self::start, Ok)?;
+        threads.push_back(Arc::downgrade(&thread));
+        Ok(thread)
+    }
+}
+
+/// One client's tasks.
+#[derive(Clone, Debug)]
+pub(crate) struct Runtime {
+    handle: Handle,
+    stopped: CancellationToken,
+    _thread: Option<Arc<Thread>>,
+}
+
+impl Runtime {
+    pub(crate) fn on(thread: Arc<Thread>) -> Self {
+        let handle = thread.handle.clone();
+        Self { handle, stopped: CancellationToken::new(), _thread: Some(thread) }
     }
 
     /// Uses the caller's runtime instead of a thread, as a simulation must.
     pub(crate) fn current() -> Self {
-        Self { handle: Handle::current(), stopped: CancellationToken::new() }
+        Self { handle: Handle::current(), stopped: CancellationToken::new(), _thread: None }
     }
 
+    /// Ends all of its tasks.
     pub(crate) fn stop(&self) {
         self.stopped.cancel();
     }
@@ -61,7 +101,8 @@ impl Runtime {
         &self,
         call: impl Future<Output = Result<T>> + Send + 'static,
     ) -> Call<T> {
-        Call { task: (!self.is_stopped()).then(|| self.handle.spawn(call)), abandon: true }
+        let spawn = || self.handle.spawn(call.with_cancellation_token_owned(self.stopped.clone()));
+        Call { task: (!self.is_stopped()).then(spawn), abandon: true }
     }
 
     /// Runs a call to its end, even if the returned future is dropped.
@@ -77,7 +118,7 @@ impl Runtime {
 
 pub(crate) struct Call<T> {
     /// Absent if the client was already closed.
-    task: Option<JoinHandle<Result<T>>>,
+    task: Option<JoinHandle<Option<Result<T>>>>,
     abandon: bool,
 }
 
@@ -90,9 +131,9 @@ impl<T> Future for Call<T> {
         };
         Pin::new(task).poll(context).map(|ended| {
             match ended.map_err(|error| error.try_into_panic()) {
-                Ok(result) => result,
+                Ok(Some(result)) => result,
                 Err(Ok(panic)) => std::panic::resume_unwind(panic),
-                Err(Err(_)) => Err(Error::interrupted()),
+                Ok(None) | Err(Err(_)) => Err(Error::interrupted()),
             }
         })
     }
@@ -103,5 +144,28 @@ impl<T> Drop for Call<T> {
         if let Some(task) = self.task.as_ref().filter(|_| self.abandon) {
             task.abort();
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashSet;
+
+    use futures::executor::block_on;
+
+    use super::*;
+
+    #[test]
+    fn clients_share_threads_and_one_stops_without_the_others() {
+        let cores = std::thread::available_parallelism().unwrap().get();
+        let clients: Vec<_> = (0..=cores).map(|_| Runtime::on(Thread::shared().unwrap())).collect();
+        let stuck = clients[0].call(std::future::pending::<Result<()>>());
+        clients[0].stop();
+        assert!(matches!(block_on(stuck), Err(Error::OutcomeUnknown { .. })));
+
+        let thread =
+            |client: &Runtime| block_on(client.call(async { Ok(std::thread::current().id()) }));
+        let threads: HashSet<_> = clients[1..].iter().map(|it| thread(it).unwrap()).collect();
+        assert_eq!(threads.len(), cores.div_ceil(2));
     }
 }

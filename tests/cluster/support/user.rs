@@ -3,7 +3,7 @@
 use std::ops::Deref;
 use std::time::Duration;
 
-use dsm_client::{Client, Config, LockInfo, Model, Region};
+use dsm_client::{Client, Config, LockInfo, Model, Region, internal};
 use dsm_harness::{Cluster, Node, PATIENCE, Party, eventually, wait_for};
 
 use super::Result;
@@ -17,8 +17,8 @@ const REGION_SIZE: u64 = 128 << 20;
 const LONG_SESSION: Duration = Duration::from_secs(3600);
 const SHORT_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// A client with links of its own. It dereferences to its handle of the region that all users of
-/// one model share.
+/// A client with links and a thread of its own. It dereferences to its handle of the region that
+/// all users of one model share.
 #[derive(Debug)]
 pub struct User {
     pub client: Client,
@@ -57,7 +57,7 @@ impl User {
     ) -> Result<Self> {
         let (config, party) = cluster.linked_config()?;
         let config = edit(config.timeout(PATIENCE).session_timeout(LONG_SESSION));
-        let client = Client::connect(config).await?;
+        let client = internal::connect_apart(config).await?;
         let builder = client.region(&model.to_string()).size(REGION_SIZE).model(model);
         let region = match builder.clone().create().await {
             Err(dsm_client::Error::AlreadyExists { .. }) => builder.open().await?,
