@@ -3,20 +3,39 @@
 //! Senders encode into a shared queue and never wait. One task writes the queue out, because a
 //! cancelled `write_all` would leave half a frame on the stream. Whatever is sent before that task
 //! next runs shares a frame, so batches grow with load and no timer is involved.
+//!
+//! The exception is a message that nobody is likely to wait for, which its sender marks as
+//! [`Haste::Unhurried`]. Those are gathered, so that their receiver wakes and syncs once for many.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::sync::Notify;
+use tokio::time::{Instant, timeout_at};
 
 use crate::codec;
 use crate::frame::{HEADER, header};
 
 /// A frame that has reached this size takes no more messages.
 const FULL: usize = 64 << 10;
+/// Unhurried messages leave once there are this many bytes of them.
+const GATHERED: usize = 256 << 10;
+
+/// The least time between two batches of messages that nobody is likely to wait for.
+pub const PACE: Duration = Duration::from_millis(3);
+
+/// When a message leaves.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Haste {
+    /// At once, with all that is queued before it.
+    Prompt,
+    /// At once if its stream has been quiet for [`PACE`], and otherwise when it has been.
+    Unhurried,
+}
 
 #[derive(Debug, Default)]
 struct Queue {
@@ -24,6 +43,8 @@ struct Queue {
     frames: Vec<Vec<u8>>,
     /// Includes the frames that are being written.
     bytes: usize,
+    /// Whether `frames` must leave at once.
+    is_due: bool,
     closed: bool,
     /// Always includes `bytes`.
     backlog: Option<Arc<Backlog>>,
@@ -90,10 +111,16 @@ impl Outbox {
     /// Queues a message, and returns the length of its encoding. After the stream has ended, it
     /// does nothing. The caller bounds the queue with [`Outbox::room`] or [`Outbox::queued`].
     pub fn send<T: Serialize>(&self, message: &T) -> usize {
+        self.send_with(Haste::Prompt, message)
+    }
+
+    /// As [`Outbox::send`], at the given haste.
+    pub fn send_with<T: Serialize>(&self, haste: Haste, message: &T) -> usize {
         let mut queue = self.0.queue.lock();
         if queue.closed {
             return 0;
         }
+        let is_first = queue.frames.is_empty();
         let mut frame = queue.frames.pop_if(|frame| frame.len() < FULL).unwrap_or_else(|| {
             let mut frame = Vec::with_capacity(256);
             frame.resize(HEADER, 0);
@@ -107,8 +134,18 @@ impl Outbox {
             backlog.bytes.fetch_add(length, Ordering::Relaxed);
         }
         queue.frames.push(frame);
-        self.0.filled.notify_one();
+        queue.is_due |= haste == Haste::Prompt || queue.bytes >= GATHERED;
+        if is_first || queue.is_due {
+            self.0.filled.notify_one();
+        }
         length
+    }
+
+    /// Has the unhurried messages that are queued leave at once.
+    pub fn hurry(&self) {
+        let mut queue = self.0.queue.lock();
+        queue.is_due = !queue.frames.is_empty();
+        self.0.filled.notify_one();
     }
 
     /// The bytes that the transport has not taken yet.
@@ -147,13 +184,33 @@ impl Shared {
         self.filled.notify_one();
         self.drained.notify_waiters();
     }
+
+    /// Waits until the queue should be written out. Unhurried messages may leave from `paced` on.
+    async fn due(&self, paced: Instant) {
+        loop {
+            let is_empty = match &*self.queue.lock() {
+                queue if queue.is_due || queue.closed => return,
+                queue => queue.frames.is_empty(),
+            };
+            if is_empty {
+                self.filled.notified().await;
+            } else if Instant::now() >= paced
+                || timeout_at(paced, self.filled.notified()).await.is_err()
+            {
+                return;
+            }
+        }
+    }
 }
 
 async fn write_out(mut stream: quinn::SendStream, shared: Arc<Shared>) {
+    let mut paced = Instant::now();
     loop {
-        shared.filled.notified().await;
+        shared.due(paced).await;
+        paced = Instant::now() + PACE;
         let (frames, bytes, closed) = {
             let mut queue = shared.queue.lock();
+            queue.is_due = false;
             (std::mem::take(&mut queue.frames), queue.bytes, queue.closed)
         };
         let seal = |mut frame: Vec<u8>| {

@@ -85,6 +85,13 @@ pub struct Append {
     pub committed: Option<LogId>,
 }
 
+impl Append {
+    /// The last entry that a follower has once it has taken this.
+    pub fn end(&self) -> Option<LogId> {
+        self.entries.last().map(|entry| entry.id).or(self.previous)
+    }
+}
+
 /// A follower's answer to an [`Append`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Appended {

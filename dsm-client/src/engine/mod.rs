@@ -15,6 +15,7 @@ use std::time::Duration;
 pub(crate) use claim::{Claim, EntryCopies, EntryCopy, Hold};
 use dsm_consistency::limits::SESSION_TIMEOUTS;
 use dsm_consistency::{Name, RegionId, Registers};
+use dsm_quorum::SlotSet;
 use dsm_wire::Host;
 use gossip::Attachments;
 pub(crate) use gossip::{Attachment, Author};
@@ -42,6 +43,8 @@ pub(crate) struct Core {
     attachments: Attachments,
     /// The replicas of those quorum regions that have moved since they were opened.
     layouts: Mutex<BTreeMap<RegionId, Arc<Registers>>>,
+    /// For each quorum region, the replicas that ended its last round.
+    quickest: Mutex<BTreeMap<RegionId, SlotSet>>,
     /// With `writes`, makes the tag of each quorum write unique.
     id: u64,
     writes: AtomicU64,
@@ -62,6 +65,7 @@ impl Core {
             sessions: Sessions::new(label, config.session_timeout),
             attachments: Attachments::default(),
             layouts: Mutex::default(),
+            quickest: Mutex::default(),
             copies: EntryCopies::new(config.cache_bytes),
             timeout: config.timeout,
             writes: AtomicU64::new(0),

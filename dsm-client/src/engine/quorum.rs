@@ -1,7 +1,9 @@
 //! Drives ABD operations over the links. It needs no leader and no session.
 //!
-//! Each round goes to every replica and ends with the first quorum of replies, so a dead or slow
-//! node costs no time at all.
+//! Each round goes to every replica and ends with the first quorum of replies, so nothing ever waits
+//! to find out that a node is dead. The replicas that made the last quorum will likely make the next,
+//! so a busy client sends to the others in batches. One of those that answers in time is among the
+//! first again.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -11,8 +13,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use dsm_consistency::limits::MAX_CELLS;
 use dsm_consistency::{Diff, Model, NodeId, Refusal, RegionInfo, Registers, Run};
-use dsm_quorum::{CellId, Operation, Semantics, Slot, Step, WriteId};
-use dsm_wire::{Failure, Reply, Request};
+use dsm_quorum::{CellId, Operation, Semantics, Slot, SlotSet, Step, WriteId};
+use dsm_wire::{Failure, Haste, Reply, Request};
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 
@@ -183,16 +185,25 @@ impl<'a> Access<'a> {
             epoch: layout.epoch,
             request: operation.request().clone(),
         };
+        let quickest = self.core.quickest.lock().get(&self.region.id).copied();
+        let quickest = quickest.filter(|&slots| operation.can_finish(&layout.system, slots));
         let ask = |(slot, &node): (u8, &NodeId)| async move {
-            (Slot(slot), self.ask(node, request).await)
+            let is_spare = quickest.is_some_and(|slots| !slots.contains(Slot(slot)));
+            let haste = if is_spare { Haste::Unhurried } else { Haste::Prompt };
+            (Slot(slot), self.ask(node, haste, request).await)
         };
+        let mut answered = SlotSet::default();
         let mut replies: FuturesUnordered<_> = (0..).zip(&layout.replicas).map(ask).collect();
         let mut willing: Vec<Slot> =
             (0..).zip(&layout.replicas).map(|(slot, _)| Slot(slot)).collect();
         while let Some((slot, reply)) = replies.next().await {
             match reply.map(|reply| operation.handle_reply(&layout.system, slot, reply)) {
-                Ok(Step::Wait) => {}
-                Ok(step) => return Ok(step),
+                Ok(Step::Wait) => answered.insert(slot),
+                Ok(step) => {
+                    answered.insert(slot);
+                    self.core.quickest.lock().insert(self.region.id, answered);
+                    return Ok(step);
+                }
                 Err(end @ (Setback::Moved(_) | Setback::Refused(Some(Refusal::RegionDeleted)))) => {
                     return Err(end);
                 }
@@ -208,7 +219,12 @@ impl<'a> Access<'a> {
     }
 
     /// Sends one request to one replica until it answers, across any number of reconnections.
-    async fn ask(&self, node: NodeId, request: &Request) -> Result<dsm_quorum::Reply, Setback> {
+    async fn ask(
+        &self,
+        node: NodeId,
+        haste: Haste,
+        request: &Request,
+    ) -> Result<dsm_quorum::Reply, Setback> {
         let is_store =
             matches!(request, Request::Register { request: dsm_quorum::Request::Store(_), .. });
         loop {
@@ -219,7 +235,7 @@ impl<'a> Access<'a> {
             let channel = channel.await;
             if channel.outbox().room(SEND_QUEUE).await {
                 self.stores.fetch_add(is_store.into(), Ordering::Relaxed);
-                match channel.call(request).await {
+                match channel.call_with(haste, request).await {
                     Ok(Ok(Reply::Register(reply))) => return Ok(reply),
                     Ok(Err(failure)) => {
                         self.stores.fetch_sub(is_store.into(), Ordering::Relaxed);

@@ -36,6 +36,8 @@ struct Live {
     unapplied: usize,
     /// Shared with the stream on which a peer's state is arriving, for as long as it is.
     receiving: Arc<()>,
+    /// Shared with everyone who waits for updates to spread, which then leave without delay.
+    awaited: Arc<()>,
     /// How many trims and transfers are on their way to the disk.
     reshaping: usize,
 }
@@ -83,6 +85,7 @@ impl Node {
             witnesses: BTreeMap::new(),
             unapplied: 0,
             receiving: Arc::default(),
+            awaited: Arc::default(),
             reshaping: 0,
         });
         work(replica, live)
@@ -158,7 +161,7 @@ impl Node {
             .collect()
     }
 
-    /// Has the peers told that this node is ready for a new region's updates.
+    /// Has the peers told whatever is due of a region, such as that this node is ready for a new one.
     pub(crate) fn announce_region(&self, region: RegionId) {
         self.gossip.state.lock().stirred.values_mut().for_each(|regions| regions.extend([region]));
         self.gossip.changed.notify_waiters();

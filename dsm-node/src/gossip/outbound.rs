@@ -6,7 +6,7 @@ use std::sync::Arc;
 use dsm_consistency::gossip::{Holdings, Outflow, RELAY_DELAY, Replica};
 use dsm_consistency::{NodeId, RegionId};
 use dsm_wire::gossip::Message;
-use dsm_wire::{Outbox, Purpose};
+use dsm_wire::{Haste, Outbox, Purpose};
 use tokio::time::Instant;
 
 use crate::node::Node;
@@ -66,13 +66,22 @@ impl Node {
         let model = self.gossip_region(region).ok()?.spec.model;
         self.with_replica(region, |replica, live| {
             let (mine, theirs) = (Holdings::of(replica), live.peers.get(&peer));
+            let needs_state =
+                is_tick && theirs.is_some_and(|it| sent.outflow.handle_tick(model, replica, it));
+            let updates = theirs
+                .map(|it| sent.outflow.poll_updates(self.id, replica, it))
+                .unwrap_or_default();
+            // Only a flush waits for updates to arrive. An acknowledgement may be what one waits for.
+            let haste = if updates.is_empty() { Haste::Prompt } else { Haste::Unhurried };
             if sent.holdings.as_ref() != Some(&mine) {
-                outbox.send(&(region, Message::Have(mine.clone())));
+                outbox.send_with(haste, &(region, Message::Have(mine.clone())));
                 sent.holdings = Some(mine);
             }
-            let needs_state = is_tick && sent.outflow.handle_tick(model, replica, theirs?);
-            for update in sent.outflow.poll_updates(self.id, replica, theirs?) {
-                outbox.send(&(region, Message::Update(update)));
+            for update in updates {
+                outbox.send_with(Haste::Unhurried, &(region, Message::Update(update)));
+            }
+            if Arc::strong_count(&live.awaited) > 1 {
+                outbox.hurry();
             }
             (needs_state && Arc::strong_count(&sent.transfer) == 1).then(|| {
                 live.catching_up.insert(peer, replica.position().applied.clone());

@@ -50,6 +50,8 @@ impl Node {
                     && most_of(|member| member.standing == Standing::Voter)
             })
         };
+        let _awaited = self.with_replica(region, |_, live| live.awaited.clone());
+        self.announce_region(region);
         self.briefly(until(&self.gossip.changed, is_held)).await.map(|()| Reply::Done)
     }
 

@@ -4,6 +4,7 @@ mod convert;
 mod inbound;
 mod log_store;
 mod network;
+mod pacer;
 mod pipeline;
 mod runtime;
 mod state_machine;

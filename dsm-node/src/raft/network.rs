@@ -19,7 +19,8 @@ use openraft::type_config::alias::{SnapshotOf, VoteOf};
 use openraft::{AnyError, RaftNetworkFactory};
 use serde::de::DeserializeOwned;
 
-use super::pipeline::{Pipeline, piggyback};
+use super::pacer::Pacer;
+use super::pipeline::Pipeline;
 use super::{Mirror, Types};
 use crate::horizon::Horizon;
 use crate::peers::Peers;
@@ -137,8 +138,9 @@ impl RaftNetworkV2<Types> for Target {
                 return Ok(futures::stream::empty().boxed());
             };
             let (outbox, inbox) = self.open(Purpose::Appends).await?;
-            let appends = piggyback(first, appends, self.network.clone());
-            let pipeline = Pipeline::new(Box::pin(appends), outbox, inbox);
+            let pacer = Pacer::new(self.network.clone());
+            let appends = Box::pin(pacer.clone().pace(first, appends));
+            let pipeline = Pipeline::new(appends, outbox, inbox, pacer);
             let answers = futures::stream::unfold(pipeline, |mut pipeline| async {
                 let answer = pipeline.next().await?;
                 Some((

@@ -1,14 +1,14 @@
 //! Sends appends to a follower without waiting for each answer.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::Duration;
 
 use dsm_wire::raft::{Append, Appended, LogId};
 use dsm_wire::{FrameError, Inbox, Outbox};
 use futures::{Stream, StreamExt};
 
-use super::Network;
-use crate::tasks::until;
+use super::pacer::Pacer;
 
 /// How many appends may be unanswered.
 const WINDOW: usize = 64;
@@ -16,37 +16,6 @@ const WINDOW: usize = 64;
 const QUEUE: usize = 512 << 10;
 /// A follower that has a connection but answers nothing for this long is tried afresh.
 const STALL: Duration = Duration::from_secs(30);
-
-/// How long the news of a commit waits for an entry to travel with.
-const PIGGYBACK: Duration = Duration::from_millis(1);
-
-/// Takes each append from openraft only when there is a new entry, or after a short wait.
-///
-/// openraft would follow every commit with an empty append to announce it, which doubles the messages
-/// of a steady writer. Left alone, it puts the news in with the next entry. Nothing is held back while
-/// a follower is relaying calls, because its answers wait for that news.
-pub(super) fn piggyback(
-    first: Append,
-    rest: impl Stream<Item = Append> + Unpin,
-    network: Network,
-) -> impl Stream<Item = Append> {
-    let state = (end_of(&first), rest, network);
-    let rest = futures::stream::unfold(state, |(sent, mut rest, network)| async move {
-        if !network.peers.are_relaying() {
-            let storage = &network.storage;
-            let has_more = until(&storage.appended, || storage.log.lock().last() != sent);
-            tokio::time::timeout(PIGGYBACK, has_more).await.ok();
-        }
-        let append = rest.next().await?;
-        let state = (end_of(&append), rest, network);
-        Some((append, state))
-    });
-    futures::stream::iter([first]).chain(rest)
-}
-
-fn end_of(append: &Append) -> Option<LogId> {
-    append.entries.last().map(|entry| entry.id).or(append.previous)
-}
 
 /// The last entry of each append that is unanswered, oldest first.
 #[derive(Debug, Default)]
@@ -74,11 +43,17 @@ pub(super) struct Pipeline<S> {
     outbox: Outbox,
     inbox: Inbox<Appended>,
     unanswered: Unanswered,
+    pacer: Arc<Pacer>,
 }
 
 impl<S: Stream<Item = Append> + Unpin> Pipeline<S> {
-    pub(super) fn new(appends: S, outbox: Outbox, inbox: Inbox<Appended>) -> Self {
-        Self { appends: Some(appends), outbox, inbox, unanswered: Unanswered::default() }
+    pub(super) fn new(
+        appends: S,
+        outbox: Outbox,
+        inbox: Inbox<Appended>,
+        pacer: Arc<Pacer>,
+    ) -> Self {
+        Self { appends: Some(appends), outbox, inbox, unanswered: Unanswered::default(), pacer }
     }
 
     /// The next answer; `None` once every append has been sent and answered.
@@ -90,13 +65,16 @@ impl<S: Stream<Item = Append> + Unpin> Pipeline<S> {
             tokio::select! {
                 biased;
                 answer = self.inbox.next() => {
+                    if let Ok(Appended::Matched(matched)) = answer {
+                        self.pacer.handle_match(matched);
+                    }
                     if let Some(answer) = answer.map(|answer| self.unanswered.answer(answer)).transpose() {
                         return Some(answer);
                     }
                 }
                 Some(append) = async { Some(appends?.next().await) } => match append {
                     Some(append) => {
-                        self.unanswered.0.push_back(end_of(&append));
+                        self.unanswered.0.push_back(append.end());
                         self.outbox.send(&append);
                     }
                     None => self.appends = None,
