@@ -87,6 +87,32 @@ impl Diff {
         }
     }
 
+    /// A diff with the same effect, whose runs are in order of offset and neither overlap nor touch.
+    pub fn coalesced(&self) -> Self {
+        let mut order: Vec<(u64, usize)> = self.0.iter().map(|run| run.offset).zip(0..).collect();
+        order.sort_unstable();
+        // The merged runs lie end to end in one buffer, and each write gets its place in that.
+        let (mut merged, mut places) = (Vec::<Range<u64>>::new(), vec![0; order.len()]);
+        let mut len = 0;
+        for (offset, index) in order {
+            let mut last = merged.pop_if(|last| offset <= last.end).unwrap_or(offset..offset);
+            places[index] = len - (last.end - offset) as usize;
+            let end = last.end.max(self.0[index].range().end);
+            len += (end - std::mem::replace(&mut last.end, end)) as usize;
+            merged.push(last);
+        }
+        let mut bytes = vec![0; len];
+        for (run, place) in self.0.iter().zip(places) {
+            bytes[place..][..run.data.len()].copy_from_slice(&run.data);
+        }
+        let mut bytes = Bytes::from(bytes);
+        let run = |range: Range<u64>| Run {
+            offset: range.start,
+            data: bytes.split_to((range.end - range.start) as usize),
+        };
+        Self(merged.into_iter().map(run).collect())
+    }
+
     /// Cuts it into diffs that weigh at most `limit` each, which must exceed [`Run::OVERHEAD`].
     pub fn split(self, limit: usize) -> Vec<Self> {
         let (mut chunks, mut chunk, mut room) = (Vec::new(), Self::default(), limit);
@@ -217,6 +243,18 @@ mod tests {
     }
 
     proptest! {
+        #[test]
+        fn coalescing_keeps_the_last_write_to_each_byte(writes in vec((0..80u64, vec(any::<u8>(), 1..20)), 0..12)) {
+            let (mut diff, mut naive) = (Diff::default(), vec![None; 100]);
+            for (offset, data) in writes {
+                (offset as usize..).zip(&data).for_each(|(at, byte)| naive[at] = Some(*byte));
+                diff.0.push(Run { offset, data: data.into() });
+            }
+            let coalesced = diff.coalesced();
+            prop_assert!(coalesced.0.windows(2).all(|pair| pair[0].range().end < pair[1].offset));
+            prop_assert_eq!(written(&[coalesced]), naive);
+        }
+
         #[test]
         fn a_buffer_holds_exactly_the_bytes_written(
             steps in vec((0..80usize, 0..20usize, any::<Option<u8>>()), 0..30),

@@ -92,7 +92,17 @@ fn paint(spans: &mut Vec<Span>, first: usize, mut new: Span) {
     if let Some(same) = after.take_if(|old| old.stamp == new.stamp) {
         new.end = same.end;
     }
-    spans.splice(first..first + count, before.into_iter().chain([new]).chain(after));
+    let mut old = first..first + count;
+    for span in [before, Some(new), after].into_iter().flatten() {
+        match old.next() {
+            Some(at) => spans[at] = span,
+            None => {
+                spans.insert(old.end, span);
+                old = old.end + 1..old.end + 1;
+            }
+        }
+    }
+    spans.drain(old);
 }
 
 #[cfg(test)]

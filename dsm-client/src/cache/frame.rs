@@ -128,14 +128,23 @@ impl<const WORDS: usize> Frame<WORDS> {
     }
 
     /// Only for use inside [`Frame::update`].
-    pub fn write(&self, mut start: usize, mut data: &[u8]) {
-        while !data.is_empty() {
+    pub fn write(&self, start: usize, data: &[u8]) {
+        let (head, rest) = data.split_at(data.len().min(start.next_multiple_of(WORD) - start));
+        let (whole, tail) = rest.as_chunks::<WORD>();
+        self.patch(start, head);
+        for (word, chunk) in self.words[start.div_ceil(WORD)..].iter().zip(whole) {
+            word.store(u64::from_le_bytes(*chunk), Ordering::Relaxed);
+        }
+        self.patch(start + data.len() - tail.len(), tail);
+    }
+
+    /// Writes a part of one word.
+    fn patch(&self, start: usize, part: &[u8]) {
+        if !part.is_empty() {
             let (word, skip) = (&self.words[start / WORD], start % WORD);
-            let (part, rest) = data.split_at(data.len().min(WORD - skip));
             let mut bytes = word.load(Ordering::Relaxed).to_le_bytes();
             bytes[skip..skip + part.len()].copy_from_slice(part);
             word.store(u64::from_le_bytes(bytes), Ordering::Relaxed);
-            (start, data) = (start + part.len(), rest);
         }
     }
 }

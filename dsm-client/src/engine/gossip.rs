@@ -15,7 +15,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use dsm_consistency::gossip::{Position, ProcessId, Write};
-use dsm_consistency::{Diff, Model, NodeId, RegionId, RegionInfo, Sequence, WriteBuffer};
+use dsm_consistency::{Diff, Model, NodeId, RegionId, RegionInfo, Sequence};
 use dsm_wire::gossip::Request as Gossip;
 use dsm_wire::{Channel, Failure, Purpose, Push, Reply, Request, Standing};
 use parking_lot::Mutex;
@@ -391,7 +391,9 @@ impl Author {
     }
 
     /// Makes writes, in order and as one.
-    pub(crate) async fn write(&self, mut diff: Diff, deadline: Deadline) -> Result<()> {
+    pub(crate) async fn write(&self, diff: Diff, deadline: Deadline) -> Result<()> {
+        // Nobody can see the states between them, so every node is spared the repeats.
+        let diff = if diff.0.len() > 1 { diff.coalesced() } else { diff };
         let attachment = &*self.attachment;
         let turn = async {
             let last = self.last.lock().await;
@@ -403,11 +405,6 @@ impl Author {
             .ok_or_else(|| attachment.timed_out(false, None, deadline))?;
         last.0 += 1;
         let model = attachment.region.spec.model;
-        if model == Model::Slow {
-            let mut coalesced = WriteBuffer::default();
-            diff.0.iter().for_each(|run| coalesced.write(run.offset, &run.data));
-            diff = coalesced.into_diff();
-        }
         let time = (model == Model::Causal).then(|| {
             let mut seen = attachment.seen.lock();
             seen.time = seen
