@@ -9,14 +9,10 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use futures::future::BoxFuture;
-use quinn::{AsyncUdpSocket, Runtime, TokioRuntime};
-
-use socket2::{Domain, Socket, Type};
+use quinn::AsyncUdpSocket;
 
 use crate::Clock;
-
-/// The default buffers drop packets under bulk writes. The kernel may grant less.
-const SOCKET_BUFFER: usize = 4 << 20;
+use crate::socket::Socket;
 
 /// Carries datagrams.
 pub trait Network: Debug + Send + Sync {
@@ -61,16 +57,7 @@ struct Real;
 
 impl Network for Real {
     fn bind(&self, address: SocketAddr) -> BoxFuture<'_, io::Result<Arc<dyn AsyncUdpSocket>>> {
-        Box::pin(async move {
-            let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
-            if address.is_ipv6() {
-                socket.set_only_v6(false)?;
-            }
-            socket.set_recv_buffer_size(SOCKET_BUFFER)?;
-            socket.set_send_buffer_size(SOCKET_BUFFER)?;
-            socket.bind(&address.into())?;
-            TokioRuntime.wrap_udp_socket(socket.into())
-        })
+        Box::pin(async move { Ok(Arc::new(Socket::bind(address)?) as Arc<dyn AsyncUdpSocket>) })
     }
 
     fn resolve<'a>(&'a self, address: &'a str) -> BoxFuture<'a, io::Result<Vec<SocketAddr>>> {

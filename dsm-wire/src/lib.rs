@@ -19,6 +19,7 @@ mod outbox;
 mod quic;
 pub mod raft;
 mod size;
+mod socket;
 mod text;
 mod tls;
 pub mod watch;
