@@ -9,6 +9,7 @@ use dsm_wire::{Credentials, Host, Introduction, Role, watch};
 use futures::future::LocalBoxFuture;
 use quinn::Endpoint;
 use tokio::net::TcpListener;
+use tokio::sync::oneshot;
 
 use crate::disk::Folder;
 use crate::node::Node;
@@ -142,9 +143,15 @@ async fn live(
         }
         storage.wal.sync().await.ok();
     };
+    // A task of its own runs as soon as it is woken, where this future would wait for all others.
+    let (entropy, least) = (host.entropy.clone(), config.tuning.checkpoint_bytes.0);
+    let (failed, disk_failure) = oneshot::channel();
+    tasks.spawn(async move { drop(failed.send(writer.run(&*entropy, least).await)) });
     let result = tokio::select! {
         biased;
-        Err(failure) = writer.run(&*host.entropy, config.tuning.checkpoint_bytes.0) => Err(failure.into()),
+        ended = disk_failure => match ended.expect("the log's writer has panicked") {
+            Err(failure) => Err(failure.into()),
+        },
         result = serve => result,
         never = rotation::watch_files(&dialer) => match never {},
         () = stop => Ok(()),
