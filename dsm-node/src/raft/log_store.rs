@@ -78,6 +78,7 @@ impl RaftLogStorage<Types> for LogStore {
         let mut log = self.0.log.lock();
         log.committed = Mirror::ours(committed);
         log.committed.into_iter().for_each(|id| self.0.wal.append(&Record::Committed(id)));
+        self.0.advanced.notify_waiters();
         Ok(())
     }
 
@@ -95,7 +96,7 @@ impl RaftLogStorage<Types> for LogStore {
             log.push(entry);
         }
         self.0.wal.then(|| callback.io_completed(Ok(())));
-        self.0.appended.notify_waiters();
+        self.0.advanced.notify_waiters();
         Ok(())
     }
 

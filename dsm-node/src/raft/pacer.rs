@@ -25,6 +25,8 @@ use crate::tasks::until;
 
 /// How long the news of a commit waits for an entry to travel with.
 const PIGGYBACK: Duration = Duration::from_millis(1);
+/// How long to wait for a commit. openraft ends a stream only when it is asked for an append.
+const COMMIT: Duration = Duration::from_millis(10);
 
 /// How far one follower has come, and whether commits wait for it.
 #[derive(Debug, Default)]
@@ -83,9 +85,12 @@ impl Pacer {
 
     async fn wait_after(&self, sent: Sent) {
         let storage = &self.network.storage;
-        timeout(PIGGYBACK, until(&storage.appended, || storage.log.lock().last() != sent.end))
-            .await
-            .ok();
+        let has_entry = || storage.log.lock().last() != sent.end;
+        let has_news = || has_entry() || storage.log.lock().committed >= sent.end;
+        if !has_news() {
+            timeout(COMMIT, until(&storage.advanced, has_news)).await.ok();
+        }
+        timeout(PIGGYBACK, until(&storage.advanced, has_entry)).await.ok();
         if self.progress.lock().is_spare {
             sleep_until(sent.at + PACE).await;
         }

@@ -82,8 +82,8 @@ pub(crate) struct Storage {
     /// Never ahead of the disk.
     pub(crate) replicas: Mutex<Replicas>,
     pub(crate) wal: Wal,
-    /// Signals that `log` has grown.
-    pub(crate) appended: Notify,
+    /// Signals that `log` has grown, or is committed further.
+    pub(crate) advanced: Notify,
     checkpoints: mpsc::UnboundedSender<oneshot::Sender<()>>,
 }
 
@@ -134,7 +134,7 @@ impl Storage {
             registers: state.registers.into(),
             replicas: state.replicas.into(),
             wal: Wal::resume(replayed),
-            appended: Notify::new(),
+            advanced: Notify::new(),
             checkpoints,
         });
         Ok((storage.clone(), Writer { storage, disk, segment, checkpoint_bytes, requests }))
