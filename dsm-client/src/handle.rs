@@ -34,6 +34,7 @@ pub(crate) struct Handle {
     cache: Arc<Cache>,
     /// The bytes that the cache may serve: the whole region, or none.
     cacheable: u64,
+    is_leased: bool,
     batches: Batches,
     pub(crate) core: Arc<Core>,
     pub(crate) info: RegionInfo,
@@ -57,6 +58,7 @@ impl Handle {
         Arc::new(Self {
             cache: connection.core.cache.clone(),
             cacheable: if info.spec.cached { info.spec.size } else { 0 },
+            is_leased: info.is_leased(),
             batches: Batches::default(),
             core: connection.core.clone(),
             info,
@@ -128,7 +130,7 @@ impl Handle {
         let len = buffer.len();
         (1..=crate::MAX_ACCESS).contains(&len)
             && offset.checked_add(len as u64).is_some_and(|end| end <= self.cacheable)
-            && self.cache.read(self.info.id, self.info.is_leased(), offset, buffer)
+            && self.cache.read(self.info.id, self.is_leased, offset, buffer)
             && self.author.as_ref().is_none_or(|author| !author.attachment.is_lost())
     }
 

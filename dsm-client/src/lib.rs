@@ -34,6 +34,7 @@ mod guard;
 mod handle;
 #[doc(hidden)]
 pub mod internal;
+mod load;
 mod mutex;
 mod net;
 mod process;

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::task::Poll;
+
 use std::time::Duration;
 
 use bytemuck::Pod;
@@ -11,6 +11,7 @@ use dsm_consistency::{Feature, LogIndex, Name, PAGE_SIZE, RegionId};
 use dsm_wire::{Reply, Request};
 
 use crate::handle::Handle;
+use crate::load::Load;
 use crate::net::{Deadline, Fault, Lane};
 use crate::{Barrier, Error, Guard, LockInfo, MAX_ACCESS, Model, Mutex, RegionInfo, Result};
 
@@ -81,23 +82,7 @@ impl Region {
     /// Reads a value, in this machine's byte order.
     #[inline]
     pub fn load<T: Pod>(&self, offset: u64) -> impl Future<Output = Result<T>> {
-        let fetch = move || async move {
-            let mut value = T::zeroed();
-            self.0.read(None, offset, bytemuck::bytes_of_mut(&mut value)).await.map(|()| value)
-        };
-        // Not an async function, whose body would not be inlined into its caller.
-        let mut miss = None;
-        std::future::poll_fn(
-            #[inline(always)]
-            move |context| {
-                let mut value = T::zeroed();
-                if miss.is_none() && self.0.hit(offset, bytemuck::bytes_of_mut(&mut value)) {
-                    return Poll::Ready(Ok(value));
-                }
-                std::hint::cold_path();
-                miss.get_or_insert_with(|| Box::pin(fetch())).as_mut().poll(context)
-            },
-        )
+        Load::new(&self.0, offset)
     }
 
     /// Writes up to [`MAX_ACCESS`] bytes at `offset`, atomically. On a quorum region the write must
