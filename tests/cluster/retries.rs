@@ -10,7 +10,7 @@ use rand::{RngExt, SeedableRng};
 
 use crate::support::{
     Result, User, builder, fill_log, kept_logs, kill_all, small_log, start, start_all, start_with,
-    wait_until, while_pending,
+    while_pending,
 };
 
 #[tokio::test]
