@@ -10,32 +10,30 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use quinn::udp::{BATCH_SIZE, RecvMeta, Transmit, UdpSocketState};
 use quinn::{AsyncUdpSocket, UdpPoller};
 use socket2::{Domain, Type};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
+use tokio::time::{Sleep, sleep};
 
 /// The default buffers drop packets under bulk writes. The kernel may grant less.
 const BUFFER: usize = 4 << 20;
+const DRAIN: Duration = Duration::from_millis(1);
 
 #[derive(Debug)]
 pub(crate) struct Socket {
     /// Watched for reading only.
     io: AsyncFd<UdpSocket>,
     state: UdpSocketState,
-    /// Set when a send finds no room, until there is some.
+    /// Set when a send finds no room, until it is worth trying again.
     is_full: AtomicBool,
 }
 
-#[expect(unsafe_code, reason = "tokio has no safe way to watch a socket for one direction")]
-fn watch(socket: UdpSocket, interest: Interest) -> io::Result<AsyncFd<UdpSocket>> {
-    // SAFETY: a `UdpSocket` owns its descriptor, and this module never swaps it for another.
-    Ok(unsafe { AsyncFd::register_with_interest(socket, interest) }?)
-}
-
 impl Socket {
+    #[expect(unsafe_code, reason = "tokio has no safe way to watch a socket for reading only")]
     pub(crate) fn bind(address: SocketAddr) -> io::Result<Self> {
         let socket = socket2::Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
         if address.is_ipv6() {
@@ -45,13 +43,15 @@ impl Socket {
         socket.set_send_buffer_size(BUFFER)?;
         socket.bind(&address.into())?;
         let state = UdpSocketState::new((&socket).into())?;
-        Ok(Self { io: watch(socket.into(), Interest::READABLE)?, state, is_full: false.into() })
+        // SAFETY: a `UdpSocket` owns its descriptor, and this module never swaps it for another.
+        let io = unsafe { AsyncFd::register_with_interest(socket.into(), Interest::READABLE) }?;
+        Ok(Self { io, state, is_full: false.into() })
     }
 }
 
 impl AsyncUdpSocket for Socket {
     fn create_io_poller(self: Arc<Self>) -> Pin<Box<dyn UdpPoller>> {
-        Box::pin(Room { socket: self, watched: None })
+        Box::pin(Room { socket: self, draining: None })
     }
 
     fn try_send(&self, transmit: &Transmit) -> io::Result<()> {
@@ -100,27 +100,22 @@ impl AsyncUdpSocket for Socket {
     }
 }
 
-/// One connection's wait for room to send.
+/// One connection's wait for room to send. A full buffer takes the network a while to drain, so a
+/// short sleep loses nothing.
 #[derive(Debug)]
 struct Room {
     socket: Arc<Socket>,
-    /// A second descriptor of the socket, for as long as that is full.
-    watched: Option<AsyncFd<UdpSocket>>,
+    draining: Option<Pin<Box<Sleep>>>,
 }
 
 impl UdpPoller for Room {
     fn poll_writable(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
-        let Self { socket, watched } = &mut *self;
-        if watched.is_none() && socket.is_full.load(Ordering::Relaxed) {
-            // With no descriptor to spare, the connection just tries again.
-            let second = socket.io.get_ref().try_clone();
-            *watched = second.and_then(|second| watch(second, Interest::WRITABLE)).ok();
-        }
-        if let Some(second) = watched {
-            drop(ready!(second.poll_write_ready(context))?);
+        let Self { socket, draining } = &mut *self;
+        if socket.is_full.load(Ordering::Relaxed) {
+            ready!(draining.get_or_insert_with(|| Box::pin(sleep(DRAIN))).as_mut().poll(context));
             socket.is_full.store(false, Ordering::Relaxed);
-            *watched = None;
         }
+        *draining = None;
         Poll::Ready(Ok(()))
     }
 }
@@ -146,7 +141,7 @@ mod tests {
             let (mut buffers, mut received) = (room.each_mut().map(|it| IoSliceMut::new(it)), 0);
             while received < burst {
                 let batch = poll_fn(|context| socket.poll_recv(context, &mut buffers, &mut metas));
-                let batch = tokio::time::timeout(std::time::Duration::from_secs(30), batch);
+                let batch = tokio::time::timeout(Duration::from_secs(30), batch);
                 received += batch.await.unwrap().unwrap();
             }
             assert_eq!(received, burst);
