@@ -1,4 +1,4 @@
-//! The client's side of each replication protocol. All of it runs on the client's own thread.
+//! The client's side of each replication protocol. All of it runs on the client's thread.
 
 mod catalog;
 mod claim;
@@ -15,11 +15,11 @@ use std::time::Duration;
 pub(crate) use claim::{Claim, EntryCopies, EntryCopy, Hold};
 use dsm_consistency::limits::SESSION_TIMEOUTS;
 use dsm_consistency::{Name, RegionId, Registers};
-use dsm_quorum::SlotSet;
 use dsm_wire::Host;
 use gossip::Attachments;
 pub(crate) use gossip::{Attachment, Author};
 use parking_lot::Mutex;
+use quorum::Quickest;
 pub(crate) use session::Session;
 use session::Sessions;
 
@@ -43,8 +43,7 @@ pub(crate) struct Core {
     attachments: Attachments,
     /// The replicas of those quorum regions that have moved since they were opened.
     layouts: Mutex<BTreeMap<RegionId, Arc<Registers>>>,
-    /// For each quorum region, the replicas that ended its last round.
-    quickest: Mutex<BTreeMap<RegionId, SlotSet>>,
+    quickest: Mutex<BTreeMap<RegionId, Quickest>>,
     /// With `writes`, makes the tag of each quorum write unique.
     id: u64,
     writes: AtomicU64,

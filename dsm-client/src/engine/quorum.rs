@@ -2,8 +2,8 @@
 //!
 //! Each round goes to every replica and ends with the first quorum of replies, so nothing ever waits
 //! to find out that a node is dead. The replicas that made the last quorum will likely make the next,
-//! so a busy client sends to the others in batches. One of those that answers in time is among the
-//! first again.
+//! so the requests to the others are [unhurried](Haste::Unhurried). If one of those ends a round, it
+//! is among the first again.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -33,6 +33,14 @@ struct Access<'a> {
     lane: Lane,
     /// How many stores were sent and not refused. Any one of them may be on a replica's disk.
     stores: AtomicUsize,
+}
+
+/// The replicas that ended a region's last round.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Quickest {
+    to_answer: SlotSet,
+    /// Those of its last round of stores. A query says nothing of a replica's disk.
+    to_store: SlotSet,
 }
 
 /// Why a round ended without a quorum.
@@ -185,8 +193,10 @@ impl<'a> Access<'a> {
             epoch: layout.epoch,
             request: operation.request().clone(),
         };
-        let quickest = self.core.quickest.lock().get(&self.region.id).copied();
-        let quickest = quickest.filter(|&slots| operation.can_finish(&layout.system, slots));
+        let is_store = matches!(operation.request(), dsm_quorum::Request::Store(_));
+        let last = self.core.quickest.lock().get(&self.region.id).copied().unwrap_or_default();
+        let quickest = Some(if is_store { last.to_store } else { last.to_answer })
+            .filter(|&slots| operation.can_finish(&layout.system, slots));
         let ask = |(slot, &node): (u8, &NodeId)| async move {
             let is_spare = quickest.is_some_and(|slots| !slots.contains(Slot(slot)));
             let haste = if is_spare { Haste::Unhurried } else { Haste::Prompt };
@@ -201,7 +211,11 @@ impl<'a> Access<'a> {
                 Ok(Step::Wait) => answered.insert(slot),
                 Ok(step) => {
                     answered.insert(slot);
-                    self.core.quickest.lock().insert(self.region.id, answered);
+                    let to_store = if is_store { answered } else { last.to_store };
+                    self.core
+                        .quickest
+                        .lock()
+                        .insert(self.region.id, Quickest { to_answer: answered, to_store });
                     return Ok(step);
                 }
                 Err(end @ (Setback::Moved(_) | Setback::Refused(Some(Refusal::RegionDeleted)))) => {

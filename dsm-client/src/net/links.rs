@@ -198,6 +198,15 @@ impl Links {
 
     /// Tells the nodes that this client is leaving, so that they need not wait for a timeout.
     pub(crate) async fn close(&self) {
+        let channels = |(_, link, _): (_, &Arc<Link>, _)| [link.control.clone(), link.bulk.clone()];
+        let mut unsent: Vec<Arc<Channel>> =
+            self.nodes.borrow().linked().flat_map(channels).collect();
+        unsent.retain(|channel| channel.outbox().queued() > 0);
+        // Closing discards what has not left, and a replica would miss the last write.
+        if !unsent.is_empty() {
+            unsent.iter().for_each(|channel| channel.outbox().hurry());
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
         self.endpoint.close(0u32.into(), b"");
         Deadline::after(Duration::from_millis(2)).within(self.endpoint.wait_idle()).await;
     }

@@ -71,7 +71,7 @@ impl Node {
             let updates = theirs
                 .map(|it| sent.outflow.poll_updates(self.id, replica, it))
                 .unwrap_or_default();
-            // Only a flush waits for updates to arrive. An acknowledgement may be what one waits for.
+            // A peer's flush may be waiting for this acknowledgement, so it waits only with updates.
             let haste = if updates.is_empty() { Haste::Prompt } else { Haste::Unhurried };
             if sent.holdings.as_ref() != Some(&mine) {
                 outbox.send_with(haste, &(region, Message::Have(mine.clone())));

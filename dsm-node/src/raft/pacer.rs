@@ -9,7 +9,7 @@
 //!   gets at most one batch every [`PACE`]. If one of the others stalls, the spare's answer is the one
 //!   that commits, and it is spare no more.
 //!
-//! Nothing is held back while a follower is relaying calls, because its answers wait for the news.
+//! No wait begins while a follower is relaying calls, because its answers wait for the news.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -91,7 +91,7 @@ impl Pacer {
             timeout(COMMIT, until(&storage.advanced, has_news)).await.ok();
         }
         timeout(PIGGYBACK, until(&storage.advanced, has_entry)).await.ok();
-        if self.progress.lock().is_spare {
+        if self.progress.lock().is_spare && !self.network.peers.are_relaying() {
             sleep_until(sent.at + PACE).await;
         }
     }
