@@ -296,10 +296,15 @@ impl Attachment {
                 }
                 attached => attached?,
             };
-            let has_room = deadline.within(channel.outbox().room(SEND_QUEUE)).await;
-            if has_room == Some(true) {
-                let request =
-                    Request::Gossip { region: self.region.id, request: request(node, uncertain) };
+            let request = request(node, uncertain);
+            let weight =
+                if let Gossip::Write { write, .. } = &request { write.weight() } else { 0 };
+            let room = async {
+                let share = self.room.acquire_many(weight.min(WRITES_IN_FLIGHT) as u32).await;
+                channel.outbox().room(SEND_QUEUE).await.then_some(share)
+            };
+            if let Some(_share) = deadline.within(room).await.flatten() {
+                let request = Request::Gossip { region: self.region.id, request };
                 match deadline.within(channel.call(&request)).await {
                     Some(Ok(Ok(reply))) => return Ok(reply),
                     Some(Ok(Err(Failure::Refused(refusal)))) if effects && uncertain => {
@@ -395,12 +400,8 @@ impl Author {
         // Nobody can see the states between them, so every node is spared the repeats.
         let diff = if diff.0.len() > 1 { diff.coalesced() } else { diff };
         let attachment = &*self.attachment;
-        let turn = async {
-            let last = self.last.lock().await;
-            (last, attachment.room.acquire_many(diff.weight().min(WRITES_IN_FLIGHT) as u32).await)
-        };
-        let (mut last, _room) = deadline
-            .within(turn)
+        let mut last = deadline
+            .within(self.last.lock())
             .await
             .ok_or_else(|| attachment.timed_out(false, None, deadline))?;
         last.0 += 1;
