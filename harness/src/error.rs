@@ -35,7 +35,7 @@ pub enum Error {
     BundleExists { path: PathBuf },
     #[error("{path:?} is not a bundle; name a folder that `dsm certs issue` wrote")]
     NoBundle { path: PathBuf },
-    #[error("{path:?} is a bundle of another cluster; name that cluster's folder with --dir")]
+    #[error("{path:?} is damaged, or a bundle of another cluster; check --dir, or issue a new one")]
     ForeignBundle { path: PathBuf },
     #[error("no change of authority is under way; begin with `--phase trust`")]
     NoRotation,

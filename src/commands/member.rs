@@ -175,7 +175,7 @@ impl Admin<'_> {
         output::note(format_args!("the old data of {node} is now in {aside:?}"));
         let undo = || {
             self.folder.put_data_back(node, &aside)?;
-            Ok(format!("{node} has its data back, and is not running"))
+            Ok(format!("{node} has its data back from {aside:?}, and is not running"))
         };
         self.admit_or_undo(node, replace, undo).await
     }

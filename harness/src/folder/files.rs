@@ -50,8 +50,9 @@ fn replace_with(path: &Path, text: &str, mode: u32) -> Result<()> {
     let write = || {
         let mut file = File::options().write(true).create_new(true).mode(mode).open(&draft)?;
         let model = path.metadata().or_else(|_| path.with_file_name(".").metadata())?;
-        // Only root may give a file away.
-        fchown(&file, Some(model.uid()), Some(model.gid())).ok();
+        // Only a member may give a file to a group, and only root to a user.
+        fchown(&file, None, Some(model.gid())).ok();
+        fchown(&file, Some(model.uid()), None).ok();
         file.write_all(text.as_bytes())?;
         file.sync_all()
     };

@@ -15,7 +15,7 @@
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 
-use dsm_wire::config::{ClientConfig, NodeConfig};
+use dsm_wire::config::NodeConfig;
 use dsm_wire::{Authority, Fingerprint, Issued, Role};
 
 use super::files::{read_pem, rename, replace, replace_private};
@@ -25,6 +25,7 @@ use crate::{Error, Result};
 
 const NEXT_KEY: &str = "ca-next.key";
 const NEXT_CERTIFICATE: &str = "ca-next.pem";
+const FORMER_CERTIFICATES: &str = "ca-former.pem";
 
 /// The right to change the certificates of a folder and of some bundles.
 #[derive(Debug)]
@@ -48,9 +49,10 @@ impl Folder {
         for bundle in self.bundles()? {
             holders.extend(holders_in(&bundle)?);
         }
+        let ours = read_pem(&self.root.join(TRUSTED))? + &self.former_authorities()?;
         for bundle in bundles {
             let guests = holders_in(bundle)?;
-            if !self.knows(bundle, &guests)? {
+            if !guests.iter().all(|guest| guest.is_certified_by(&ours)) {
                 return Err(Error::ForeignBundle { path: bundle.clone() });
             }
             holders.extend(guests);
@@ -58,18 +60,11 @@ impl Folder {
         Ok(Rotation { folder: self.clone(), holders, _turn: turn })
     }
 
-    /// Whether a bundle is this cluster's. One that missed a change of authority has only its
-    /// addresses to show for that.
-    fn knows(&self, bundle: &Path, holders: &[Holder]) -> Result<bool> {
-        let (trusted, members) = (read_pem(&self.root.join(TRUSTED))?, self.listing()?);
-        let lists_a_member = |holder: &Holder| {
-            let file = config_file(bundle, holder.role);
-            let listing = ClientConfig::load(&file).map(|it| it.nodes);
-            let listing = listing.or_else(|_| NodeConfig::load(&file).map(|it| it.nodes));
-            listing
-                .is_ok_and(|it| it.iter().any(|(name, address)| members.get(name) == Some(address)))
-        };
-        Ok(holders.iter().all(|holder| holder.is_certified_by(&trusted) || lists_a_member(holder)))
+    /// The certificates of the authorities that were retired. Nobody trusts them, but they show that a
+    /// bundle which missed a rotation is this cluster's.
+    fn former_authorities(&self) -> Result<String> {
+        let path = self.root.join(FORMER_CERTIFICATES);
+        if path.exists() { read_pem(&path) } else { Ok(String::new()) }
     }
 
     pub(super) fn next_authority(&self) -> Result<Option<Issued>> {
@@ -138,7 +133,10 @@ impl Rotation {
     /// Has everyone trust the new authority alone, and discards the old one's key.
     pub fn retire(&self) -> Result<()> {
         self.check_reissued()?;
-        self.spread_trust(&self.next()?.certificate)?;
+        let (next, trusted) = (self.next()?.certificate, read_pem(&self.path(TRUSTED))?);
+        let former = self.folder.former_authorities()? + &trusted.replace(&next, "");
+        replace(&self.path(FORMER_CERTIFICATES), &former)?;
+        self.spread_trust(&next)?;
         rename(&self.path(NEXT_KEY), &self.path(SIGNING_KEY))?;
         let spare = self.path(NEXT_CERTIFICATE);
         fs::remove_file(&spare).doing_to("remove", &spare)
