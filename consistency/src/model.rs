@@ -23,7 +23,7 @@ pub enum Model {
     LazyRelease,
     /// A lock guards the bytes bound to it, and its grant carries those that changed.
     Entry,
-    /// Linearizable registers with no leader, and so no pause when a node fails.
+    /// Linearizable registers with no leader, and so no election when a node fails.
     Abd,
     /// Regular registers for one writer. A read always takes one round trip.
     AbdRegular,

@@ -14,8 +14,9 @@
 //! # Ok(()) }
 //! ```
 //!
-//! The client does its I/O on a thread of its own. So its futures run on any executor, a long
-//! computation cannot starve it, and [`blocking`] offers the same calls with no executor at all.
+//! The library does its I/O on threads of its own, which a program's clients share. So its futures
+//! run on any executor, a long computation cannot starve it, and [`blocking`] offers the same calls
+//! with no executor at all.
 //!
 //! A call that fails says what became of it. [`Error::OutcomeUnknown`] means that it may have taken
 //! effect, and every other error means that it did not. Any future may be dropped: its operation

@@ -1,7 +1,7 @@
 //! The page cache.
 //!
 //! A hit takes no lock, allocates nothing, writes no shared cache line and never waits. Everything
-//! else, from fills to eviction, happens on the client's own thread, under the [`Keeper`]'s lock.
+//! else, from fills to eviction, happens on the client's thread, under the [`Keeper`]'s lock.
 //!
 //! A node keeps a page current in one of two ways. A *mirror* is sent each change, or a notice of it,
 //! and may lag; that is enough for every model but one. A linearizable page is held under a *lease*,
