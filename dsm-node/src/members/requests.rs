@@ -11,6 +11,7 @@ use futures::TryFutureExt;
 use openraft::ChangeMembers;
 use openraft::async_runtime::WatchReceiver;
 use openraft::raft::Precondition;
+use tokio::time::Instant;
 
 use super::plan::Step;
 use crate::node::Node;
@@ -45,12 +46,7 @@ impl Node {
         if let Some(change) = change {
             let view = self.view.borrow().clone();
             let edits = self.edits_for(change, &view).await?;
-            // A leader that was just elected has heard from a majority, but not yet from everyone.
-            if let Err(MemberRefusal::NoMajority { .. }) = self.check_edits(&edits, &view) {
-                tokio::time::sleep(self.election_timeout()).await;
-                self.confirm_leadership().await?;
-            }
-            self.check_edits(&edits, &view)?;
+            self.vet(&edits, &view).await?;
             if edits.iter().any(|(&id, contact)| {
                 view.member(id).is_none_or(|member| member.standing != contact.standing)
             }) {
@@ -114,7 +110,32 @@ impl Node {
         }
     }
 
-    fn check_edits(&self, edits: &Edits, view: &View) -> Result<(), MemberRefusal> {
+    /// Passes a change once the members that it needs have answered, and refuses it once they are
+    /// taken for dead. A change cannot be withdrawn, and a node that has just died still seems alive,
+    /// so only answers that are newer than the request count.
+    async fn vet(&self, edits: &Edits, view: &View) -> Result<(), Failure> {
+        self.check_edits(edits, view, |_| true)?;
+        let asked = Instant::now();
+        let has_answered = |id| {
+            self.is_alive(id) && self.silence(id).is_some_and(|silence| silence <= asked.elapsed())
+        };
+        while self.check_edits(edits, view, has_answered).is_err() {
+            // A leader that was just elected has heard from a majority, but not yet from everyone.
+            if asked.elapsed() >= self.election_timeout() {
+                self.confirm_leadership().await?;
+                self.check_edits(edits, view, |id| self.is_alive(id))?;
+            }
+            tokio::time::sleep(self.tuning.heartbeat).await;
+        }
+        Ok(())
+    }
+
+    fn check_edits(
+        &self,
+        edits: &Edits,
+        view: &View,
+        is_running: impl Fn(NodeId) -> bool,
+    ) -> Result<(), MemberRefusal> {
         let mut meant: BTreeMap<NodeId, Standing> =
             view.members.iter().map(|member| (member.id, member.standing)).collect();
         meant.extend(edits.iter().map(|(&id, contact)| (id, contact.standing)));
@@ -123,7 +144,7 @@ impl Node {
         }
         meant.retain(|_, standing| *standing == Standing::Voter);
         // A node that is being admitted has just answered.
-        let alive = meant.keys().filter(|id| edits.contains_key(id) || self.is_alive(**id)).count();
+        let alive = meant.keys().filter(|id| edits.contains_key(id) || is_running(**id)).count();
         if alive <= meant.len() / 2 {
             return Err(MemberRefusal::NoMajority {
                 alive: alive as u64,
@@ -142,7 +163,7 @@ impl Node {
             let Some(layout) = &info.spec.registers else { continue };
             let running = (0..)
                 .zip(&layout.replicas)
-                .filter(|(_, node)| self.is_alive(**node))
+                .filter(|(_, node)| is_running(**node))
                 .map(|(slot, _)| Slot(slot));
             if layout.replicas.iter().any(|node| edits.contains_key(node))
                 && !layout.system.is_read_and_write_quorum(running.collect())
