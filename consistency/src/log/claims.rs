@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::barrier::Party;
 use super::lock::{Lock, Place};
 use super::machine::Step;
-use super::{Answer, Event, LockMode, Outcome, StateMachine};
+use super::{Answer, Event, LockMode, Operation, Outcome, StateMachine};
 use crate::limits::{MAX_CALLS, MAX_PARTIES};
 use crate::{
     Diff, Feature, FencingToken, LogIndex, Model, Name, Refusal, RegionId, Run, Sequence,
@@ -132,6 +132,13 @@ impl StateMachine {
             }
             _ => Some(ClaimState::Gone),
         }
+    }
+
+    /// Whether all that an operation would do now is to queue for a lock behind another waiter.
+    pub fn would_only_queue(&self, operation: &Operation) -> bool {
+        let Operation::Acquire { region, lock, mode, wait: true } = operation else { return false };
+        let lock = self.regions.get(region).and_then(|region| region.locks.get(lock));
+        lock.is_some_and(|lock| lock.has_waiter_before(*mode))
     }
 
     /// The locks of a region that are held or bound, in order of name, from just past `after`.

@@ -18,6 +18,12 @@ pub(super) struct Place {
     pub(super) token: Option<FencingToken>,
 }
 
+impl Place {
+    fn shares_with(&self, mode: LockMode) -> bool {
+        mode == LockMode::Shared && self.mode == LockMode::Shared
+    }
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Lock {
     /// In order of arrival. The holders are a prefix: one exclusive place, or only shared ones.
@@ -27,7 +33,12 @@ pub struct Lock {
 impl Lock {
     /// Whether a newcomer would be granted at once.
     pub(super) fn is_open_to(&self, mode: LockMode) -> bool {
-        self.line.iter().all(|place| mode == LockMode::Shared && place.mode == LockMode::Shared)
+        self.line.iter().all(|place| place.shares_with(mode))
+    }
+
+    /// Whether a newcomer's turn would come only after that of someone who is still waiting.
+    pub(super) fn has_waiter_before(&self, mode: LockMode) -> bool {
+        self.line.iter().any(|place| place.token.is_none() && !place.shares_with(mode))
     }
 
     pub(super) fn place(&self, ticket: Ticket) -> Option<&Place> {

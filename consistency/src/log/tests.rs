@@ -207,6 +207,23 @@ fn a_stale_holders_writes_are_refused_whole() {
 }
 
 #[test]
+fn an_acquire_only_queues_if_a_waiter_must_have_its_turn_first() {
+    use LockMode::{Exclusive, Shared};
+    let mut log = Log::new(Model::Linearizable);
+    let only_queues = |log: &Log, mode, wait| {
+        let acquire = Operation::Acquire { region: REGION, lock: name("l"), mode, wait };
+        log.machine.would_only_queue(&acquire)
+    };
+    assert!(!only_queues(&log, Exclusive, true));
+    log.acquire(A, Exclusive);
+    assert!(!only_queues(&log, Exclusive, true), "it would be next");
+    log.acquire(B, Shared);
+    assert!(only_queues(&log, Exclusive, true));
+    assert!(!only_queues(&log, Shared, true), "it would be granted with the other reader");
+    assert!(!only_queues(&log, Exclusive, false), "its caller waits to be refused");
+}
+
+#[test]
 fn a_fenced_write_needs_the_lock() {
     let mut log = Log::new(Model::Linearizable);
     let held = log.acquire(A, LockMode::Exclusive);

@@ -3,6 +3,9 @@
 //! A follower forwards them to the leader. The leader first holds back each write until no lease
 //! covers it, and then makes one entry of all that are ready. Only a few entries are in flight at
 //! once, so under load commands gather into large ones, and a lone command waits for nothing.
+//!
+//! One kind does wait, for company and at most [`PACE`]: an acquire that only joins a lock's queue.
+//! It leaves with the next release, and so a hand-over of a contended lock costs one entry, not two.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -13,12 +16,14 @@ use dsm_consistency::lease::{Footprint, HolderId, LeaseTable};
 use dsm_consistency::limits::MAX_CACHED_PAGES;
 use dsm_consistency::log::{Batch, Command, Proposal, ProposalId};
 use dsm_consistency::{NodeId, PageNumber, RegionId, Term};
-use dsm_wire::{Failure, Push, Reply, Request};
+use dsm_wire::{Failure, PACE, Push, Reply, Request};
 use futures::StreamExt;
+use futures::future::OptionFuture;
 use futures::stream::FuturesOrdered;
 use openraft::errors::{ClientWriteError, RaftError};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
+use tokio::time::{Instant, sleep_until};
 
 use super::caller::{Caller, Responder};
 use crate::node::Node;
@@ -59,6 +64,19 @@ struct State {
     leases: Option<LeaseTable>,
     held: Vec<(Command, Receipt)>,
     ready: VecDeque<(Command, Receipt)>,
+    /// Present while none of `ready` is in a hurry: when they must go all the same.
+    due: Option<Instant>,
+}
+
+impl State {
+    fn push(&mut self, queued: (Command, Receipt), may_wait: bool) {
+        self.due = match (may_wait, self.ready.is_empty()) {
+            (true, true) => Some(Instant::now() + PACE),
+            (true, false) => self.due,
+            (false, _) => None,
+        };
+        self.ready.push_back(queued);
+    }
 }
 
 pub(crate) struct Proposer {
@@ -77,20 +95,24 @@ impl Proposer {
 
     /// Changes the leases, then lets go of the writes that this has cleared.
     fn edit_leases(&self, edit: impl FnOnce(&mut LeaseTable)) {
-        let State { leases: Some(leases), held, ready, .. } = &mut *self.state.lock() else {
-            return;
-        };
+        let state = &mut *self.state.lock();
+        let Some(leases) = &mut state.leases else { return };
         edit(leases);
-        ready.extend(held.extract_if(.., |(_, receipt)| {
+        let cleared = state.held.extract_if(.., |(_, receipt)| {
             receipt.footprint.as_ref().is_none_or(|footprint| leases.is_clear(footprint))
-        }));
-        if !ready.is_empty() {
+        });
+        for queued in cleared.collect::<Vec<_>>() {
+            state.push(queued, false);
             self.wanted.notify_one();
         }
     }
 
     fn take_batch(&self) -> Option<(Vec<Proposal>, Vec<Receipt>)> {
         let (mut state, mut weight) = (self.state.lock(), 0);
+        state.due.take_if(|due| *due <= Instant::now());
+        if state.due.is_some() {
+            return None;
+        }
         let batch = std::iter::from_fn(|| {
             let (command, receipt) = state.ready.pop_front_if(|_| weight < ENTRY_WEIGHT)?;
             weight += command.weight();
@@ -133,7 +155,10 @@ impl Node {
                 .map_or(!catalog.was_deleted(footprint.region), |region| region.info.is_leased())
         };
         let footprint = Footprint::of(&command).filter(may_be_leased);
+        let only_queues = matches!(&command, Command::Call(call)
+            if self.storage.machine.lock().state.would_only_queue(&call.operation));
         let mut state = self.proposer.state.lock();
+        let may_wait = only_queues && state.leases.is_some();
         match (footprint, &mut state.leases) {
             (Some(footprint), Some(leases)) => {
                 leases
@@ -145,9 +170,9 @@ impl Node {
                 if !is_clear {
                     return state.held.push(queued);
                 }
-                state.ready.push_back(queued);
+                state.push(queued, false);
             }
-            _ => state.ready.push_back((command, Receipt { id, footprint: None, forwarded })),
+            _ => state.push((command, Receipt { id, footprint: None, forwarded }), may_wait),
         }
         self.proposer.wanted.notify_one();
     }
@@ -171,9 +196,11 @@ impl Node {
                     None => self.forward(proposals, receipts),
                 }
             }
+            let due = self.proposer.state.lock().due.filter(|_| entries.len() < ENTRIES_IN_FLIGHT);
             tokio::select! {
                 biased;
                 Some(()) = entries.next() => {}
+                Some(()) = OptionFuture::from(due.map(sleep_until)) => {}
                 () = self.proposer.wanted.notified() => {}
             }
         }
