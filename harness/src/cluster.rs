@@ -1,5 +1,6 @@
 //! A temporary cluster of real node processes, for a test or a demo.
 
+use std::collections::BTreeMap;
 use std::ops::Deref;
 use std::path::PathBuf;
 
@@ -18,6 +19,7 @@ use crate::{
 #[must_use]
 pub struct ClusterBuilder {
     binary: PathBuf,
+    environment: BTreeMap<String, String>,
     nodes: usize,
     proxied: bool,
     seed: u64,
@@ -38,6 +40,12 @@ impl ClusterBuilder {
     /// The seed of the proxy's losses.
     pub fn seed(self, seed: u64) -> Self {
         Self { seed, ..self }
+    }
+
+    /// Sets a variable in every node's environment.
+    pub fn env(mut self, name: &str, value: &str) -> Self {
+        self.environment.insert(name.to_owned(), value.to_owned());
+        self
     }
 
     /// Changes every node's `[limits]`.
@@ -65,7 +73,8 @@ impl ClusterBuilder {
         let home =
             TempDir::with_prefix("dsm-").doing_to("make a folder in", &std::env::temp_dir())?;
         let folder = Folder::open_or_create(home.path(), &self.plan)?;
-        let processes = Processes::new(&self.binary, folder, Lifetime::Temporary)?;
+        let mut processes = Processes::new(&self.binary, folder, Lifetime::Temporary)?;
+        processes.environment = self.environment;
         Ok(Cluster { processes, network, plan: Mutex::new(self.plan), _home: home })
     }
 
@@ -123,7 +132,14 @@ impl Cluster {
     /// Three nodes with no proxy, unless the builder is told otherwise. `binary` is the `dsm` command.
     pub fn builder(binary: impl Into<PathBuf>) -> ClusterBuilder {
         let (binary, plan) = (binary.into(), Plan::default());
-        ClusterBuilder { binary, nodes: 3, proxied: false, seed: 0, plan }
+        ClusterBuilder {
+            binary,
+            environment: BTreeMap::new(),
+            nodes: 3,
+            proxied: false,
+            seed: 0,
+            plan,
+        }
     }
 
     /// Every node, running or not.

@@ -39,6 +39,8 @@ pub enum Lifetime {
 #[derive(Debug)]
 pub struct Processes {
     binary: PathBuf,
+    /// Variables that the nodes get, besides this program's.
+    pub(crate) environment: BTreeMap<String, String>,
     folder: Folder,
     /// The latest process that was started here for each node.
     children: Mutex<BTreeMap<Node, Child>>,
@@ -54,7 +56,8 @@ impl Processes {
             Lifetime::Temporary => Some(Janitor::hire(Some(folder.path()))),
         };
         let janitor = janitor.transpose().doing("start /bin/sh")?;
-        Ok(Self { binary: binary.to_owned(), folder, children: Mutex::default(), janitor })
+        let (binary, environment) = (binary.to_owned(), BTreeMap::new());
+        Ok(Self { binary, environment, folder, children: Mutex::default(), janitor })
     }
 
     /// The cluster's files.
@@ -97,7 +100,7 @@ impl Processes {
         let log = || File::options().create(true).append(true).open(&path).doing_to("open", &path);
         let mut command = Command::new(&self.binary);
         command.args(["node", "--config"]).arg(self.folder.node_file(node));
-        command.stdout(log()?).stderr(log()?).process_group(0);
+        command.envs(&self.environment).stdout(log()?).stderr(log()?).process_group(0);
         if let Some(janitor) = &self.janitor {
             janitor.adopt(&mut command).doing("share a pipe with a node")?;
         }

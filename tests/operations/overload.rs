@@ -3,7 +3,7 @@
 use dsm_client::MAX_ACCESS;
 use dsm_client::Model::{Linearizable, Pram};
 use dsm_consistency::RegionId;
-use dsm_harness::{Cluster, Node};
+use dsm_harness::{Cluster, ClusterBuilder, Node, PATIENCE, eventually};
 use dsm_wire::{ByteSize, CallId, Envelope, FORMAT, MAX_FRAME, Purpose, Reply, Request, Response};
 use futures::future::try_join_all;
 use rustix::process::Resource;
@@ -17,12 +17,33 @@ const MEMORY: u64 = 256 << 20;
 const STREAMS: usize = 512;
 const READS_PER_STREAM: u64 = 2;
 
+/// One node that dies if it ever needs more than [`MEMORY`].
+async fn start_capped(builder: ClusterBuilder) -> Result<Cluster> {
+    // Otherwise the allocator takes 1 GiB at the start, and the cap would apply only to all else.
+    let cluster = start_with(builder.nodes(1).env("MIMALLOC_ARENA_EAGER_COMMIT", "0")).await?;
+    cap(&cluster, NODE, Resource::Data, MEMORY)?;
+    Ok(cluster)
+}
+
+/// Begins frames of twice the node's memory and ends none. Returns why the connection was closed.
+async fn send_half_frames(cluster: &Cluster) -> Result<String> {
+    let mut frame = (MAX_FRAME as u64 | u64::from(FORMAT) << 32).to_le_bytes().to_vec();
+    frame.resize(MAX_FRAME, 0);
+    let (connection, mut open) = (dial(cluster, NODE).await?, Vec::new());
+    while open.len() < 2 * MEMORY as usize / MAX_FRAME
+        && let Ok((mut send, receive)) = connection.open_bi().await
+        && send.write_all(&frame).await.is_ok()
+    {
+        open.push((send, receive));
+    }
+    Ok(tokio::time::timeout(PATIENCE, connection.closed()).await?.to_string())
+}
+
 #[tokio::test]
 async fn a_flood_is_held_back_within_capped_memory_while_another_client_carries_on() -> Result {
-    let cluster = start_with(Cluster::builder(DSM).nodes(1)).await?;
+    let cluster = start_capped(Cluster::builder(DSM)).await?;
     let (user, hog) =
         (User::join(&cluster, Linearizable).await?, User::join(&cluster, Linearizable).await?);
-    cap(&cluster, NODE, Resource::Data, MEMORY)?;
 
     let (connection, mut unread) = (dial(&cluster, NODE).await?, Vec::new());
     let read = Request::Read { region: RegionId(1), offset: 0, len: MAX_ACCESS as u32, keep: None };
@@ -61,21 +82,20 @@ async fn a_flood_is_held_back_within_capped_memory_while_another_client_carries_
 
 #[tokio::test]
 async fn half_sent_frames_end_their_connection_before_they_fill_the_node() -> Result {
-    let cluster = start_with(Cluster::builder(DSM).nodes(1)).await?;
+    let cluster = start_capped(Cluster::builder(DSM)).await?;
     let user = User::join(&cluster, Linearizable).await?;
-    cap(&cluster, NODE, Resource::Data, MEMORY)?;
-
-    let mut frame = (MAX_FRAME as u64 | u64::from(FORMAT) << 32).to_le_bytes().to_vec();
-    frame.resize(MAX_FRAME, 0);
-    let (connection, mut open) = (dial(&cluster, NODE).await?, Vec::new());
-    while let Ok((mut send, receive)) = connection.open_bi().await
-        && send.write_all(&frame).await.is_ok()
-    {
-        open.push((send, receive));
-    }
-    assert!(connection.closed().await.to_string().contains("limits.queued_bytes"));
+    let reason = send_half_frames(&cluster).await?;
+    assert!(reason.contains("limits.queued_bytes"), "{reason}");
     assert_eq!((user.fetch_add(0, 1).await?, cluster.exit_status(NODE)), (0, None));
     Ok(())
+}
+
+#[tokio::test]
+async fn the_cap_kills_a_node_whose_limit_is_above_it() -> Result {
+    let lax = Cluster::builder(DSM).limits(|it| it.queued_bytes = ByteSize(4 * MEMORY));
+    let cluster = start_capped(lax).await?;
+    send_half_frames(&cluster).await?;
+    Ok(eventually("the node to die", async || cluster.exit_status(NODE).is_some()).await?)
 }
 
 #[tokio::test]
