@@ -147,16 +147,17 @@ impl Node {
     }
 
     fn enqueue(&self, Proposal { id, command }: Proposal, forwarded: Option<Arc<Forwarded>>) {
-        // A region that a new leader has not applied yet may be leased too.
-        let may_be_leased = |footprint: &Footprint| {
-            let catalog = &self.storage.machine.lock().state;
-            catalog
-                .region(footprint.region)
-                .map_or(!catalog.was_deleted(footprint.region), |region| region.info.is_leased())
+        let (footprint, only_queues) = {
+            let machine = &self.storage.machine.lock().state;
+            // A region that a new leader has not applied yet may be leased too.
+            let may_be_leased = |&Footprint { region, .. }: &Footprint| {
+                machine
+                    .region(region)
+                    .map_or(!machine.was_deleted(region), |it| it.info.is_leased())
+            };
+            let only_queues = matches!(&command, Command::Call(call) if machine.would_only_queue(&call.operation));
+            (Footprint::of(&command).filter(may_be_leased), only_queues)
         };
-        let footprint = Footprint::of(&command).filter(may_be_leased);
-        let only_queues = matches!(&command, Command::Call(call)
-            if self.storage.machine.lock().state.would_only_queue(&call.operation));
         let mut state = self.proposer.state.lock();
         let may_wait = only_queues && state.leases.is_some();
         match (footprint, &mut state.leases) {
@@ -315,5 +316,41 @@ impl Node {
                 .into_iter()
                 .for_each(|invalidation| self.hub.invalidate(invalidation));
         });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::time::advance;
+
+    use super::*;
+
+    fn push(proposer: &Proposer, may_wait: bool) {
+        let receipt = Receipt { id: ProposalId(0), footprint: None, forwarded: None };
+        proposer.state.lock().push((Command::SetLimits(Default::default()), receipt), may_wait);
+    }
+
+    fn take(proposer: &Proposer) -> usize {
+        proposer.take_batch().map_or(0, |(proposals, _)| proposals.len())
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn commands_that_may_wait_leave_when_the_first_has_waited_its_time() {
+        let proposer = Proposer::new(0);
+        for _ in 0..2 {
+            push(&proposer, true);
+            assert_eq!(take(&proposer), 0);
+            advance(PACE / 2).await;
+        }
+        assert_eq!(take(&proposer), 2);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_command_in_a_hurry_takes_the_others_along() {
+        let proposer = Proposer::new(0);
+        for order in [[true, false], [false, true]] {
+            order.into_iter().for_each(|may_wait| push(&proposer, may_wait));
+            assert_eq!(take(&proposer), 2);
+        }
     }
 }
