@@ -100,7 +100,7 @@ pub struct NodeStatus {
     pub term: u64,
     /// The index of the last log entry that it has applied.
     pub applied: u64,
-    /// The memory that its pages and cells take.
+    /// The memory that its regions take, which counts against `limits.resident_bytes`.
     pub resident_bytes: u64,
 }
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
+use dsm_consistency::limits::MAX_ACCESS;
 use dsm_consistency::{Moment, NodeId, Refusal};
 use dsm_wire::config::{NodeConfig, NodeLimits, Tuning};
 use dsm_wire::raft::{Append, Contact};
@@ -168,7 +169,16 @@ impl Node {
 
     /// Checks that a quorum or gossip region may grow. These engines do not pass through the log, so
     /// each node applies its own limit to its own memory.
-    pub(crate) fn check_room(&self, growth: u64, headroom: u64) -> Result<(), Refusal> {
+    pub(crate) fn check_room(&self, growth: u64) -> Result<(), Refusal> {
+        self.check_room_past_limit(growth, 0)
+    }
+
+    /// As [`Node::check_room`], for work that should go on at the limit, and so may pass it a little.
+    pub(crate) fn check_headroom(&self, growth: u64) -> Result<(), Refusal> {
+        self.check_room_past_limit(growth, self.limits.resident_bytes.0 / 4 + MAX_ACCESS)
+    }
+
+    fn check_room_past_limit(&self, growth: u64, headroom: u64) -> Result<(), Refusal> {
         let limit = self.limits.resident_bytes.0;
         if growth > 0 && self.storage.resident_bytes() + growth > limit.saturating_add(headroom) {
             return Err(Refusal::MemoryFull { limit });

@@ -114,7 +114,7 @@ pub struct TlsFiles {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct NodeLimits {
-    /// The memory that pages and cells may take.
+    /// The memory that regions may take.
     #[serde(deserialize_with = "read_limit")]
     pub resident_bytes: ByteSize,
     /// How many regions may exist.

@@ -207,7 +207,7 @@ pub struct Status {
     pub applied: LogIndex,
     /// The last entry that it has dropped from its log.
     pub trimmed: LogIndex,
-    /// The memory that its pages and cells take.
+    /// The memory that its regions take.
     pub resident_bytes: u64,
     /// The certificate files that it is using.
     pub credentials: Fingerprint,

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use dsm_client::Model::Linearizable;
+use dsm_client::Model::{Causal, Linearizable};
 use dsm_client::{Client, MAX_ACCESS};
 use dsm_harness::{Cluster, ENGINES, PATIENCE, wait_for};
 use dsm_wire::ByteSize;
@@ -38,6 +38,72 @@ async fn at_the_limit_of_resident_bytes_no_engine_takes_a_new_page() -> Result {
         client.delete_region("full").await?;
     }
     assert_eq!(client.status().await?[0].resident_bytes, 0);
+    Ok(())
+}
+
+/// Writes pages to a new log region until one is refused. That limit counts log regions alone, so a
+/// node that holds anything else ends up past its own.
+async fn fill(client: &Client) -> Result {
+    let filler = client.region("filler").size(1 << 30).create().await?;
+    let mut page = 0;
+    let refusal = loop {
+        match filler.store(page * PAGE, 1u8).await {
+            Ok(()) => page += 1,
+            refused => break refused,
+        }
+    };
+    assert_fails!(refusal, LimitReached, "limits.resident_bytes");
+    Ok(())
+}
+
+#[tokio::test]
+async fn past_the_limit_of_resident_bytes_every_engine_takes_an_overwrite() -> Result {
+    let cluster = limited(|limits| limits.resident_bytes = ByteSize(64 * PAGE)).await?;
+    let (client, mut regions) = (connect(&cluster).await?, Vec::new());
+    for model in ENGINES {
+        let region = client.region(&model.to_string()).size(2 * PAGE).model(model).create().await?;
+        region.write(0, &[7; PAGE as usize]).await?;
+        regions.push(region);
+    }
+    fill(&client).await?;
+
+    for region in regions {
+        assert_fails!(region.store(PAGE, 1u64).await, LimitReached, "limits.resident_bytes");
+        region.store(8, 1u64).await?;
+        assert_eq!(region.load::<u64>(8).await?, 1);
+    }
+    Ok(())
+}
+
+#[tokio::test]
+async fn overwrites_that_cut_causal_pages_into_pieces_cannot_take_all_memory() -> Result {
+    const LIMIT: u64 = 64 * PAGE;
+    const PAGES: u64 = 16;
+    let cluster = limited(|limits| limits.resident_bytes = ByteSize(LIMIT)).await?;
+    let client = connect(&cluster).await?;
+    let region = client.region("cut").size(PAGES * PAGE).model(Causal).pipelined().create().await?;
+    region.write(0, &vec![7; (PAGES * PAGE) as usize]).await?;
+    region.flush().await?;
+    fill(&client).await?;
+
+    let cut = async {
+        for offset in (0..PAGES * PAGE).step_by(2) {
+            region.store(offset, 1u8).await?;
+            if offset % PAGE == 0 {
+                region.flush().await?;
+            }
+        }
+        region.flush().await
+    };
+    assert_fails!(cut.await, LimitReached, "limits.resident_bytes");
+
+    let region = client.region("cut").open().await?;
+    region.store(0, 2u8).await?;
+    region.write(0, &vec![3; (PAGES * PAGE) as usize]).await?;
+    let is_freed = async || {
+        (client.status().await.unwrap()[0].resident_bytes < LIMIT + 2 * PAGES * PAGE).then_some(())
+    };
+    wait_for("the stamps to be freed", is_freed).await?;
     Ok(())
 }
 

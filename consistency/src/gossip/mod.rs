@@ -27,7 +27,7 @@ mod vector;
 
 pub use intake::{Intake, Numbered};
 pub use outflow::{Holdings, Outflow, RELAY_DELAY, Witness, trim_point};
-pub use replica::{Position, Replica};
+pub use replica::{Growth, Position, Replica};
 pub use transfer::Piece;
 pub use update::{ProcessId, Stamp, Update, Write};
 pub use vector::Vector;

@@ -27,6 +27,15 @@ pub struct Position {
     pub incarnation: u64,
 }
 
+/// The bytes of memory that a write may add to a replica.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Growth {
+    /// For pages that were never written.
+    pub pages: u64,
+    /// For stamps, which on `causal` even an overwrite may add.
+    pub stamps: u64,
+}
+
 /// The last write of each process that wrote through this node.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Authors {
@@ -101,11 +110,16 @@ impl Replica {
             + self.log_weight as u64
     }
 
-    /// The most that a write can add to the pages and stamps. A run adds a span in each of its pages, and may split one.
-    pub fn growth(&self, write: &Write) -> u64 {
-        let stamps =
+    /// The most memory that a write can add. A run adds a span in each of its pages, and may split one.
+    pub fn growth(&self, write: &Write) -> Growth {
+        let spans =
             write.time.map_or(0, |_| (write.diff.0.len() + write.diff.pages().count()) as u64);
-        self.memory.growth(write.diff.pages()) + stamps * STAMP_BYTES
+        Growth { pages: self.memory.growth(write.diff.pages()), stamps: spans * STAMP_BYTES }
+    }
+
+    /// Whether a write's stamps only take the place of others, whatever [`Replica::growth`] allows for.
+    pub fn reuses_stamps(&self, write: &Write) -> bool {
+        write.diff.0.iter().all(|run| self.stamps.has_span_within(run.range()))
     }
 
     /// Applies an update that an [`Intake`](super::Intake) let through, on the node `me`. Returns the

@@ -32,6 +32,16 @@ impl Stamps {
         self.spans
     }
 
+    /// Whether a range holds a whole span in each of its pages. A write that wins such a range takes
+    /// that span's place, and so leaves no more spans than it found.
+    pub(super) fn has_span_within(&self, range: Range<u64>) -> bool {
+        page_spans(range.start, (range.end - range.start) as usize).all(|part| {
+            let spans = self.pages.get(&part.page).map_or(&[][..], |spans| spans);
+            let first = spans.partition_point(|span| usize::from(span.start) < part.in_page.start);
+            spans.get(first).is_some_and(|span| usize::from(span.end) <= part.in_page.end)
+        })
+    }
+
     /// Stamps those bytes of a range that no higher stamp holds, and tells `won` of them in order.
     pub(super) fn contest(
         &mut self,
@@ -128,6 +138,18 @@ mod tests {
                 prop_assert!(bytes.eq(naive.clone()));
                 let starts = naive.iter().filter(|&(at, stamp)| at % 4096 == 0 || naive.get(&(at - 1)) != Some(stamp));
                 prop_assert_eq!(stamps.len(), starts.count());
+            }
+        }
+
+        #[test]
+        fn a_write_over_a_whole_span_adds_none(writes in vec((4080..4112u64, 1..20u64), 0..24)) {
+            let mut stamps = Stamps::default();
+            for (time, (offset, len)) in (0..).zip(writes) {
+                let (range, before) = (offset..offset + len, stamps.len());
+                let replaces = stamps.has_span_within(range.clone());
+                stamps.contest(range.clone(), Stamp { time, process: ProcessId(1) }, |_| {});
+                prop_assert!(!replaces || stamps.len() <= before);
+                prop_assert!(stamps.has_span_within(range));
             }
         }
     }

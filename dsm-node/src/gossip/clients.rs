@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use dsm_consistency::gossip::Numbered;
+use dsm_consistency::gossip::{Growth, Numbered, Write};
 use dsm_consistency::{Refusal, RegionId, RegionInfo};
 use dsm_wire::gossip::Request;
 use dsm_wire::{Failure, Reply};
@@ -86,7 +86,7 @@ impl Node {
     fn number(
         &self,
         info: &RegionInfo,
-        write: dsm_consistency::gossip::Write,
+        write: Write,
         sent_at: Option<u64>,
     ) -> Result<Numbered, Failure> {
         if write.weight() > MAX_WRITE {
@@ -95,8 +95,7 @@ impl Node {
         for run in &write.diff.0 {
             info.check_range(run.offset, run.data.len() as u64)?;
         }
-        let growth = self.with_replica(info.id, |replica, _| replica.growth(&write));
-        self.check_room(growth, 0)?;
+        self.check_memory(info.id, &write)?;
         self.with_replica(info.id, |replica, live| {
             if self.is_backlogged(replica, live) {
                 return Err(Failure::Backlog);
@@ -107,5 +106,21 @@ impl Node {
             }
             Ok(numbered)
         })
+    }
+
+    /// Overwrites go on at the limit. But on `causal`, those that cut a page into ever smaller pieces
+    /// could make its stamps 64 times its size, so they stop at the end of the headroom.
+    fn check_memory(&self, region: RegionId, write: &Write) -> Result<(), Refusal> {
+        let Growth { pages, stamps } =
+            self.with_replica(region, |replica, _| replica.growth(write));
+        if pages > 0 {
+            return self.check_room(pages + stamps);
+        }
+        match self.check_headroom(stamps) {
+            Err(_) if self.with_replica(region, |replica, _| replica.reuses_stamps(write)) => {
+                Ok(())
+            }
+            checked => checked,
+        }
     }
 }

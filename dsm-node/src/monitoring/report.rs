@@ -125,7 +125,7 @@ impl Page<'_> {
     fn add_memory(&mut self, node: &Node) -> fmt::Result {
         self.gauge(
             "resident_bytes",
-            "The memory that pages and cells take.",
+            "The memory that regions take.",
             node.storage.resident_bytes(),
         )?;
         self.gauge(

@@ -91,7 +91,7 @@ impl Node {
         let cells = (query.cells.start.0..query.cells.end.0)
             .map(|id| (CellId(id), cell.unwrap_or(0) as usize));
         let growth = self.storage.registers.lock().growth(region, cells);
-        self.check_room(growth, 0)
+        self.check_room(growth)
     }
 
     fn check_epoch(&self, region: RegionId, epoch: Epoch) -> Result<(), Failure> {
@@ -117,8 +117,7 @@ impl Node {
             .lock()
             .growth(region, news.cells.iter().map(|(cell, tagged)| (*cell, tagged.value.len())));
         // Writes that are under way, and reads' write-backs, may take the node a little past its limit.
-        if let Err(refusal) = self.check_room(growth, self.limits.resident_bytes.0 / 4 + MAX_ACCESS)
-        {
+        if let Err(refusal) = self.check_headroom(growth) {
             return answer(Err(refusal.into()));
         }
         self.storage.wal.append(&Record::Store(region, news.clone()));
