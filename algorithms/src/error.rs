@@ -98,6 +98,10 @@ pub enum Error {
         reader: ProcessId,
     },
 
+    /// A store-conditional was given the link of another register.
+    #[error("the link was made on another register; call `load_link` on this one")]
+    ForeignLink,
+
     /// A single-writer construction was asked for a register that everyone may write.
     #[error("this construction has a single writer; name it with `Spec::written_by`")]
     WriterNotNamed,

@@ -79,4 +79,4 @@ pub use memory::{Location, Memory, ReadModifyWrite};
 pub use process::{Process, ProcessId};
 pub use region::RegionMemory;
 pub use spinner::{Spin, Spinner};
-pub use variable::{Array, Linked, Value, Variable};
+pub use variable::{Array, Link, Linked, Value, Variable};

@@ -1,10 +1,11 @@
 //! Typed views of registers, so that an algorithm reads like its pseudocode.
 
+use std::fmt;
 use std::marker::PhantomData;
 use std::sync::Arc;
 
 use crate::error::check_value;
-use crate::{Location, Memory, Process, ProcessId, ReadModifyWrite, Result, Spinner};
+use crate::{Error, Location, Memory, Process, ProcessId, ReadModifyWrite, Result, Spinner};
 
 /// What a [`Variable`] can hold: `bool`, `u64`, `Option<u64>` or `Option<ProcessId>`.
 ///
@@ -154,21 +155,37 @@ impl<M: Memory, T: Value> Array<M, T> {
 #[derive(Debug)]
 pub struct Linked<M>(Variable<M, u64>);
 
+/// What [`Linked::load_link`] hands to [`Linked::store_conditional`].
+pub struct Link<M: ReadModifyWrite> {
+    register: u64,
+    inner: M::Link,
+}
+
+impl<M: ReadModifyWrite> fmt::Debug for Link<M> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Link").field("register", &self.register).finish_non_exhaustive()
+    }
+}
+
 impl<M: ReadModifyWrite> Linked<M> {
     pub(crate) fn new(memory: Arc<M>, at: Location) -> Self {
         Self(Variable::new(memory, at))
     }
 
     /// Reads it, and starts watching it for writes.
-    pub async fn load_link(&self) -> Result<(u64, M::Link)> {
-        self.0.memory.load_link(self.0.at).await
+    pub async fn load_link(&self) -> Result<(u64, Link<M>)> {
+        let (value, inner) = self.0.memory.load_link(self.0.at).await?;
+        Ok((value, Link { register: self.0.at.index, inner }))
     }
 
     /// Tries to write `value`, and returns whether it did. Any write since `link` makes it fail.
     ///
-    /// The link must come from this same register.
-    pub async fn store_conditional(&self, link: M::Link, value: u64) -> Result<bool> {
-        self.0.memory.store_conditional(self.0.at, link, value).await
+    /// A link from another register is an error.
+    pub async fn store_conditional(&self, link: Link<M>, value: u64) -> Result<bool> {
+        if link.register != self.0.at.index {
+            return Err(Error::ForeignLink);
+        }
+        self.0.memory.store_conditional(self.0.at, link.inner, value).await
     }
 
     /// Writes it whatever has happened, which breaks every link.

@@ -2,7 +2,7 @@
 
 use dsm_algorithms::consensus::{CompareAndSwapConsensus, TestAndSetConsensus};
 use dsm_algorithms::explore::{Run, Schedule, System};
-use dsm_algorithms::{Layout, ReadModifyWrite, Result};
+use dsm_algorithms::{Error, Layout, ReadModifyWrite, Result};
 
 use crate::{alone, every_run};
 
@@ -26,7 +26,9 @@ async fn follow_the_definitions<M: ReadModifyWrite>(layout: &mut Layout<M>) -> R
     assert_eq!(restored, 0);
     assert!(!linked.store_conditional(stale, 5).await?);
     assert!(linked.store_conditional(fresh, 6).await?);
-    assert_eq!(linked.load_link().await?.0, 6);
+    let (stored, link) = linked.load_link().await?;
+    assert_eq!(stored, 6);
+    assert!(matches!(layout.linked()?.store_conditional(link, 7).await, Err(Error::ForeignLink)));
     Ok(())
 }
 
