@@ -3,9 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
-
-use super::fields::Fields;
+use serde::Serialize;
 
 /// The name of a process, a key or a lock: an integer or a string. `7` and `"7"` are one name.
 ///
@@ -177,8 +175,7 @@ pub enum EventKind {
 }
 
 /// One line of a history: the start or the end of an operation.
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
-#[serde(try_from = "Fields")]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Event {
     /// Who called. A process has one operation open at a time.
     pub process: Name,

@@ -127,14 +127,6 @@ fn bad(field: &'static str, json: &Json, expected: &'static str) -> Problem {
     Problem::BadField { field, found, expected }
 }
 
-impl TryFrom<Fields> for Event {
-    type Error = Problem;
-
-    fn try_from(fields: Fields) -> Result<Self, Problem> {
-        fields.event(None)
-    }
-}
-
 impl Serialize for Event {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let function = match self.action {

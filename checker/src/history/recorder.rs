@@ -6,18 +6,12 @@
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use super::{Action, Event, EventKind, History, HistoryError, Name, OperationId, Value};
+use super::{Action, Event, EventKind, History, HistoryError, Name, Value};
 
 /// Collects events in the order in which they happen. Clones record into the same history.
 #[derive(Clone, Debug, Default)]
 pub struct Recorder {
-    log: Arc<Mutex<Log>>,
-}
-
-#[derive(Debug, Default)]
-struct Log {
-    events: Vec<Event>,
-    invocations: usize,
+    log: Arc<Mutex<Vec<Event>>>,
 }
 
 impl Recorder {
@@ -36,20 +30,17 @@ impl Recorder {
         let event =
             Event { process: process.into(), kind: EventKind::Invoke, key: key.into(), action };
         let completion = Event { kind: EventKind::Info, ..event.clone() };
-        let mut log = self.log();
-        let id = OperationId(log.invocations);
-        log.invocations += 1;
-        log.events.push(event);
-        Pending { recorder: self.clone(), id, completion }
+        self.log().push(event);
+        Pending { recorder: self.clone(), completion }
     }
 
     /// The history so far. It fails if the recorder was misused, as when one process had two
     /// operations pending.
     pub fn history(&self) -> Result<History, HistoryError> {
-        History::from_events(self.log().events.iter().cloned())
+        History::from_events(self.log().iter().cloned())
     }
 
-    fn log(&self) -> MutexGuard<'_, Log> {
+    fn log(&self) -> MutexGuard<'_, Vec<Event>> {
         // A task that panics leaves the log whole, and its history is the one worth reading.
         self.log.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -60,17 +51,11 @@ impl Recorder {
 #[must_use = "dropping this records the outcome as unknown"]
 pub struct Pending {
     recorder: Recorder,
-    id: OperationId,
     /// What is recorded when this is dropped.
     completion: Event,
 }
 
 impl Pending {
-    /// The operation's place in the history.
-    pub fn id(&self) -> OperationId {
-        self.id
-    }
-
     /// The write happened, or the compare-and-swap swapped.
     pub fn ok(self) {
         self.end(EventKind::Ok);
@@ -99,6 +84,6 @@ impl Pending {
 
 impl Drop for Pending {
     fn drop(&mut self) {
-        self.recorder.log().events.push(self.completion.clone());
+        self.recorder.log().push(self.completion.clone());
     }
 }

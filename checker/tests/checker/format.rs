@@ -28,8 +28,7 @@ fn written_history_reads_back_the_same() {
 
 #[test]
 fn event_has_one_spelling_when_written() {
-    let event: Event = serde_json::from_str(INVOKE).unwrap();
-    assert_eq!(serde_json::to_string(&event).unwrap(), INVOKE);
+    assert_eq!(serde_json::to_string(&events(INVOKE)[0]).unwrap(), INVOKE);
 }
 
 #[test]
@@ -115,7 +114,6 @@ fn recorder_takes_a_dropped_call_as_unknown() {
     drop(recorder.invoke(0, "x", Action::write(1)));
     recorder.invoke(0, "x", Action::cas(1, 2)).fail();
     let read = recorder.invoke(0, "x", Action::read());
-    assert_eq!(read.id().0, 2);
     let history = recorder.history().unwrap();
     let outcomes: Vec<_> = history.operations().iter().map(|operation| operation.outcome).collect();
     assert_eq!(outcomes, [Outcome::Info(Line(2)), Outcome::Fail(Line(4)), Outcome::Open]);
