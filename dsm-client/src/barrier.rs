@@ -46,7 +46,11 @@ impl Party {
             Fault::Refused(Refusal::SessionEnded) => {
                 self.broken("this client was paused or cut off for too long")
             }
-            fault => fault.into_error(),
+            // This party now leaves, so the call must not seem safe to repeat.
+            fault => match fault.into_error() {
+                unavailable @ Error::Unavailable { .. } => self.broken(&unavailable.cause()),
+                error => error,
+            },
         }
     }
 
@@ -73,7 +77,8 @@ impl Party {
         match ended.await {
             Ok((ClaimState::Passed, _)) => Ok(()),
             Ok(_) => Err(self.broken(&cause)),
-            Err(fault) => Err(self.broken(&fault.into_error().cause())),
+            // The arrival stands, so the others may pass on it.
+            Err(fault) => Err(Error::unanswered(true, self.broken(&fault.into_error().cause()))),
         }
     }
 
@@ -133,7 +138,8 @@ impl Barrier {
     /// their writes are then visible.
     ///
     /// A barrier that breaks after this party arrived does not take its writes back. If the future is
-    /// dropped, the arrival stands, and the next call waits for the same generation.
+    /// dropped, the arrival stands, and the next call waits for the same generation. After any error
+    /// the barrier is broken; after [`Error::OutcomeUnknown`] the others may first pass it once.
     pub async fn wait(&self) -> Result<()> {
         self.wait_timeout(Duration::MAX).await
     }

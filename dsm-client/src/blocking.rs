@@ -26,7 +26,8 @@ fn block_on<T>(future: impl Future<Output = T>) -> T {
     match future.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
         Poll::Ready(hit) => hit,
         // On a thread of some tokio runtime, its scheduling budget could starve this future.
-        Poll::Pending => futures::executor::block_on(tokio::task::unconstrained(future)),
+        // Unlike the executor of `futures`, this one does not panic inside another of its kind.
+        Poll::Pending => pollster::block_on(tokio::task::unconstrained(future)),
     }
 }
 

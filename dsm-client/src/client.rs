@@ -88,12 +88,14 @@ impl Client {
         Stats { bytes_sent, bytes_received, ..core.cache.stats() }
     }
 
-    /// Frees the client's locks and disconnects, for its clones and regions too.
+    /// Frees the client's locks and disconnects, for its clones and regions too. It first gives
+    /// pipelined writes one timeout to land, but only [`flush`](crate::Region::flush) says if they did.
     ///
     /// Dropping the last of those does the same in the background. Call this before the program
     /// exits, or other clients must wait for the session to time out to get those locks.
     pub async fn close(self) {
-        let close = self.call(|core| async move {
+        let core = self.0.core.clone();
+        let close = self.0.core.links.runtime.finish(async move {
             core.close().await;
             Ok(())
         });

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use dsm_consistency::log::{Atomic, Changes, Operation, Outcome};
 use dsm_consistency::{Diff, Engine, Feature, Model, Refusal, RegionInfo, Run};
 
-use crate::cache::Cache;
+use crate::cache::{Cache, Tenant};
 use crate::client::Connection;
 use crate::combine::{Combiner, SMALL};
 use crate::engine::{Attachment, Author, Core};
@@ -43,6 +43,8 @@ pub(crate) struct Handle {
     pipelined: bool,
     /// Present exactly on a gossip region.
     pub(crate) author: Option<Author>,
+    /// Keeps the region's mapped pages pinned.
+    tenant: Arc<Tenant>,
     /// Keeps the client open.
     connection: Arc<Connection>,
 }
@@ -61,6 +63,7 @@ impl Handle {
             is_leased: info.is_leased(),
             batches: Batches::default(),
             core: connection.core.clone(),
+            tenant: Arc::new(Tenant::new(connection.core.cache.clone(), info.id)),
             info,
             process: Arc::default(),
             timeout,
@@ -79,6 +82,7 @@ impl Handle {
             info: self.info.clone(),
             process: Arc::default(),
             author: self.author.as_ref().map(|author| Author::new(author.attachment.clone())),
+            tenant: self.tenant.clone(),
             connection: self.connection.clone(),
             ..*self
         })
@@ -245,8 +249,9 @@ impl Handle {
         }
 
         let sender = Sender(self.clone(), false);
+        let under_way = self.core.pipelines.clone().try_read_owned();
         self.runtime().background(async move {
-            let (mut sender, mut last) = (sender, Ok(()));
+            let (mut sender, mut last, _under_way) = (sender, Ok(()), under_way);
             while let Some(writes) = sender.0.process.dequeue(last) {
                 last = sender.0.send_in_order(writes).await;
             }

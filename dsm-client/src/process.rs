@@ -31,6 +31,8 @@ struct State {
     queue_weight: usize,
     /// Whether a task is sending the queue, or publishing a buffer.
     sending: bool,
+    /// How often that task has come for the queue.
+    rounds: u64,
     /// The first pipelined write that failed, until `flush` has reported it.
     failure: Option<Error>,
 }
@@ -98,14 +100,24 @@ impl Process {
         }
     }
 
-    /// Waits until nothing is on its way, and fails if a pipelined write did.
+    /// Waits for the writes made so far, and no later ones: another task may never stop writing.
+    async fn earlier_writes(&self, failure: impl Fn(&mut State) -> Option<Error>) -> Result<()> {
+        // The next round takes the queue, and the one after that says how it fared.
+        let enough = self.state.lock().rounds + 2;
+        let ended = |state: &mut State| {
+            (!state.sending || state.rounds >= enough).then(|| failure(state).map_or(Ok(()), Err))
+        };
+        self.when(ended).await
+    }
+
+    /// Waits until the cluster has the writes that are on their way, and fails if a pipelined one did.
     pub(crate) async fn settle(&self) -> Result<()> {
-        self.when(|state| (!state.sending).then(|| state.failure.clone().map_or(Ok(()), Err))).await
+        self.earlier_writes(|state| state.failure.clone()).await
     }
 
     /// As [`Process::settle`], but a failure is reported only this once.
     pub(crate) async fn flush(&self) -> Result<()> {
-        self.when(|state| (!state.sending).then(|| state.failure.take().map_or(Ok(()), Err))).await
+        self.earlier_writes(|state| state.failure.take()).await
     }
 
     /// Queues a pipelined write. Returns true if the caller must start a task to send the queue.
@@ -128,6 +140,7 @@ impl Process {
         let writes = self.edit(|state| {
             let writes = std::mem::take(&mut state.queue);
             (state.queue_weight, state.failure) = (0, last.err());
+            state.rounds += 1;
             state.sending = state.failure.is_none() && !writes.is_empty();
             state.sending.then_some(Diff(writes))
         });
@@ -196,5 +209,29 @@ impl Process {
 
     pub(crate) fn discard(&self, guard: GuardId) {
         self.state.lock().guards.remove(&guard);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures::FutureExt;
+
+    use super::*;
+
+    #[test]
+    fn a_flush_waits_for_the_writes_before_it_and_not_for_those_after() {
+        let process = Process::default();
+        let write = || {
+            let run = Run { offset: 0, data: vec![1].into() };
+            process.enqueue(run).now_or_never().unwrap().unwrap()
+        };
+        write();
+        let mut flush = Box::pin(process.flush());
+        for _ in 0..2 {
+            assert_eq!((&mut flush).now_or_never(), None);
+            write();
+            assert!(process.dequeue(Ok(())).is_some());
+        }
+        assert_eq!(flush.now_or_never(), Some(Ok(())));
     }
 }

@@ -215,7 +215,8 @@ impl Region {
 
     /// Loads the pages of a range into the cache, and exempts them from demotion and eviction.
     ///
-    /// A page that a write or a failover takes out of the cache comes back when it is next read.
+    /// A page that a write or a failover takes out of the cache comes back when it is next read. The
+    /// pages stay mapped until they are [unmapped](Self::unmap), or the client has no handle on the region.
     pub async fn map(&self, range: Range<u64>) -> Result<()> {
         self.0.require(Feature::Caching)?;
         if !self.0.info.spec.cached {
@@ -230,7 +231,7 @@ impl Region {
             .info
             .check_range(range.start, range.end.saturating_sub(range.start))
             .map_err(Error::refused)?;
-        self.0.core.cache.pin(&self.0.info, range.clone())?;
+        let pins = self.0.core.cache.pin(&self.0.info, range.clone())?;
         let load = self.0.call(|this| async move {
             const STRIDE: usize = MAX_ACCESS / 4;
             let first_page = range.start - range.start % PAGE_SIZE as u64;
@@ -239,7 +240,7 @@ impl Region {
             }
             Ok(())
         });
-        load.await
+        load.await.map(|()| pins.keep())
     }
 
     /// Lets the cache treat the pages of a range like any others again.

@@ -36,7 +36,7 @@ pub use host::{Entropy, Host, Network};
 pub use members::{Member, MemberChange, MemberRefusal, Standing, View};
 pub use message::{CallId, Envelope, Failure, Push, Reply, Request, Response, Status};
 pub use outbox::{Backlog, Haste, Outbox, PACE};
-pub use quic::{EndpointKeys, client_config, endpoint, server_config};
+pub use quic::{EndpointKeys, KEEP_ALIVE, STREAMS, client_config, endpoint, server_config};
 pub use size::{ByteSize, ParseSizeError};
 pub use text::{read_pem_text, read_text};
 pub use tls::{Credentials, Fingerprint, Role, TlsError, distrusted};

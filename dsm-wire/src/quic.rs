@@ -16,8 +16,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Credentials, Entropy, Host, TlsError};
 
-/// Also how soon a restarted node gets a packet that it can answer with a reset.
-const KEEP_ALIVE: Duration = Duration::from_millis(250);
+/// The longest that a connection stays quiet. Also how soon a restarted node gets a packet that it can
+/// answer with a reset.
+pub const KEEP_ALIVE: Duration = Duration::from_millis(250);
 /// Long enough that most acknowledgements travel with a reply. The loss of a lone packet is noticed
 /// this much later.
 const ACK_DELAY: Duration = Duration::from_millis(10);
@@ -25,7 +26,8 @@ const IDLE_TIMEOUT_MS: u32 = 3000;
 /// For paths with jumbo frames; others settle at what they carry. quinn hands the kernel ten datagrams
 /// at once, and they must fit in 64 KiB.
 const MAX_DATAGRAM: u16 = 6400;
-const STREAMS: u32 = 1024;
+/// How many streams one end of a connection may have open.
+pub const STREAMS: u32 = 1024;
 const STREAM_WINDOW: u32 = 2 << 20;
 /// Larger than a few streams' windows, so that a stalled bulk stream does not stall the rest.
 const CONNECTION_WINDOW: u32 = 8 << 20;

@@ -91,3 +91,19 @@ async fn a_party_with_another_size_or_one_too_many_is_refused_and_breaks_nothing
     tokio::try_join!(one.wait(), two.wait())?;
     Ok(())
 }
+
+#[tokio::test]
+async fn a_party_that_is_cut_off_after_it_arrived_cannot_know_whether_the_others_pass() -> Result {
+    let cluster = start_alone().await?;
+    let (a, b) = (User::join(&cluster, Release).await?, User::join(&cluster, Release).await?);
+    let impatient = a.impatient(&a).await?;
+    let (early, late) = (impatient.barrier("step", 2).await?, b.barrier("step", 2).await?);
+
+    impatient.store(0, 1u64).await?;
+    let mut wait = Box::pin(early.wait());
+    // Its reads wait until its arrival has been acknowledged.
+    assert_eq!(while_pending(&mut wait, impatient.load::<u64>(0)).await?, 1);
+    cluster.proxy().isolate(a.party);
+    assert_fails!(wait.await, OutcomeUnknown, "join it again");
+    Ok(late.wait().await?)
+}

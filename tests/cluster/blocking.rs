@@ -51,5 +51,6 @@ async fn blocking_calls_work_on_the_only_thread_of_a_runtime() -> Result {
     for count in 0..300 {
         assert_eq!(region.fetch_add(0, 1)?, count);
     }
+    assert_eq!(futures::executor::block_on(async { region.fetch_add(0, 1) })?, 300);
     Ok(())
 }

@@ -54,6 +54,23 @@ async fn no_more_can_be_mapped_than_the_cache_holds() -> Result {
 }
 
 #[tokio::test]
+async fn pages_stay_mapped_only_after_a_finished_call_and_while_their_region_is_open() -> Result {
+    let cluster = start_alone().await?;
+    let (user, whole) = (with_a_small_cache(&cluster).await?, 0..FRAMES * PAGE);
+    let paused = user.freeze();
+    assert!(user.map(whole.clone()).now_or_never().is_none());
+    drop(paused);
+
+    let first = user.client.region("other").size(whole.end).create().await?;
+    first.map(whole.clone()).await?;
+    let second = user.client.region("other").open().await?;
+    drop(first);
+    assert_fails!(user.map(whole.clone()).await, LimitReached);
+    drop(second);
+    Ok(user.map(whole).await?)
+}
+
+#[tokio::test]
 async fn a_page_that_is_written_and_not_read_is_demoted() -> Result {
     let cluster = start_alone().await?;
     let user = User::join(&cluster, Sequential).await?;

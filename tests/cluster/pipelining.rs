@@ -3,7 +3,7 @@
 use dsm_client::Model::Sequential;
 use dsm_client::Region;
 
-use crate::support::{PAGE, Result, User, assert_fails, builder, start, start_with};
+use crate::support::{PAGE, Result, User, assert_fails, builder, start, start_alone, start_with};
 
 async fn pipelined(user: &User) -> Result<Region> {
     Ok(user.client.region(user.name()).pipelined().open().await?)
@@ -74,5 +74,23 @@ async fn a_pipelined_write_that_fails_stops_those_behind_it_until_it_is_reported
     assert_fails!(region.load::<u64>(0).await, LimitReached);
     assert_fails!(region.flush().await, LimitReached, "resident_bytes");
     assert_eq!(region.load::<[u64; 2]>(0).await?, [1, 0]);
+    Ok(())
+}
+
+#[tokio::test]
+async fn closing_the_client_lets_its_pipelined_writes_land() -> Result {
+    let cluster = start_alone().await?;
+    let user = User::join(&cluster, Sequential).await?;
+    let region = pipelined(&user).await?;
+
+    let paused = user.freeze();
+    for page in 1..=200 {
+        region.store(page * PAGE, [page; 512]).await?;
+    }
+    let mut close = Box::pin(user.client.clone().close());
+    assert!(futures::poll!(&mut close).is_pending());
+    drop(paused);
+    close.await;
+    assert_eq!(User::join(&cluster, Sequential).await?.word(200 * PAGE).await?, 200);
     Ok(())
 }

@@ -55,6 +55,8 @@ pub(super) struct Keeper {
     /// The key at which the search for a page to evict goes on.
     hand: u64,
     pinned: BTreeSet<u64>,
+    /// How many openings of each region still have a handle.
+    tenants: BTreeMap<RegionId, usize>,
     heat: Heat,
     sources: BTreeMap<RegionId, Source>,
     /// Pages that were dropped, and that their node is still keeping current.
@@ -108,14 +110,38 @@ impl Keeper {
         wanted && count <= pages.table.capacity()
     }
 
-    pub(super) fn pin(&mut self, region: &RegionInfo, range: Range<u64>, capacity: usize) -> bool {
+    /// Returns the keys that were not pinned before, or `None` if they do not fit.
+    pub(super) fn pin(
+        &mut self,
+        region: &RegionInfo,
+        range: Range<u64>,
+        capacity: usize,
+    ) -> Option<Vec<u64>> {
         self.register(region);
         let room = capacity - self.pinned.len();
         let keys = pages_of(range).map(|page| key(region.id, page));
         let new: Vec<u64> = keys.filter(|key| !self.pinned.contains(key)).take(room + 1).collect();
-        let fits = new.len() <= room;
-        self.pinned.extend(new.into_iter().filter(|_| fits));
-        fits
+        (new.len() <= room).then_some(new).inspect(|new| self.pinned.extend(new))
+    }
+
+    pub(super) fn take_back(&mut self, pins: &[u64]) {
+        for key in pins {
+            self.pinned.remove(key);
+        }
+    }
+
+    pub(super) fn arrive(&mut self, region: RegionId) {
+        *self.tenants.entry(region).or_default() += 1;
+    }
+
+    pub(super) fn depart(&mut self, region: RegionId) {
+        match self.tenants.get_mut(&region) {
+            Some(count @ 2..) => *count -= 1,
+            _ => {
+                self.tenants.remove(&region);
+                self.pinned.extract_if(keys_of(region), |_| true).for_each(drop);
+            }
+        }
     }
 
     pub(super) fn unpin(&mut self, region: RegionId, range: Range<u64>) {

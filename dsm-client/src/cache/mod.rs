@@ -10,6 +10,7 @@
 mod frame;
 mod heat;
 mod keeper;
+mod pins;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -25,6 +26,8 @@ use dsm_consistency::{Moment, PAGE_SIZE, PageNumber, RegionId, RegionInfo};
 use dsm_wire::{Channel, Clock, Push, Request};
 use keeper::{Keeper, Pages};
 use parking_lot::Mutex;
+use pins::NewPins;
+pub(crate) use pins::Tenant;
 use table::{Frame, Table};
 use usage::Usage;
 
@@ -101,10 +104,10 @@ impl Cache {
     }
 
     /// Exempts pages from demotion and eviction, whether or not they are in the cache yet.
-    pub(crate) fn pin(&self, region: &RegionInfo, range: Range<u64>) -> Result<()> {
+    pub(crate) fn pin(&self, region: &RegionInfo, range: Range<u64>) -> Result<NewPins<'_>> {
         let capacity = self.pages.table.capacity();
-        if self.keeper.lock().pin(region, range, capacity) {
-            return Ok(());
+        if let Some(keys) = self.keeper.lock().pin(region, range, capacity) {
+            return Ok(NewPins { cache: self, keys });
         }
         let budget = capacity * PAGE_SIZE;
         Err(Error::LimitReached {

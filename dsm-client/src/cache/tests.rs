@@ -84,7 +84,7 @@ fn a_leased_page_is_served_only_while_its_own_lease_runs() {
 #[test]
 fn eviction_spares_pinned_and_recently_read_pages() {
     let fixture = Fixture::new(Model::Sequential, 4);
-    fixture.cache.pin(&fixture.info, 0..1).unwrap();
+    fixture.cache.pin(&fixture.info, 0..1).unwrap().keep();
     (0..4).for_each(|page| drop(fixture.fill(page, 1)));
     for page in 4..40 {
         assert_eq!(fixture.read(3), Some(1));

@@ -27,8 +27,8 @@ use crate::cache::{Cache, Feed};
 use crate::net::{Deadline, Link, Links, Nodes, SEND_QUEUE};
 use crate::{Error, Result};
 
-/// Each takes one of a connection's 1,024 streams, and the log engine needs a few.
-const MAX_ATTACHMENTS: usize = 1000;
+/// Each takes one of a connection's streams, and the log engine needs a few.
+const MAX_ATTACHMENTS: usize = dsm_wire::STREAMS as usize - 24;
 /// The most that a client's unanswered writes may weigh, over all regions. A node closes a connection
 /// whose streams hold 32 MiB of requests between them, and each region has a stream of its own.
 const WRITES_IN_FLIGHT: usize = 16 << 20;
@@ -380,7 +380,7 @@ impl Attachment {
 async fn fallen_silent(connection: &quinn::Connection) {
     let (mut datagrams, mut silent) = (0, 0);
     while silent < 4 {
-        tokio::time::sleep(Duration::from_millis(250)).await;
+        tokio::time::sleep(dsm_wire::KEEP_ALIVE).await;
         let before = std::mem::replace(&mut datagrams, connection.stats().udp_rx.datagrams);
         silent = if before == datagrams { silent + 1 } else { 0 };
     }

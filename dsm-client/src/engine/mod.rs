@@ -22,6 +22,7 @@ use parking_lot::Mutex;
 use quorum::Quickest;
 pub(crate) use session::Session;
 use session::Sessions;
+use tokio::sync::RwLock;
 
 use crate::cache::Cache;
 use crate::net::{Deadline, Links, Router};
@@ -39,6 +40,8 @@ pub(crate) struct Core {
     pub(crate) cache: Arc<Cache>,
     pub(crate) copies: EntryCopies,
     pub(crate) timeout: Duration,
+    /// Each task that sends pipelined writes holds this shared, so that closing can wait for them all.
+    pub(crate) pipelines: Arc<RwLock<()>>,
     sessions: Sessions,
     attachments: Attachments,
     /// The replicas of those quorum regions that have moved since they were opened.
@@ -63,6 +66,7 @@ impl Core {
         Ok(Arc::new(Self {
             sessions: Sessions::new(label, config.session_timeout),
             attachments: Attachments::default(),
+            pipelines: Arc::default(),
             layouts: Mutex::default(),
             quickest: Mutex::default(),
             copies: EntryCopies::new(config.cache_bytes),
@@ -75,9 +79,11 @@ impl Core {
         }))
     }
 
-    /// Ends the session, which frees its locks, and stops all of the client's tasks.
+    /// Lets pipelined writes land, ends the session, which frees its locks, and stops all of the
+    /// client's tasks.
     pub(crate) async fn close(&self) {
-        self.close_session(Deadline::after(FAREWELL)).await;
+        Deadline::after(self.timeout).within(self.pipelines.write()).await;
+        let _no_new_session = self.close_session(Deadline::after(FAREWELL)).await;
         self.links.close().await;
         self.cache.clear_all();
         self.links.runtime.stop();

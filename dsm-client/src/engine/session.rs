@@ -14,7 +14,7 @@ use dsm_consistency::log::{Command, Outcome};
 use dsm_consistency::{Moment, Name, Refusal, Sequence, SessionId};
 use dsm_wire::{Clock, Reply, Request};
 use parking_lot::Mutex;
-use tokio::sync::Notify;
+use tokio::sync::{MutexGuard, Notify};
 
 use super::Core;
 use crate::net::{Deadline, Fault, Lane, Router};
@@ -233,7 +233,9 @@ impl Core {
         Ok(session)
     }
 
-    pub(super) async fn close_session(&self, deadline: Deadline) {
+    /// No other is opened while the result is held.
+    pub(super) async fn close_session(&self, deadline: Deadline) -> Option<MutexGuard<'_, ()>> {
+        let turn = deadline.within(self.sessions.opening.lock()).await;
         if let Some(session) = self.sessions.current() {
             // Guards must report the loss before the cluster can grant their locks to others.
             session.end();
@@ -242,5 +244,6 @@ impl Core {
                 .await
                 .ok();
         }
+        turn
     }
 }
