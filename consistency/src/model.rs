@@ -6,6 +6,8 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 
 /// The consistency model of a region, fixed when the region is created.
+///
+/// Its name, such as `lazy-release`, is what `Display` writes, `FromStr` reads, and serde uses.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]

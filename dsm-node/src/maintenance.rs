@@ -27,11 +27,14 @@ pub(crate) async fn run(node: &Arc<Node>) -> NodeError {
     let mut roles = node.raft.server_metrics();
     let (mut serving_since, mut last_tick, mut limits_proposed) =
         (node.now(), node.now(), Moment(0));
-    let mut term = 0;
+    let (mut term, mut has_ended) = (0, false);
     loop {
         let (metrics, now) = (node.raft.metrics().borrow_watched().clone(), node.now());
         if let Err(fatal) = &metrics.running_state {
             return NodeError::raft(fatal);
+        } else if has_ended {
+            // A panic closes Raft's channels without a last report.
+            return NodeError::raft("its task has panicked");
         }
         publish_view(node, &metrics);
         node.expire_leases();
@@ -62,7 +65,7 @@ pub(crate) async fn run(node: &Arc<Node>) -> NodeError {
             due.into_iter().for_each(|command| node.propose(command, None));
         }
         trim_log(node, &metrics).await;
-        tokio::time::timeout(TICK, roles.changed()).await.ok();
+        has_ended = matches!(tokio::time::timeout(TICK, roles.changed()).await, Ok(Err(_)));
     }
 }
 

@@ -170,20 +170,35 @@ impl Node {
     /// Checks that a quorum or gossip region may grow. These engines do not pass through the log, so
     /// each node applies its own limit to its own memory.
     pub(crate) fn check_room(&self, growth: u64) -> Result<(), Refusal> {
-        self.check_room_past_limit(growth, 0)
+        self.check_limit(growth, 0, || self.held_bytes())
     }
 
-    /// As [`Node::check_room`], for work that should go on at the limit, and so may pass it a little.
-    pub(crate) fn check_headroom(&self, growth: u64) -> Result<(), Refusal> {
-        self.check_room_past_limit(growth, self.limits.resident_bytes.0 / 4 + MAX_ACCESS)
+    /// As [`Node::check_room`], for work that should go on at the limit, and so may take what is
+    /// `held` a little past it.
+    pub(crate) fn check_headroom(
+        &self,
+        growth: u64,
+        held: impl FnOnce() -> u64,
+    ) -> Result<(), Refusal> {
+        self.check_limit(growth, self.limits.resident_bytes.0 / 4 + MAX_ACCESS, held)
     }
 
-    fn check_room_past_limit(&self, growth: u64, headroom: u64) -> Result<(), Refusal> {
+    fn check_limit(
+        &self,
+        growth: u64,
+        headroom: u64,
+        held: impl FnOnce() -> u64,
+    ) -> Result<(), Refusal> {
         let limit = self.limits.resident_bytes.0;
-        if growth > 0 && self.storage.resident_bytes() + growth > limit.saturating_add(headroom) {
+        if growth > 0 && held() + growth > limit.saturating_add(headroom) {
             return Err(Refusal::MemoryFull { limit });
         }
         Ok(())
+    }
+
+    /// The memory that regions take, or will once the disk has caught up.
+    pub(crate) fn held_bytes(&self) -> u64 {
+        self.storage.resident_bytes() + self.gossip.promised_bytes()
     }
 
     pub(crate) fn heard(&self, append: &Append) {

@@ -63,6 +63,11 @@ impl View {
     pub fn staying(&self) -> impl Iterator<Item = &Member> {
         self.members.iter().filter(|member| member.standing != Standing::Leaving)
     }
+
+    /// Whether a node is one of those.
+    pub fn is_staying(&self, id: NodeId) -> bool {
+        self.staying().any(|member| member.id == id)
+    }
 }
 
 /// A change of membership. Asking again for one that is under way, or done, changes nothing.

@@ -142,7 +142,7 @@ pub enum Reply {
     Raft(raft::Reply),
 }
 
-/// Why a request has no successful answer. All but the last mean that this attempt did nothing.
+/// Why a request has no successful answer. All but `Uncertain` mean that this attempt did nothing.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error, Serialize, Deserialize)]
 pub enum Failure {
     /// The request is wrong, or a limit is reached. Sending it again will not help.
@@ -176,6 +176,9 @@ pub enum Failure {
     /// The command may or may not be committed.
     #[error("the leader changed while the call was in flight")]
     Uncertain,
+    /// Too few of a region's replicas answer the node.
+    #[error("too few of the nodes that hold region {0} answer; start or reconnect them")]
+    NoQuorum(dsm_consistency::Name),
 }
 
 /// News from a node. On one stream, pushes and replies are in the order in which it applied them.

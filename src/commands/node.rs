@@ -51,6 +51,7 @@ pub async fn run(global: &Global, args: Args) -> Result<Exit> {
         let timeout = global.timeout.unwrap_or(PROBE_TIMEOUT);
         return probe(config?.monitoring_address(), route, timeout).await;
     }
+    abort_on_panic();
     let mut interrupts = Interrupts::catch()?;
     let shutdown = async move {
         interrupts.next().await;
@@ -68,6 +69,16 @@ pub async fn run(global: &Global, args: Args) -> Result<Exit> {
         return Ok(exit);
     }
     Err(exit.because(error).into())
+}
+
+/// A task that panics may leave the state half changed, and the others would serve and store that.
+/// The hook runs while the task still holds its locks, and a crash loses nothing acknowledged.
+fn abort_on_panic() {
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::abort();
+    }));
 }
 
 async fn probe(mut address: SocketAddr, route: Route, timeout: Duration) -> Result<Exit> {
@@ -92,4 +103,30 @@ async fn probe(mut address: SocketAddr, route: Route, timeout: Duration) -> Resu
     let (head, body) = answer.split_once("\r\n\r\n").unwrap_or_default();
     output::line(body.trim().escape_debug())?;
     Ok(if head.split(' ').nth(1) == Some("200") { Exit::Done } else { Exit::No })
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::process::ExitStatusExt;
+    use std::process::Command;
+
+    use rustix::process::Signal;
+
+    #[tokio::test]
+    async fn a_panic_in_any_task_is_reported_and_ends_the_process() {
+        const IS_CHILD: &str = "DSM_TEST_PANIC";
+        if std::env::var_os(IS_CHILD).is_some() {
+            super::abort_on_panic();
+            return drop(tokio::spawn(async { panic!("half changed") }).await);
+        }
+        let folder_for_a_core_dump = tempfile::tempdir().unwrap();
+        let child = Command::new(std::env::current_exe().unwrap())
+            .args(["a_panic_in_any_task", "--nocapture"])
+            .env(IS_CHILD, "1")
+            .current_dir(&folder_for_a_core_dump)
+            .output()
+            .unwrap();
+        assert_eq!(child.status.signal(), Some(Signal::ABORT.as_raw()));
+        assert!(String::from_utf8_lossy(&child.stderr).contains("half changed"));
+    }
 }

@@ -179,3 +179,12 @@ async fn a_backup_that_fails_leaves_the_one_before_it_and_no_other_file() -> Res
     assert_eq!(cluster.shell.path("").read_dir()?.count(), 2);
     Ok(())
 }
+
+#[tokio::test]
+async fn a_backup_names_the_region_whose_quorum_is_down() -> Result {
+    let cluster = Operator::of(3).await?;
+    cluster.ok("region create heavy --size 64 --model abd --quorum weighted:n1=1,n2=1,n3=5:read=4:write=4").await;
+    cluster.kill(dsm_harness::Node(3)).await?;
+    cluster.run("backup backup").await.fails(3, &["too few", "region \"heavy\""]);
+    Ok(())
+}

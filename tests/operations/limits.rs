@@ -2,14 +2,14 @@
 
 use std::time::Duration;
 
-use dsm_client::Model::{Causal, Linearizable};
+use dsm_client::Model::{Abd, Causal, Linearizable, Pram, Release};
 use dsm_client::{Client, MAX_ACCESS};
-use dsm_harness::{Cluster, ENGINES, PATIENCE, wait_for};
+use dsm_harness::{Cluster, ENGINES, PATIENCE, Port, eventually, wait_for};
 use dsm_wire::ByteSize;
 use dsm_wire::config::NodeLimits;
 use futures::future::{join_all, try_join_all};
 
-use crate::operator::connect;
+use crate::operator::{Operator, connect};
 use crate::support::{DSM, PAGE, Result, User, assert_fails, start_with};
 
 async fn limited(edit: impl FnOnce(&mut NodeLimits)) -> Result<Cluster> {
@@ -76,34 +76,88 @@ async fn past_the_limit_of_resident_bytes_every_engine_takes_an_overwrite() -> R
 }
 
 #[tokio::test]
+async fn at_the_limit_of_resident_bytes_a_large_release_that_overwrites_goes_on() -> Result {
+    const BYTES: u64 = 3 * MAX_ACCESS as u64;
+    let cluster = limited(|limits| limits.resident_bytes = ByteSize(BYTES)).await?;
+    let user = User::join(&cluster, Release).await?;
+    for fill in [1, 2] {
+        for offset in (0..BYTES).step_by(MAX_ACCESS) {
+            user.write(offset, &vec![fill; MAX_ACCESS]).await?;
+        }
+        user.sync().await?;
+    }
+    assert_eq!(User::join(&cluster, Release).await?.load::<u8>(BYTES - 1).await?, 2);
+    user.store(BYTES, 3u8).await?;
+    assert_fails!(user.sync().await, LimitReached, "limits.resident_bytes");
+    Ok(())
+}
+
+#[tokio::test]
 async fn overwrites_that_cut_causal_pages_into_pieces_cannot_take_all_memory() -> Result {
-    const LIMIT: u64 = 64 * PAGE;
-    const PAGES: u64 = 16;
+    const LIMIT: u64 = 512 * PAGE;
+    const BYTES: u64 = 32 * PAGE;
     let cluster = limited(|limits| limits.resident_bytes = ByteSize(LIMIT)).await?;
     let client = connect(&cluster).await?;
-    let region = client.region("cut").size(PAGES * PAGE).model(Causal).pipelined().create().await?;
-    region.write(0, &vec![7; (PAGES * PAGE) as usize]).await?;
-    region.flush().await?;
-    fill(&client).await?;
-
+    let region = client.region("cut").size(BYTES).model(Causal).pipelined().create().await?;
+    region.write(0, &vec![7; BYTES as usize]).await?;
     let cut = async {
-        for offset in (0..PAGES * PAGE).step_by(2) {
-            region.store(offset, 1u8).await?;
-            if offset % PAGE == 0 {
-                region.flush().await?;
+        for page in (0..BYTES).step_by(PAGE as usize) {
+            region.flush().await?;
+            for offset in (page..page + PAGE).step_by(2) {
+                region.store(offset, 1u8).await?;
             }
         }
         region.flush().await
     };
     assert_fails!(cut.await, LimitReached, "limits.resident_bytes");
 
+    // The node is now so far past its limit that no trimming of the log brings it back.
+    fill(&client).await?;
     let region = client.region("cut").open().await?;
+    assert_fails!(region.store(BYTES - 2, 2u8).await, LimitReached, "limits.resident_bytes");
     region.store(0, 2u8).await?;
-    region.write(0, &vec![3; (PAGES * PAGE) as usize]).await?;
-    let is_freed = async || {
-        (client.status().await.unwrap()[0].resident_bytes < LIMIT + 2 * PAGES * PAGE).then_some(())
-    };
-    wait_for("the stamps to be freed", is_freed).await?;
+    region.write(0, &vec![3; BYTES as usize]).await?;
+    let is_freed = async || client.status().await.unwrap()[0].resident_bytes < LIMIT + 2 * BYTES;
+    Ok(eventually("the stamps to be freed", is_freed).await?)
+}
+
+#[tokio::test]
+async fn gossip_writes_that_share_a_sync_do_not_all_count_on_the_same_room() -> Result {
+    const PAGES: u64 = 1024;
+    let cluster = limited(|limits| limits.resident_bytes = ByteSize(PAGES * PAGE)).await?;
+    let user = User::join(&cluster, Pram).await?;
+    let region = user.client.region(user.name()).pipelined().open().await?;
+    let writers: Vec<_> = (0..16).map(|_| region.clone()).collect();
+
+    let paused = user.freeze();
+    for (page, writer) in (0..12 * PAGES).zip(writers.iter().cycle()) {
+        writer.store(page * PAGE, 1u8).await?;
+    }
+    drop(paused);
+    let flushed = join_all(writers.iter().map(|writer| writer.flush())).await;
+    assert_eq!(flushed.iter().filter(|flushed| flushed.is_ok()).count(), 1);
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_quorum_region_moves_to_a_node_whose_own_limit_is_too_small_for_it() -> Result {
+    const BYTES: u64 = 2 * MAX_ACCESS as u64;
+    let cluster = Operator::of(1).await?;
+    let client = connect(&cluster).await?;
+    let region = client.region("cells").size(BYTES).model(Abd).cell(PAGE as u32).create().await?;
+    for offset in (0..BYTES).step_by(MAX_ACCESS) {
+        region.write(offset, &vec![7; MAX_ACCESS]).await?;
+    }
+
+    let port = Port::reserve()?;
+    let address = port.address();
+    cluster.ok(&format!("certs issue --role node --name small --address {address} small")).await;
+    let file = cluster.shell.path("small/node.toml");
+    let config = std::fs::read_to_string(&file)?;
+    std::fs::write(&file, format!("{config}\n[limits]\nresident_bytes = {PAGE}\n"))?;
+    let _node = cluster.shell.spawn("node --config small/node.toml");
+    cluster.ok(&format!("member add small --address {address}")).await;
+    assert_eq!(region.load::<u8>(BYTES - 1).await?, 7);
     Ok(())
 }
 

@@ -11,7 +11,7 @@ use crate::{Model, NodeId};
 
 /// The time between calls of [`Outflow::handle_tick`].
 ///
-/// A node sends its own updates at once. It relays others' only if the peer still lacks them one to
+/// A node sends its own updates unasked. It relays others' only if the peer still lacks them one to
 /// two ticks later, so in good weather each update crosses each link once.
 pub const RELAY_DELAY: Duration = Duration::from_millis(250);
 

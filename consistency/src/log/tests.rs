@@ -1,7 +1,7 @@
 use std::time::Duration;
 
 use super::*;
-use crate::limits::Limits;
+use crate::limits::{Limits, MAX_RELEASE};
 use crate::*;
 
 const REGION: RegionId = RegionId(1);
@@ -313,4 +313,14 @@ fn at_the_memory_limit_new_pages_are_refused_and_deleting_makes_room() {
     log.run(A, publish(2)).unwrap();
     log.run(A, Operation::Delete { region: REGION }).unwrap();
     assert_eq!(log.machine.resident_bytes(), 0);
+}
+
+#[test]
+fn at_the_memory_limit_staged_parts_are_taken_up_to_one_release() {
+    let mut log = Log::new(Model::Weak);
+    log.apply(Command::SetLimits(Limits { resident_bytes: 4096, ..Limits::default() })).unwrap();
+    log.run(A, Operation::Publish { region: REGION, changes: changes(0, "ab") }).unwrap();
+    let part = Diff::single(0, vec![0; MAX_RELEASE as usize / 2].into());
+    log.run(A, Operation::Stage(part.clone())).unwrap();
+    assert_eq!(log.run(A, Operation::Stage(part)), Err(Refusal::MemoryFull { limit: 4096 }));
 }

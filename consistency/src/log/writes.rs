@@ -82,8 +82,9 @@ impl StateMachine {
         self.commit(region, diff, step)
     }
 
+    /// Staged parts may pass the limit by one release, so that one which only overwrites goes on.
     pub(super) fn stage(&mut self, ticket: Ticket, diff: &Diff, step: &mut Step<'_>) -> Answer {
-        let resident = self.resident_after(diff.weight() as u64)?;
+        let resident = self.resident_after(diff.weight() as u64, MAX_RELEASE)?;
         self.add_claim(ticket, Claim::Staged(diff.clone()), step)?;
         self.counters.resident_bytes = resident;
         Ok(Outcome::Done)
@@ -123,7 +124,8 @@ impl StateMachine {
         for run in &diff.0 {
             region.info.check_range(run.offset, run.data.len() as u64)?;
         }
-        self.counters.resident_bytes = self.resident_after(region.memory.growth(diff.pages()))?;
+        self.counters.resident_bytes =
+            self.resident_after(region.memory.growth(diff.pages()), 0)?;
         let memory = &mut self.region_mut(id)?.memory;
         for run in &diff.0 {
             memory.write(run.offset, &run.data, step.index);
@@ -135,10 +137,10 @@ impl StateMachine {
     }
 
     /// Overwriting resident pages is always allowed, even above a limit that has been lowered.
-    fn resident_after(&self, growth: u64) -> Result<u64, Refusal> {
+    fn resident_after(&self, growth: u64, headroom: u64) -> Result<u64, Refusal> {
         let (resident, limit) =
             (self.counters.resident_bytes + growth, self.limits().resident_bytes);
-        if growth > 0 && resident > limit {
+        if growth > 0 && resident > limit.saturating_add(headroom) {
             return Err(Refusal::MemoryFull { limit });
         }
         Ok(resident)

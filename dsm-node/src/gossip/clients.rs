@@ -34,8 +34,8 @@ impl Node {
         let is_its_stream =
             self.gossip_feed(region).is_some_and(|feed| responder.caller.is_fed_by(&feed));
         // A write that a leaving node took might never spread. Ending the stream sends its client away.
-        let is_staying = self.view.borrow().staying().any(|member| member.id == self.id)
-            && !self.gossip.retired.load(Ordering::Relaxed);
+        let is_staying =
+            self.view.borrow().is_staying(self.id) && !self.gossip.retired.load(Ordering::Relaxed);
         let Some(info) = self.gossip_region(region).ok().filter(|_| is_its_stream && is_staying)
         else {
             let caller = responder.caller.clone();
@@ -64,11 +64,18 @@ impl Node {
                 responder.send(reply.map_err(Failure::from));
             }
             Request::Write { write, sent_at } => match self.number(&info, write, sent_at) {
-                Ok(numbered) => {
+                Ok((numbered, new_bytes)) => {
                     if let Numbered::New(update) = numbered {
                         self.log_updates(region, vec![update]);
                     }
-                    self.storage.wal.then(|| responder.send(Ok(Reply::Done)));
+                    self.gossip.promised.fetch_add(new_bytes, Ordering::Relaxed);
+                    let node = Arc::downgrade(self);
+                    self.storage.wal.then(move || {
+                        if let Some(node) = node.upgrade() {
+                            node.gossip.promised.fetch_sub(new_bytes, Ordering::Relaxed);
+                        }
+                        responder.send(Ok(Reply::Done));
+                    });
                 }
                 Err(failure) => {
                     self.trim_gossip(region);
@@ -83,19 +90,20 @@ impl Node {
         }
     }
 
+    /// Admits a write. Also returns the memory that its new pages will take.
     fn number(
         &self,
         info: &RegionInfo,
         write: Write,
         sent_at: Option<u64>,
-    ) -> Result<Numbered, Failure> {
+    ) -> Result<(Numbered, u64), Failure> {
         if write.weight() > MAX_WRITE {
             return Err(Refusal::AccessTooLarge { len: write.diff.bytes() }.into());
         }
         for run in &write.diff.0 {
             info.check_range(run.offset, run.data.len() as u64)?;
         }
-        self.check_memory(info.id, &write)?;
+        let new_bytes = self.check_memory(info.id, &write)?;
         self.with_replica(info.id, |replica, live| {
             if self.is_backlogged(replica, live) {
                 return Err(Failure::Backlog);
@@ -104,23 +112,22 @@ impl Node {
             if let Numbered::New(update) = &numbered {
                 live.unapplied += update.write.weight();
             }
-            Ok(numbered)
+            Ok((numbered, new_bytes))
         })
     }
 
     /// Overwrites go on at the limit. But on `causal`, those that cut a page into ever smaller pieces
     /// could make its stamps 64 times its size, so they stop at the end of the headroom.
-    fn check_memory(&self, region: RegionId, write: &Write) -> Result<(), Refusal> {
+    fn check_memory(&self, region: RegionId, write: &Write) -> Result<u64, Refusal> {
         let Growth { pages, stamps } =
             self.with_replica(region, |replica, _| replica.growth(write));
         if pages > 0 {
-            return self.check_room(pages + stamps);
+            self.check_room(pages + stamps)?;
+        } else if let Err(full) = self.check_headroom(stamps, || self.held_bytes())
+            && !self.with_replica(region, |replica, _| replica.reuses_stamps(write))
+        {
+            return Err(full);
         }
-        match self.check_headroom(stamps) {
-            Err(_) if self.with_replica(region, |replica, _| replica.reuses_stamps(write)) => {
-                Ok(())
-            }
-            checked => checked,
-        }
+        Ok(pages)
     }
 }

@@ -10,7 +10,7 @@ mod trim;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use dsm_consistency::gossip::{Holdings, Intake, Position, Replica, Update, Vector, Witness};
 use dsm_consistency::{Engine, NodeId, Refusal, RegionId, RegionInfo};
@@ -57,6 +57,15 @@ pub(crate) struct Gossip {
     changed: Notify,
     /// Set when this node learns from a peer that it has been removed.
     retired: AtomicBool,
+    /// The new pages of clients' writes that are on their way to the disk. A small write can take
+    /// many, so all that share a sync must not be measured against the same free memory.
+    promised: AtomicU64,
+}
+
+impl Gossip {
+    pub(crate) fn promised_bytes(&self) -> u64 {
+        self.promised.load(Ordering::Relaxed)
+    }
 }
 
 impl Node {

@@ -9,6 +9,7 @@ use dsm_wire::{Failure, Member, Reply, Request, Standing, View};
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 
+use crate::members::majority_of;
 use crate::node::Node;
 use crate::tasks::until;
 
@@ -44,7 +45,7 @@ impl Node {
                 };
                 let most_of = |counts: fn(&&Member) -> bool| {
                     members.iter().filter(counts).filter(has_them).count()
-                        > members.iter().filter(counts).count() / 2
+                        >= majority_of(members.iter().filter(counts).count())
                 };
                 most_of(|member| member.voter)
                     && most_of(|member| member.standing == Standing::Voter)
@@ -108,7 +109,7 @@ impl Node {
         let (voters, mut wanted, mut heard) = (self.voters(), Vector::default(), 0);
         let mut asked: FuturesUnordered<_> =
             voters.iter().map(|&voter| self.ask(voter, Request::Position(region))).collect();
-        while heard <= voters.len() / 2 {
+        while heard < majority_of(voters.len()) {
             if let Ok(Reply::Position(position)) = self.briefly(asked.next()).await.ok()?? {
                 wanted.merge(&position.applied);
                 heard += 1;

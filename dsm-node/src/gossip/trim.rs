@@ -9,7 +9,8 @@ use std::sync::Arc;
 use dsm_consistency::RegionId;
 use dsm_consistency::gossip::{Holdings, RELAY_DELAY, Replica, Vector, trim_point};
 
-use super::Live;
+use super::{Live, State};
+use crate::members::majority_of;
 use crate::node::Node;
 use crate::storage::Change;
 
@@ -23,11 +24,12 @@ impl Node {
             tokio::time::sleep(RELAY_DELAY).await;
             {
                 let machine = self.storage.machine.lock();
-                self.gossip
-                    .state
-                    .lock()
-                    .regions
-                    .retain(|&region, _| !machine.state.was_deleted(region));
+                let State { regions, stirred } = &mut *self.gossip.state.lock();
+                regions.retain(|&region, _| !machine.state.was_deleted(region));
+                // A peer that is gone for good never takes its share.
+                stirred
+                    .values_mut()
+                    .for_each(|due| due.retain(|it| !machine.state.was_deleted(*it)));
             }
             self.gossip_regions().into_iter().for_each(|region| self.trim_gossip(region));
         }
@@ -57,7 +59,7 @@ impl Node {
         let (weight, budget) = (replica.log_weight() as u64, self.tuning.log_bytes.0);
         let under_pressure = weight > budget / 2;
         let applied = |peer| &live.peers.get(&peer).unwrap_or(&nothing).applied;
-        let majority = view.members.iter().filter(|member| member.voter).count() / 2 + 1;
+        let majority = majority_of(view.members.iter().filter(|member| member.voter).count());
         let others_needed = majority - usize::from(view.member(self.id).is_some_and(|me| me.voter));
         let counted = view
             .members

@@ -35,6 +35,11 @@ const TICK: Duration = Duration::from_millis(50);
 /// A request to a peer waits while this much is unsent.
 const QUEUE: usize = 2 << 20;
 
+/// The fewest voters such that any two groups of that many share one.
+pub(crate) fn majority_of(voters: usize) -> usize {
+    voters / 2 + 1
+}
+
 impl Node {
     /// Takes steps whenever this node leads. Returns when this node has been removed.
     pub(crate) async fn follow_membership(

@@ -9,6 +9,7 @@ use dsm_quorum::QuorumSystem;
 use dsm_wire::{Member, Standing, View};
 use openraft::async_runtime::WatchReceiver;
 
+use super::majority_of;
 use crate::node::Node;
 
 /// A learner has caught up when it is at most this many entries behind.
@@ -98,7 +99,7 @@ fn plan(me: NodeId, view: &View, progress: &Progress, catalog: &StateMachine) ->
         };
         return match view.members.iter().find(is_behind) {
             Some(member) => Step::Wait(format!("node {} to catch up", member.name)),
-            None if meant.intersection(&progress.alive).count() <= meant.len() / 2 => {
+            None if meant.intersection(&progress.alive).count() < majority_of(meant.len()) => {
                 Step::Wait("a majority of the new voters to be running".into())
             }
             None if meant.contains(&me) => Step::SetVoters(meant),

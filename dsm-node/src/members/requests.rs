@@ -13,6 +13,7 @@ use openraft::async_runtime::WatchReceiver;
 use openraft::raft::Precondition;
 use tokio::time::Instant;
 
+use super::majority_of;
 use super::plan::Step;
 use crate::node::Node;
 
@@ -145,7 +146,7 @@ impl Node {
         meant.retain(|_, standing| *standing == Standing::Voter);
         // A node that is being admitted has just answered.
         let alive = meant.keys().filter(|id| edits.contains_key(id) || is_running(**id)).count();
-        if alive <= meant.len() / 2 {
+        if alive < majority_of(meant.len()) {
             return Err(MemberRefusal::NoMajority {
                 alive: alive as u64,
                 voters: meant.len() as u64,

@@ -98,5 +98,5 @@ fn why_not_ready(door: &Door) -> Option<&'static str> {
     if view.leader.is_none() {
         return Some("not up to date with a leader");
     }
-    view.staying().all(|member| member.id != node.id).then_some("leaving the cluster")
+    (!view.is_staying(node.id)).then_some("leaving the cluster")
 }

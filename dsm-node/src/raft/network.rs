@@ -28,6 +28,8 @@ use crate::storage::Storage;
 
 /// How much of a snapshot is encoded ahead of the network.
 const SNAPSHOT_QUEUE: usize = 256 << 10;
+/// With this much unsent on its control stream, a peer counts as out of reach.
+const CONTROL_QUEUE: usize = 256 << 10;
 
 type Rpc<T> = Result<T, RPCError<Types>>;
 
@@ -65,7 +67,7 @@ impl Target {
         let link =
             self.network.peers.link(self.node).ok_or_else(|| unreachable("not connected"))?;
         // A peer that has stopped reading must not make heartbeats pile up.
-        if link.control.outbox().queued() > SNAPSHOT_QUEUE {
+        if link.control.outbox().queued() > CONTROL_QUEUE {
             return Err(unreachable("not reading").into());
         }
         match link

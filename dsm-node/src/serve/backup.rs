@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dsm_consistency::log::RegionState;
-use dsm_consistency::{Engine, Memory, RegionId, RegionInfo, Run, WriteBuffer};
+use dsm_consistency::{Engine, Memory, RegionInfo, Run, WriteBuffer};
 use dsm_quorum::{CellId, QuorumSystem};
 use dsm_wire::backup::{Item, Region};
 use dsm_wire::{Failure, Outbox};
@@ -32,6 +32,7 @@ pub(super) async fn serve(node: Arc<Node>, outbox: Outbox) {
 
 /// Repeats an attempt until it succeeds or patience runs out.
 async fn patiently<T, F: Future<Output = Option<T>>>(
+    otherwise: Failure,
     attempt: impl Fn() -> F,
 ) -> Result<T, Failure> {
     let attempts = async {
@@ -42,7 +43,7 @@ async fn patiently<T, F: Future<Output = Option<T>>>(
             }
         }
     };
-    tokio::time::timeout(PATIENCE, attempts).await.map_err(|_| Failure::NoLeader)
+    tokio::time::timeout(PATIENCE, attempts).await.map_err(|_| otherwise)
 }
 
 impl Backup {
@@ -53,7 +54,8 @@ impl Backup {
 
     async fn send_all(&self) -> Result<(), Failure> {
         let node = &self.node;
-        patiently(|| async { node.confirm_or_give_up().await.map(drop) }).await?;
+        patiently(Failure::NoLeader, || async { node.confirm_or_give_up().await.map(drop) })
+            .await?;
         let snapshot = node.storage.machine.lock().state.clone();
         let gossip =
             |info: &RegionInfo| node.storage.replicas.lock().get(info.id).memory().resident_bytes();
@@ -69,11 +71,12 @@ impl Backup {
             self.send(Item::Region(self.describe(info))).await?;
             match Engine::of(info.spec.model) {
                 Engine::Log => self.send_log_region(snapshot.region(info.id)?).await?,
-                Engine::Quorum => self.send_registers(info.id).await?,
+                Engine::Quorum => self.send_registers(info).await?,
                 Engine::Gossip => {
                     let still_there =
                         || node.storage.machine.lock().state.region(info.id).map(drop);
-                    let memory = patiently(|| node.gossip_snapshot(info.id)).await;
+                    let missing = Failure::NoQuorum(info.name.clone());
+                    let memory = patiently(missing, || node.gossip_snapshot(info.id)).await;
                     still_there()?;
                     self.send_memory(info, &memory?).await?
                 }
@@ -126,7 +129,8 @@ impl Backup {
         Ok(())
     }
 
-    async fn send_registers(&self, region: RegionId) -> Result<(), Failure> {
+    async fn send_registers(&self, info: &RegionInfo) -> Result<(), Failure> {
+        let (region, missing) = (info.id, Failure::NoQuorum(info.name.clone()));
         // Looked up for each attempt, because the region may move, or be deleted, meanwhile.
         let layout = || {
             self.node
@@ -145,7 +149,8 @@ impl Backup {
                     Err(deleted) => Some(Err(deleted)),
                 }
             };
-            let (page, mut joined) = (patiently(gather).await??, WriteBuffer::default());
+            let (page, mut joined) =
+                (patiently(missing.clone(), gather).await??, WriteBuffer::default());
             page.cells.iter().for_each(|(cell, tagged)| {
                 joined.write(cell.0 * tagged.value.len() as u64, &tagged.value)
             });

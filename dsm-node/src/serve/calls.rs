@@ -142,7 +142,7 @@ impl Node {
             | Request::RenewLease { .. }
             | Request::ReadIndex => self.reads.push(request, responder),
             Request::Register { region, epoch, request } => {
-                self.serve_register(region, epoch, request, |answer| responder.send(answer))
+                self.serve_register(region, epoch, request, role, |answer| responder.send(answer))
             }
             Request::Scan { .. }
             | Request::Drain(_)
@@ -223,7 +223,8 @@ impl Node {
             Request::Position(region) => Ok(Reply::Position(self.gossip_position(region))),
             Request::Register { region, epoch, request } => {
                 let (sender, answer) = tokio::sync::oneshot::channel();
-                self.serve_register(region, epoch, request, |answer| drop(sender.send(answer)));
+                let tell = |answer| drop(sender.send(answer));
+                self.serve_register(region, epoch, request, Role::Node, tell);
                 answer.await.unwrap_or(Err(Failure::Uncertain))
             }
             _ => Err(Refusal::Malformed.into()),

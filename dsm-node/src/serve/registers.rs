@@ -4,7 +4,7 @@ use dsm_consistency::limits::{MAX_ACCESS, MAX_CELL, MAX_CELLS};
 use dsm_consistency::log::StateMachine;
 use dsm_consistency::{Refusal, RegionId};
 use dsm_quorum::{CellId, Epoch, Query, Request, Store};
-use dsm_wire::{Failure, Reply};
+use dsm_wire::{Failure, Reply, Role};
 
 use crate::node::Node;
 use crate::storage::Record;
@@ -45,6 +45,7 @@ impl Node {
         region: RegionId,
         epoch: Epoch,
         request: Request,
+        sender: Role,
         answer: impl FnOnce(Answer) + Send + 'static,
     ) {
         let checked = check(&self.storage.machine.lock().state, region, &request);
@@ -53,7 +54,7 @@ impl Node {
             request,
         ) {
             (Err(failure), _) => answer(Err(failure)),
-            (Ok(()), Request::Store(store)) => self.store(region, store, answer),
+            (Ok(()), Request::Store(store)) => self.store(region, store, sender, answer),
             (Ok(()), Request::Query(query))
                 if !query.values
                     && let Err(full) = self.check_write(region, &query) =>
@@ -107,7 +108,13 @@ impl Node {
         }
     }
 
-    fn store(&self, region: RegionId, store: Store, answer: impl FnOnce(Answer) + Send + 'static) {
+    fn store(
+        &self,
+        region: RegionId,
+        store: Store,
+        sender: Role,
+        answer: impl FnOnce(Answer) + Send + 'static,
+    ) {
         let stored = Reply::Register(dsm_quorum::Reply::Stored);
         let news = self.storage.registers.lock().replica(region).news(store);
         let Some(news) = news else { return answer(Ok(stored)) };
@@ -116,14 +123,20 @@ impl Node {
             .registers
             .lock()
             .growth(region, news.cells.iter().map(|(cell, tagged)| (*cell, tagged.value.len())));
-        // Writes that are under way, and reads' write-backs, may take the node a little past its limit.
-        if let Err(refusal) = self.check_headroom(growth) {
+        // Writes that are under way and reads' write-backs may pass the limit a little, whatever the
+        // other engines hold. A node's store moves a sealed region, which is down until that is done.
+        let held = || self.storage.registers.lock().resident_bytes();
+        if sender != Role::Node
+            && let Err(refusal) = self.check_headroom(growth, held)
+        {
             return answer(Err(refusal.into()));
         }
         self.storage.wal.append(&Record::Store(region, news.clone()));
         let storage = self.storage.clone();
         self.storage.wal.then(move || {
-            storage.registers.lock().handle_durable(region, news);
+            if !storage.machine.lock().state.was_deleted(region) {
+                storage.registers.lock().handle_durable(region, news);
+            }
             answer(Ok(stored));
         });
     }

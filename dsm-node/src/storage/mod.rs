@@ -207,7 +207,8 @@ impl Writer {
     /// Writes the log and checkpoints until the disk fails.
     ///
     /// A checkpoint is due when the log has grown by `least`, or by the size of the last checkpoint
-    /// if that is more. So checkpoints at most double the bytes written, however large the state.
+    /// if that is more. So once the state has stopped growing, however large it is, checkpoints at most
+    /// double the bytes written.
     pub(crate) async fn run(
         self,
         entropy: &dyn Entropy,

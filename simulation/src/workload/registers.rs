@@ -5,6 +5,7 @@
 
 use dsm_checker::{Action, Pending, Recorder};
 use dsm_client::{Model, RegionBuilder};
+use dsm_consistency::Feature;
 use futures::future::{BoxFuture, OptionFuture, join};
 
 use super::{CHECK_LIMIT, Outcome, PAGE, Process, REGION_SIZE, Workload, require_valid, word_at};
@@ -64,7 +65,7 @@ fn complete<T>(pending: Pending, outcome: Outcome<T>) -> Option<()> {
 
 impl Registers {
     pub(super) fn new(model: Model, chance: &Chance) -> Self {
-        let can_pipeline = !matches!(model, Model::Linearizable | Model::Abd | Model::AbdRegular);
+        let can_pipeline = Feature::Pipelining.offered_by(model);
         Self {
             model,
             keys: chance.within(1..MAX_KEYS) + u64::from(can_pipeline),
@@ -83,7 +84,7 @@ impl Registers {
     }
 
     fn has_cells(&self) -> bool {
-        matches!(self.model, Model::Abd | Model::AbdRegular)
+        Feature::Registers.offered_by(self.model)
     }
 
     fn offset(&self, key: u64) -> u64 {
@@ -105,8 +106,7 @@ impl Registers {
     /// Now and then, another process to access the word before the first key at the same moment, so
     /// that the client combines the two calls.
     fn company(&self, process: &Process) -> Option<dsm_client::Region> {
-        let combines =
-            matches!(self.model, Model::Linearizable | Model::Sequential) && !self.pipelined;
+        let combines = Feature::LoggedWrites.offered_by(self.model) && !self.pipelined;
         (combines && process.chance.percent(25)).then(|| dsm_client::Region::clone(&process.region))
     }
 
@@ -175,7 +175,7 @@ impl Registers {
     }
 
     async fn update(&self, process: &mut Process, key: u64) -> Option<()> {
-        let has_atomics = matches!(self.model, Model::Linearizable | Model::Sequential);
+        let has_atomics = Feature::Atomics.offered_by(self.model);
         if self.pipelined {
             self.write_pipelined(process).await
         } else if has_atomics && self.width == 8 && process.chance.percent(30) {
