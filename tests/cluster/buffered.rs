@@ -146,8 +146,8 @@ async fn a_large_release_whose_client_dies_midway_leaves_nothing() -> Result {
         (User::mortal(&cluster, Release).await?, User::join(&cluster, Release).await?);
     let mut release = Box::pin(fill_the_largest_release(&writer).await?.release());
 
+    cluster.proxy().throttle(writer.party, Node(1), MAX_RELEASE / 8);
     let is_under_way = async || writer.client.stats().bytes_sent > MAX_RELEASE / 8;
-    cluster.proxy().delay(Node(1), writer.party, std::time::Duration::from_millis(20));
     while_pending(&mut release, eventually("some chunks to be staged", is_under_way)).await?;
     cluster.proxy().isolate(writer.party);
 

@@ -35,13 +35,13 @@ async fn a_leader_that_was_paused_with_reads_in_flight_serves_none_that_is_stale
         }
         assert_eq!(reader.word(0).await?, value - 1);
 
+        // It wakes to the answers that its followers gave before the pause, and to no later news.
         cluster.pause(deposed).await?;
+        cluster.isolate_from_peers(deposed);
         cluster.leader_other_than(deposed).await?;
         writer.store(0, value).await?;
         written.store(value, SeqCst);
 
-        // It wakes to the answers that its followers gave before the pause, and to no later news.
-        cluster.isolate_from_peers(deposed);
         let mut late_read = Box::pin(reader.word(0));
         assert!(futures::poll!(&mut late_read).is_pending());
         cluster.resume(deposed)?;

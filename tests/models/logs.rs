@@ -11,6 +11,7 @@ use crate::support::{
 
 const LOG_BYTES: u64 = 64 << 10;
 const CHECKPOINT_BYTES: u64 = 256 << 10;
+const SEGMENT_BYTES: u64 = 4 << 20;
 /// This many writes of a page are more than a log holds.
 const LOGFUL: u64 = LOG_BYTES / PAGE + 1;
 
@@ -51,19 +52,17 @@ async fn disk_and_memory_level_off_while_a_node_is_down() {
     const WRITES: u64 = 10 * CHECKPOINT_BYTES / PAGE / 4;
     let (cluster, [n1, n2, n3]) = (cluster_with_small_logs().await, NODES);
     cluster.kill(n3).await.unwrap();
-    let write_ten_checkpoints = async || {
+    for _ in 0..3 {
         on_each_gossip_model(async |model| {
             churn(&open_at(&cluster, n1, model).await, WRITES).await
         })
         .await;
-    };
-    write_ten_checkpoints().await;
-    let levels = [n1, n2].map(|node| (node, disk_bytes(&cluster, node)));
-    write_ten_checkpoints().await;
-    write_ten_checkpoints().await;
+    }
 
-    for (node, level) in levels {
-        let is_level = async || disk_bytes(&cluster, node) <= level + 4 * CHECKPOINT_BYTES;
+    for node in [n1, n2] {
+        // The segment in use, the spare, and a checkpoint.
+        let is_level =
+            async || disk_bytes(&cluster, node) <= 2 * SEGMENT_BYTES + 4 * CHECKPOINT_BYTES;
         eventually(&format!("the disk of {node} to level off"), is_level).await.unwrap();
     }
     let most = GOSSIP_MODELS.len() as u64 * (LOG_BYTES + 4 * PAGE);

@@ -31,6 +31,7 @@ async fn metrics_follow_the_work_that_a_node_does() -> Result {
     let cluster = Operator::of(3).await?;
     let user = User::join(&cluster, Linearizable).await?;
     user.map(0..8).await?;
+    user.caches(0).await?;
     for value in 0..20u64 {
         user.store(0, value).await?;
     }
