@@ -85,7 +85,7 @@ fn of_harness(error: &dsm_harness::Error) -> Exit {
         Client(error) => of_client(error),
         File { .. } | NoCluster { .. } | Occupied { .. } | Config(_) => Exit::BadInput,
         BundleExists { .. } | NoBundle { .. } | ForeignBundle { .. } => Exit::BadInput,
-        NoRotation | NotReissued { .. } => Exit::BadInput,
+        NoRotation | NotReissued { .. } | ForeignKey { .. } => Exit::BadInput,
         Elsewhere { .. } | ClusterExists { .. } | Authority(_) | Tls(_) => Exit::BadInput,
         Stopped { code: Some(2), .. } => Exit::BadInput,
         _ => Exit::Unavailable,

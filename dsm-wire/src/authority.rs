@@ -8,6 +8,7 @@ use rcgen::{
 };
 
 use crate::Role;
+use crate::tls::{certificates_in, is_valid_under};
 
 const DAY: Duration = Duration::from_secs(24 * 3600);
 const VALID_DAYS: u32 = 3650;
@@ -62,6 +63,12 @@ impl Authority {
         let key = KeyPair::generate_for(&PKCS_ED25519)?;
         let certificate = params.signed_by(&key, &Issuer::new(self.params(), &self.key))?;
         Ok(Issued { certificate: certificate.pem(), key: key.serialize_pem() })
+    }
+
+    /// Whether those who trust these authorities, given as PEM text, accept what this one issues.
+    pub fn is_among(&self, authorities: &str) -> bool {
+        let trial = self.issue(Role::Client, "trial");
+        trial.is_ok_and(|trial| is_valid_under(&certificates_in(&trial.certificate), authorities))
     }
 
     /// The name comes from the key, so the key is all that must be kept, and two authorities that

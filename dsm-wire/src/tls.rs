@@ -143,6 +143,16 @@ fn is_accepted(chain: &[CertificateDer<'_>], roots: Arc<RootCertStore>) -> bool 
     })
 }
 
+pub(crate) fn certificates_in(pem: &str) -> Vec<CertificateDer<'static>> {
+    CertificateDer::pem_slice_iter(pem.as_bytes()).flatten().collect()
+}
+
+pub(crate) fn is_valid_under(chain: &[CertificateDer<'_>], authorities: &str) -> bool {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(certificates_in(authorities));
+    is_accepted(chain, roots.into())
+}
+
 fn read_pem<T: PemObject>(path: &Path, purpose: &'static str) -> Result<Vec<T>, TlsError> {
     let text = read_pem_text(path).map_err(|error| TlsError::file(path, purpose, error))?;
     match T::pem_slice_iter(text.as_bytes()).collect::<Result<Vec<T>, _>>() {
@@ -232,11 +242,7 @@ impl Credentials {
 
     /// Whether the certificate is valid under an authority, which is given as PEM text.
     pub fn is_issued_by(&self, authority: &str) -> bool {
-        let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(
-            CertificateDer::pem_slice_iter(authority.as_bytes()).flatten(),
-        );
-        is_accepted(&self.identity.cert, roots.into())
+        is_valid_under(&self.identity.cert, authority)
     }
 
     /// The role in the certificate.

@@ -37,6 +37,10 @@ pub enum Error {
     NoBundle { path: PathBuf },
     #[error("{path:?} is damaged, or a bundle of another cluster; check --dir, or issue a new one")]
     ForeignBundle { path: PathBuf },
+    #[error(
+        "{path:?} is not the key of an authority in ca.pem; put the cluster's current key there"
+    )]
+    ForeignKey { path: PathBuf },
     #[error("no change of authority is under way; begin with `--phase trust`")]
     NoRotation,
     #[error("{path:?} is not from the new authority yet; run `--phase reissue` first")]

@@ -5,7 +5,7 @@
 //! only if it has that very file open there, and the kernel frees the lock when the node dies.
 
 use std::fs::{self, File, TryLockError};
-use std::io::Write;
+use std::io::{ErrorKind, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::process::{Child, Command};
@@ -42,18 +42,32 @@ impl PidFile {
         }
     }
 
+    /// Whether the node is wholly gone. This writes nothing, so it works in a read-only folder.
+    pub(crate) fn is_free(&self) -> Result<bool> {
+        let file = match File::open(&self.0) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(true),
+            opened => opened.doing_to("open", &self.0)?,
+        };
+        self.try_lock(&file)
+    }
+
+    fn try_lock(&self, file: &File) -> Result<bool> {
+        match file.try_lock() {
+            Ok(()) => Ok(true),
+            Err(TryLockError::WouldBlock) => Ok(false),
+            Err(TryLockError::Error(error)) => Err(error).doing_to("lock", &self.0),
+        }
+    }
+
     /// `None` while the node is running, starting or still dying.
     pub(crate) fn vacancy(&self) -> Result<Option<Vacancy>> {
         let file = File::options().read(true).append(true).create(true).open(&self.0);
         let file = file.doing_to("open", &self.0)?;
-        match file.try_lock() {
-            Ok(()) => {
-                file.set_len(0).doing_to("clear", &self.0)?;
-                Ok(Some(Vacancy(file)))
-            }
-            Err(TryLockError::WouldBlock) => Ok(None),
-            Err(TryLockError::Error(error)) => Err(error).doing_to("lock", &self.0),
+        if !self.try_lock(&file)? {
+            return Ok(None);
         }
+        file.set_len(0).doing_to("clear", &self.0)?;
+        Ok(Some(Vacancy(file)))
     }
 }
 

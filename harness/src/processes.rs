@@ -122,7 +122,8 @@ impl Processes {
         // A paused process acts on no signal but the one that kills it.
         self.signal(node, Signal::CONT)?;
         let file = self.pid_file(node);
-        wait_for(&format!("node {node} to exit"), async || file.vacancy().transpose()).await??;
+        let has_exited = async || file.is_free().map(|is_free| is_free.then_some(())).transpose();
+        wait_for(&format!("node {node} to exit"), has_exited).await??;
         self.children.lock().get_mut(&node).map(Child::wait);
         Ok(was_running)
     }

@@ -59,14 +59,9 @@ pub async fn run(global: &Global, Args { file }: Args) -> Result<Exit> {
 
 async fn save(client: &Client, path: &Path) -> Result<Tally> {
     ensure!(path.is_file() || !path.exists(), "{path:?} is not a plain file; choose another name");
-    let is_foreign = |file: File| {
-        file.metadata().is_ok_and(|it| it.len() > 0)
-            && matches!(Reader::new(file), Err(ReadError::Foreign))
-    };
-    ensure!(
-        !File::open(path).is_ok_and(is_foreign),
-        "{path:?} holds something other than a backup; choose another name"
-    );
+    let is_foreign = holds_something_else(path)
+        .with_context(|| format!("cannot tell what {path:?} holds; choose another name"))?;
+    ensure!(!is_foreign, "{path:?} holds something other than a backup; choose another name");
     let failed = || format!("cannot write {path:?}");
     let folder = std::path::absolute(path).with_context(failed)?.with_file_name(".");
     // It has mode 0600, and is removed if it is dropped.
@@ -88,6 +83,18 @@ async fn save(client: &Client, path: &Path) -> Result<Tally> {
     }
     publish(buffered, path, &folder).with_context(failed)?;
     Ok(tally)
+}
+
+fn holds_something_else(path: &Path) -> io::Result<bool> {
+    let file = match File::open(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(false),
+        opened => opened?,
+    };
+    match Reader::new(&file) {
+        Err(ReadError::Io(error)) => Err(error),
+        Err(ReadError::Foreign) => Ok(file.metadata()?.len() > 0),
+        _ => Ok(false),
+    }
 }
 
 fn publish(draft: BufWriter<NamedTempFile>, path: &Path, folder: &Path) -> io::Result<()> {

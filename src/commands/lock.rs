@@ -12,7 +12,7 @@ use super::job::Job;
 use crate::exit::Exit;
 use crate::global::{Global, with_region};
 use crate::interrupt::Interrupts;
-use crate::parse;
+use crate::{output, parse};
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "\
@@ -46,7 +46,14 @@ pub async fn run(global: &Global, args: Args) -> Result<Exit> {
         let mut interrupts = Interrupts::catch()?;
         let acquire = acquire(region, &args.lock, args.shared, global.timeout);
         let guard = interrupts.unless(acquire).await?;
-        supervise(&args, &guard, interrupts).await
+        let exit = supervise(&args, &guard, interrupts).await?;
+        // The command has had its effect, so its code stands whatever becomes of this.
+        if let Err(error) = guard.release().await {
+            output::note(format_args!(
+                "dsm: the lock may stay held until its session ends: {error}"
+            ));
+        }
+        Ok(exit)
     };
     with_region(config, &args.name, run).await
 }

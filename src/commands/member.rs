@@ -131,9 +131,15 @@ impl Admin<'_> {
             let is_left_over = local.is_some() || self.folder.listing()?.contains_key(&name);
             ensure!(is_left_over, MemberRefusal::Unknown { name });
         }
-        let bundle = self.folder.set_bundle_aside(&name);
-        if let Some(aside) = bundle.with_context(|| unfinished("the node's bundle is in place"))? {
-            output::note(format_args!("the bundle of {name} is now in {aside:?}"));
+        match self.folder.set_bundle_aside(&name) {
+            Ok(None) => {}
+            Ok(Some(aside)) => {
+                output::note(format_args!("the bundle of {name} is now in {aside:?}"))
+            }
+            Err(error) if is_read_only(&error) => {
+                output::note(format_args!("the bundle of {name} is read-only, and stays in place"));
+            }
+            Err(error) => return Err(error).context(unfinished("the node's bundle is in place")),
         }
         let Some(node) = local else { return Ok(()) };
         let set_aside = async {
@@ -201,12 +207,15 @@ impl Admin<'_> {
     }
 
     /// Starts a local node unless it is running, and makes a change that needs it.
-    async fn admit(&self, node: Node, change: MemberChange) -> Result<()> {
+    async fn start_and_change(&self, node: Node, change: MemberChange) -> Result<()> {
         if self.processes.start(node).await? {
             output::note(format_args!("started {node}"));
         }
-        let admitted = self.change(change).await;
-        admitted.with_context(|| match self.processes.pid(node) {
+        self.change(change).await
+    }
+
+    fn state_of(&self, node: Node) -> String {
+        match self.processes.pid(node) {
             Some(_) => {
                 format!("{node} is running; run the command again, or `dsm member remove {node}`")
             }
@@ -214,28 +223,29 @@ impl Admin<'_> {
                 "{node} has stopped; its log ends with:\n{}\n",
                 self.processes.log_tail(node)
             ),
-        })
+        }
     }
 
-    /// As [`Admin::admit`]. If the leader refuses, the node is stopped, and `undo` puts its files
-    /// back as they were and says so.
+    async fn admit(&self, node: Node, change: MemberChange) -> Result<()> {
+        self.start_and_change(node, change).await.with_context(|| self.state_of(node))
+    }
+
+    /// As [`Admin::admit`]. If the change was certainly not begun, the node is stopped, and `undo`
+    /// puts its files back as they were and says so.
     async fn admit_or_undo(
         &self,
         node: Node,
         change: MemberChange,
         undo: impl FnOnce() -> Result<String>,
     ) -> Result<()> {
-        let Err(error) = self.admit(node, change).await else { return Ok(()) };
-        let refusal = match error.downcast_ref() {
-            Some(refusal @ (Error::InvalidInput { .. } | Error::Denied { .. }))
-                if self.processes.pid(node).is_some() =>
-            {
-                refusal.clone()
-            }
-            _ => return Err(error),
-        };
-        local::stop_node(self.processes, node).await?;
-        Err(refusal).context(undo()?)
+        let Err(mut error) = self.start_and_change(node, change).await else { return Ok(()) };
+        if matches!(error.downcast_ref(), Some(Error::OutcomeUnknown { .. })) {
+            return Err(error.context(self.state_of(node)));
+        }
+        if !local::stop_node(self.processes, node).await? {
+            error = error.context(self.state_of(node));
+        }
+        Err(error.context(undo()?))
     }
 
     async fn change(&self, change: MemberChange) -> Result<()> {
@@ -246,10 +256,8 @@ impl Admin<'_> {
         let members = internal::members(self.client).await?;
         let entry = |member: &Member| Some((member.name.clone(), address_of(member)?));
         match self.folder.list(members.iter().filter_map(entry)) {
-            // A mounted secret. Its clients learn of the members from any node that it lists.
-            Err(dsm_harness::Error::File { error, .. })
-                if error.kind() == ErrorKind::ReadOnlyFilesystem =>
-            {
+            // Their clients learn of the members from any node that they list.
+            Err(error) if is_read_only(&error) => {
                 output::note("The config files are read-only, and still list the former members.");
             }
             listed => listed?,
@@ -261,6 +269,11 @@ impl Admin<'_> {
         output::note(format_args!("The members are {}.", names.join(", ")));
         Ok(())
     }
+}
+
+/// Whether a file is on a mount that no rerun could write to, such as a mounted secret.
+fn is_read_only(error: &dsm_harness::Error) -> bool {
+    matches!(error, dsm_harness::Error::File { error, .. } if error.kind() == ErrorKind::ReadOnlyFilesystem)
 }
 
 fn address_of(member: &Member) -> Option<Address> {

@@ -139,3 +139,34 @@ async fn a_rotation_keeps_each_file_s_owner_and_mode() -> Result {
     assert_eq!(describe(), before);
     Ok(())
 }
+
+#[tokio::test]
+async fn a_key_that_is_not_the_authority_s_and_a_ca_file_that_is_not_text_change_nothing() -> Result
+{
+    let shell = Shell::new();
+    shell.run("cluster init a=127.0.0.1:1").await.exits(0);
+    fs::create_dir(shell.path("taken"))?;
+    shell.put("taken/ca.pem", [0x30, 0x82, 0xff]);
+    shell.run("certs issue --role client taken").await.fails(2, &["in the way"]);
+
+    shell.run("cluster init a=127.0.0.1:1 --dir other").await.exits(0);
+    fs::copy(shell.path("other/ca.key"), shell.path(".dsm/ca.key"))?;
+    let key = fs::read(shell.path(".dsm/admin.key"))?;
+    for line in ["certs rotate", "certs issue --role client new"] {
+        shell.run(line).await.fails(2, &["ca.key", "not the key of an authority"]);
+    }
+    assert_eq!(fs::read(shell.path(".dsm/admin.key"))?, key);
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_rotation_that_breaks_off_says_so_and_can_be_run_again() -> Result {
+    let shell = Shell::new();
+    shell.run("cluster init a=127.0.0.1:1").await.exits(0);
+    let obstacle = shell.path(".dsm/nodes/a/node.key.new");
+    fs::create_dir(&obstacle)?;
+    shell.run("certs rotate").await.fails(4, &["unfinished", "node.key.new"]);
+    fs::remove_dir(&obstacle)?;
+    shell.run("certs rotate").await.exits(0);
+    Ok(())
+}

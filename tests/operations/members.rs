@@ -205,3 +205,17 @@ async fn a_replacement_that_is_refused_gives_the_node_its_data_back() -> Result 
     assert_eq!(cluster.ok("read tiles 8 --u64").await, "5\n");
     Ok(())
 }
+
+#[tokio::test]
+async fn a_replacement_whose_node_does_not_start_gives_it_its_data_back() -> Result {
+    let cluster = Operator::of(3).await?;
+    let (file, data) = (cluster.folder().node_file(Node(3)), cluster.folder().data_dir(Node(3)));
+    cluster.kill(Node(3)).await?;
+    cluster.leader_other_than(Node(3)).await?;
+    let identity = fs::read(data.join("identity"))?;
+    fs::write(&file, format!("misspelt = 1\n{}", fs::read_to_string(&file)?))?;
+
+    cluster.run("member replace n3").await.fails(2, &["misspelt", "has its data back"]);
+    assert_eq!(fs::read(data.join("identity"))?, identity);
+    Ok(())
+}

@@ -66,7 +66,11 @@ impl Folder {
         let damaged =
             |_| io::Error::other("it is cut short, damaged, or no private key in PEM form");
         let authority = Authority::from_key(&read_pem(&path)?).map_err(damaged);
-        authority.doing_to("use the authority's key", &path)
+        let authority = authority.doing_to("use the authority's key", &path)?;
+        if !authority.is_among(&read_pem(&self.root.join(TRUSTED))?) {
+            return Err(Error::ForeignKey { path });
+        }
+        Ok(authority)
     }
 
     pub(super) fn client(&self, role: Role) -> Result<Holder> {
@@ -85,7 +89,8 @@ impl Folder {
         let (authority, trusted) = (self.authority()?, read_pem(&self.root.join(TRUSTED))?);
         let holder = Holder::at(bundle, role, name);
         let TlsFiles { ca, certificate, key } = &holder.files;
-        let foreign = read_pem(ca).is_ok_and(|theirs| theirs != trusted).then_some(ca);
+        let is_ours = read_pem(ca).is_ok_and(|theirs| theirs == trusted);
+        let foreign = (ca.exists() && !is_ours).then_some(ca);
         let config = config_file(bundle, role);
         if let Some(path) =
             [&config, certificate, key].into_iter().find(|it| it.exists()).or(foreign)

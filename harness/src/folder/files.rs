@@ -5,6 +5,7 @@ use std::io::{self, Write};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, fchown};
 use std::path::{Path, PathBuf};
 
+use rustix::fs::Access;
 use serde::Serialize;
 
 use crate::Result;
@@ -26,6 +27,10 @@ pub(super) fn entries(folder: &Path) -> Result<Vec<PathBuf>> {
     let mut names = fs::read_dir(folder).and_then(names).doing_to("list", folder)?;
     names.sort();
     Ok(names)
+}
+
+pub(super) fn check_replaceable(path: &Path) -> Result<()> {
+    rustix::fs::access(path.with_file_name("."), Access::WRITE_OK).doing_to("replace", path)
 }
 
 pub(super) fn replace(path: &Path, text: &str) -> Result<()> {

@@ -16,7 +16,7 @@ use dsm_wire::Role::{self, Admin, Client};
 use dsm_wire::config::{Address, NodeConfig};
 
 use super::files::{entries, is_set_aside, set_aside, write_config};
-use super::{Folder, Listing, TRUSTED, config_file, make_relative, node_config};
+use super::{Folder, Listing, REMOVED, TRUSTED, config_file, make_relative, node_config};
 use crate::{Error, Result};
 
 const NODES_DIR: &str = "nodes";
@@ -102,7 +102,7 @@ impl Folder {
         let nodes = self.root.join(NODES_DIR);
         let names = if nodes.is_dir() { entries(&nodes)? } else { Vec::new() };
         let is_live = |bundle: &PathBuf| {
-            config_file(bundle, Role::Node).exists() && !is_set_aside(bundle, "removed")
+            config_file(bundle, Role::Node).exists() && !is_set_aside(bundle, REMOVED)
         };
         Ok(names.iter().map(|name| nodes.join(name)).filter(is_live).collect())
     }
@@ -111,7 +111,7 @@ impl Folder {
     pub fn set_bundle_aside(&self, name: &Name) -> Result<Option<PathBuf>> {
         let mut bundles = self.node_bundles()?.into_iter();
         let bundle = bundles.find(|bundle| bundle.file_name() == Some(name.as_str().as_ref()));
-        bundle.map(|bundle| set_aside(&bundle, "removed")).transpose()
+        bundle.map(|bundle| set_aside(&bundle, REMOVED)).transpose()
     }
 
     /// Writes the bundle of a node that is to run at `address`, set up like the first that is kept.

@@ -8,7 +8,7 @@ use dsm_wire::config::{Address, ClientConfig, NodeConfig};
 
 use super::files::{rename, set_aside};
 use super::listing::write_listing;
-use super::{Folder, Listing, config_file, node_config};
+use super::{Folder, Listing, REMOVED, TRUSTED_FROM_HOME, config_file, node_config};
 use crate::{Error, Node, Result};
 
 /// A config file may list an address only once, and a new node may have a dead one's.
@@ -40,7 +40,7 @@ impl Folder {
         let first = first.ok_or_else(|| Error::Elsewhere { path: self.root.clone() })?;
         let NodeConfig { limits, tuning, .. } = self.node_config(first)?;
         let config =
-            node_config(node.name(), self.listing_with(&node.name(), address)?, "../ca.pem");
+            node_config(node.name(), self.listing_with(&node.name(), address)?, TRUSTED_FROM_HOME);
         self.write_node(node, &NodeConfig { limits, tuning, ..config })
     }
 
@@ -84,6 +84,6 @@ impl Folder {
 
     /// Takes a stopped node out of the cluster's folder, and returns where its files are now.
     pub fn set_node_aside(&self, node: Node) -> Result<PathBuf> {
-        set_aside(&self.home(node), "removed")
+        set_aside(&self.home(node), REMOVED)
     }
 }

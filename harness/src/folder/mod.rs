@@ -38,6 +38,10 @@ use crate::error::Doing;
 use crate::{Error, Node, Result};
 
 const TRUSTED: &str = "ca.pem";
+/// The same file, as a local node's config names it.
+const TRUSTED_FROM_HOME: &str = "../ca.pem";
+/// The label of the folder of a node that is no longer a member.
+const REMOVED: &str = "removed";
 const SIGNING_KEY: &str = "ca.key";
 const NODE_FILE: &str = "node.toml";
 const DATA_DIR: &str = "data";
@@ -196,7 +200,7 @@ impl Folder {
             listen: plan.sites.get(&node).and_then(|site| site.listen),
             limits: plan.limits.clone(),
             tuning: plan.tuning.clone(),
-            ..node_config(node.name(), plan.listing(), "../ca.pem")
+            ..node_config(node.name(), plan.listing(), TRUSTED_FROM_HOME)
         };
         self.write_node(node, &config)
     }

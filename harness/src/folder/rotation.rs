@@ -15,10 +15,10 @@
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 
-use dsm_wire::config::NodeConfig;
+use dsm_wire::config::{NodeConfig, TlsFiles};
 use dsm_wire::{Authority, Fingerprint, Issued, Role};
 
-use super::files::{read_pem, rename, replace, replace_private};
+use super::files::{check_replaceable, read_pem, rename, replace, replace_private};
 use super::{Folder, Holder, SIGNING_KEY, TRUSTED, config_file};
 use crate::error::Doing;
 use crate::{Error, Result};
@@ -56,6 +56,9 @@ impl Folder {
                 return Err(Error::ForeignBundle { path: bundle.clone() });
             }
             holders.extend(guests);
+        }
+        for TlsFiles { ca, certificate, key } in holders.iter().map(|holder| &holder.files) {
+            [ca, certificate, key].into_iter().try_for_each(|file| check_replaceable(file))?;
         }
         Ok(Rotation { folder: self.clone(), holders, _turn: turn })
     }

@@ -14,7 +14,7 @@ const HOLD: Duration = Duration::from_secs(1);
 /// How long a lone write takes to reach its second replica, on a quorum region.
 const LAG: Duration = Duration::from_millis(250);
 /// Each variable has a page of its own.
-const PAGE: u64 = 4096;
+const PAGE: u64 = dsm_consistency::PAGE_SIZE as u64;
 
 /// One run of a [`Litmus`] test on one model.
 #[derive(Debug)]

@@ -31,7 +31,7 @@ Examples:
   dsm bench --rate 5000 --tasks 512 --json          the tail under a steady load
   dsm bench --model causal --writes 100 --pipelined
 
-It exits with 1 if the rate was not kept up, and with 3 or 4 if an operation failed.")]
+It exits with 1 if the rate was not kept up, and with 2, 3 or 4 if an operation failed.")]
 pub struct Args {
     #[arg(long, value_name = "M", default_value_t, help = parse::models())]
     pub model: Model,

@@ -8,7 +8,7 @@ use dsm_client::{Client, internal};
 use dsm_consistency::Name;
 use dsm_harness::{Folder, Lifetime, PATIENCE, Processes, Rotation};
 
-use crate::exit::Exit;
+use crate::exit::{Exit, Failure};
 use crate::global::{Global, with_client};
 use crate::local::{self, GLANCE};
 use crate::output;
@@ -67,7 +67,7 @@ pub async fn run(global: &Global, folder: Folder, Args { ca, phase, bundles }: A
     match (ca, phase) {
         (false, _) => {
             output::note("issuing new certificates");
-            rotator.rotation.renew()?;
+            rotator.rotation.renew().with_context(unfinished)?;
             rotator.taken_up(Scope::Local).await?;
         }
         (true, Some(phase)) => rotator.perform(phase).await?,
@@ -97,27 +97,31 @@ pub async fn run(global: &Global, folder: Folder, Args { ca, phase, bundles }: A
     Ok(())
 }
 
+fn unfinished() -> Failure {
+    Exit::Unknown.because("the rotation is unfinished")
+}
+
 impl Rotator<'_> {
     /// A phase begins only when every node has taken up the one before it.
     async fn perform(&self, phase: Phase) -> Result<()> {
         match phase {
             Phase::Trust => {
                 output::note("trusting a new authority beside the old");
-                self.rotation.trust()?;
+                self.rotation.trust().with_context(unfinished)?;
             }
             Phase::Reissue => {
                 self.rotation.check_begun()?;
                 // The phase before may have been interrupted, or not told of every bundle.
-                self.rotation.trust()?;
+                self.rotation.trust().with_context(unfinished)?;
                 self.taken_up(Scope::All).await?;
                 output::note("issuing certificates from the new authority");
-                self.rotation.reissue()?;
+                self.rotation.reissue().with_context(unfinished)?;
             }
             Phase::Retire => {
                 self.rotation.check_reissued()?;
                 self.taken_up(Scope::All).await?;
                 output::note("retiring the old authority");
-                self.rotation.retire()?;
+                self.rotation.retire().with_context(unfinished)?;
                 let done = "the files are final, so do not run it again";
                 return self.taken_up(Scope::Local).await.context(done);
             }
@@ -160,7 +164,7 @@ impl Rotator<'_> {
             {
                 Ok(())
             }
-            waited => waited.context(Exit::Unknown.because("the rotation is unfinished")),
+            waited => waited.with_context(unfinished),
         }
     }
 

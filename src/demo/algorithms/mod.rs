@@ -18,7 +18,7 @@ use crate::exit::Exit;
 use crate::output;
 
 /// Regions are sparse, so even a splitter tree of 2³² nodes takes only the pages that it touches.
-const REGION_SIZE: u64 = 1 << 40;
+const REGION_SIZE: u64 = dsm_consistency::limits::MAX_REGION;
 
 type Memory = Counted<RegionMemory>;
 
