@@ -17,6 +17,7 @@ mod identity;
 mod leases;
 mod locks;
 mod mirrors;
+mod nonsense;
 mod pipelining;
 mod protocol;
 mod quorums;
