@@ -15,6 +15,8 @@ pub mod log;
 mod memory;
 mod model;
 mod name;
+mod page;
+mod persistent;
 mod refusal;
 mod region;
 
@@ -24,8 +26,9 @@ pub use ids::{
     FencingToken, LogIndex, Moment, NodeId, PageNumber, RegionId, RequestId, Sequence, SessionId,
     Term,
 };
-pub use memory::{Memory, PAGE_SIZE, Page, PageImage, PageSpan, page_spans, pages_of};
+pub use memory::{Memory, PAGE_SIZE, PageSpan, page_spans, pages_of};
 pub use model::{Engine, Feature, MODELS, Model, ParseModelError};
 pub use name::{Name, NameError};
+pub use page::PageImage;
 pub use refusal::Refusal;
 pub use region::{RegionInfo, RegionSpec, Registers};

@@ -1,13 +1,14 @@
 //! Sparse memory, in pages that are copied on write.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::ops::Range;
-use std::sync::Arc;
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
+use imbl::OrdMap;
 
-use crate::{LogIndex, PageNumber, Refusal};
+use crate::page::{Census, PageBytes};
+use crate::persistent::{drain, pop_first};
+use crate::{LogIndex, PageImage, PageNumber};
 
 /// The size of a page in bytes.
 pub const PAGE_SIZE: usize = 4096;
@@ -53,27 +54,28 @@ pub fn pages_of(bytes: Range<u64>) -> impl DoubleEndedIterator<Item = PageNumber
 
 /// A page that has been written.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Page {
+struct Page {
     version: LogIndex,
-    bytes: Arc<[u8; PAGE_SIZE]>,
-}
-
-/// A page on its way to a disk or to another node.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct PageImage {
-    number: PageNumber,
-    version: LogIndex,
-    bytes: Bytes,
+    bytes: PageBytes,
 }
 
 /// The bytes of one region, zero where nothing was written.
 ///
-/// A clone shares every page with the original until one of them writes to it, so a snapshot
-/// costs a pointer for each page.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+/// A clone takes constant time. It shares every page with the original until one of them writes to it.
+#[derive(Clone, Debug, Default)]
 pub struct Memory {
-    pages: BTreeMap<PageNumber, Page>,
+    pages: OrdMap<PageNumber, Page>,
+    /// Counts every page in `pages`, and those that only clones and images hold.
+    census: Census,
 }
+
+impl PartialEq for Memory {
+    fn eq(&self, other: &Self) -> bool {
+        self.pages == other.pages
+    }
+}
+
+impl Eq for Memory {}
 
 impl Memory {
     /// Copies out a range, which the caller has checked.
@@ -87,7 +89,7 @@ impl Memory {
         let mut buffer = Vec::with_capacity(ranges.iter().map(len).sum());
         for span in ranges.iter().flat_map(|range| page_spans(range.start, len(range))) {
             match self.pages.get(&span.page) {
-                Some(page) => buffer.extend_from_slice(&page.bytes[span.in_page]),
+                Some(page) => buffer.extend_from_slice(&page.bytes.get()[span.in_page]),
                 None => buffer.resize(buffer.len() + span.in_page.len(), 0),
             }
         }
@@ -97,17 +99,23 @@ impl Memory {
     /// The little-endian word at `offset`, which is a multiple of 8.
     pub fn word(&self, offset: u64) -> u64 {
         let page = self.pages.get(&PageNumber(offset / PAGE_SIZE as u64));
-        let bytes = page.and_then(|page| page.bytes[offset as usize % PAGE_SIZE..].first_chunk());
+        let bytes =
+            page.and_then(|page| page.bytes.get()[offset as usize % PAGE_SIZE..].first_chunk());
         bytes.map_or(0, |bytes| u64::from_le_bytes(*bytes))
     }
 
     /// Writes bytes, and marks each page that they touch with `version`.
     pub fn write(&mut self, offset: u64, data: &[u8], version: LogIndex) {
         for span in page_spans(offset, data.len()) {
-            let blank = || Page { version, bytes: Arc::new([0; PAGE_SIZE]) };
-            let page = self.pages.entry(span.page).or_insert_with(blank);
-            page.version = version;
-            Arc::make_mut(&mut page.bytes)[span.in_page].copy_from_slice(&data[span.in_buffer]);
+            let data = &data[span.in_buffer];
+            if let Some(page) = self.pages.get_mut(&span.page) {
+                page.version = version;
+                page.bytes.make_mut()[span.in_page].copy_from_slice(data);
+            } else {
+                let mut bytes = PageBytes::zeroed(&self.census);
+                bytes.make_mut()[span.in_page].copy_from_slice(data);
+                self.pages.insert(span.page, Page { version, bytes });
+            }
         }
     }
 
@@ -121,6 +129,17 @@ impl Memory {
     /// The memory that the written pages take.
     pub fn resident_bytes(&self) -> u64 {
         (self.pages.len() * PAGE_SIZE) as u64
+    }
+
+    /// The memory of the pages that only clones still hold, because this memory has overwritten or
+    /// dropped them since.
+    pub fn copied_bytes(&self) -> u64 {
+        self.census.bytes() - self.resident_bytes()
+    }
+
+    /// Goes on counting the pages that clones hold, after this memory is gone.
+    pub(crate) fn into_census(self) -> Census {
+        self.census
     }
 
     /// How much [`Memory::resident_bytes`] would grow if these pages were written.
@@ -145,45 +164,37 @@ impl Memory {
         })
     }
 
-    /// Takes the memory apart, page by page.
+    /// Moves all pages to a memory of their own.
+    pub(crate) fn take_pages(&mut self) -> Self {
+        std::mem::take(self)
+    }
+
+    /// Lets go of about 1 MiB of pages, and says whether any are left. Dropping gigabytes in one step
+    /// would stall the thread.
+    pub fn drop_some(&mut self) -> bool {
+        const PAGES: usize = (1 << 20) / PAGE_SIZE;
+        for _ in 0..PAGES.min(self.pages.len()) {
+            pop_first(&mut self.pages);
+        }
+        !self.pages.is_empty()
+    }
+
+    /// Takes the memory apart, page by page. It keeps no hold on a page whose image it has given out.
     pub fn into_images(self) -> impl Iterator<Item = PageImage> {
-        self.pages.into_iter().map(|(number, Page { version, bytes })| PageImage {
+        drain(self.pages).map(|(number, Page { version, bytes })| PageImage {
             number,
             version,
-            bytes: Bytes::copy_from_slice(&bytes[..]),
+            bytes,
         })
     }
 
     /// Puts back a page that [`Memory::into_images`] gave out.
-    pub fn restore(&mut self, image: PageImage) -> Result<(), Refusal> {
-        let bytes = Arc::new(image.bytes[..].try_into().map_err(|_| Refusal::Malformed)?);
-        self.pages.insert(image.number, Page { version: image.version, bytes });
-        Ok(())
+    pub fn restore(&mut self, image: PageImage) {
+        let PageImage { number, version, mut bytes } = image;
+        bytes.count_in(&self.census);
+        self.pages.insert(number, Page { version, bytes });
     }
 }
 
 #[cfg(test)]
-mod tests {
-    use proptest::collection::vec;
-    use proptest::prelude::*;
-
-    use super::*;
-
-    proptest! {
-        #[test]
-        fn it_behaves_like_a_flat_array(writes in vec((0..12_000usize, 0..9_000usize, any::<u8>()), 0..12)) {
-            let mut memory = Memory::default();
-            let mut flat = vec![0; 21_000];
-            for (offset, len, byte) in writes {
-                let snapshot = memory.clone();
-                let before = flat.clone();
-                let growth = memory.growth(pages_of(offset as u64..(offset + len) as u64));
-                memory.write(offset as u64, &vec![byte; len], LogIndex(1));
-                flat[offset..offset + len].fill(byte);
-                prop_assert_eq!(&memory.read(0..21_000)[..], &flat[..]);
-                prop_assert_eq!(&snapshot.read(0..21_000)[..], &before[..]);
-                prop_assert_eq!(memory.resident_bytes(), snapshot.resident_bytes() + growth);
-            }
-        }
-    }
-}
+mod tests;

@@ -112,6 +112,11 @@ impl Replica {
             + self.log_bytes as u64
     }
 
+    /// The memory of the pages that only clones still hold.
+    pub fn copied_bytes(&self) -> u64 {
+        self.memory.copied_bytes()
+    }
+
     /// The most memory that a write can add. On `causal`, each run adds a stamped span in each of its
     /// pages, and one more if it splits an old span in two.
     pub fn growth(&self, write: &Write) -> Growth {

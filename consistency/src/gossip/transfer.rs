@@ -51,7 +51,7 @@ impl Replica {
             Part::Head { position, trimmed, authors } => {
                 *self = Self { position, trimmed, authors, ..Self::default() }
             }
-            Part::Page(page) => self.memory.restore(page)?,
+            Part::Page(page) => self.memory.restore(page),
             Part::Stamp(range, _)
                 if range.is_empty() || pages_of(range.clone()).nth(1).is_some() =>
             {

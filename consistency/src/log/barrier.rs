@@ -6,6 +6,7 @@
 //! free to be joined afresh.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
@@ -18,15 +19,22 @@ use crate::{Diff, Feature, Name, Refusal, RegionId, RequestId};
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Barrier {
     parties: u32,
-    joined: BTreeSet<RequestId>,
+    pub(super) joined: BTreeSet<RequestId>,
     /// A set, so that a party counts once in a generation however often it arrives.
     arrived: BTreeSet<RequestId>,
+}
+
+impl Barrier {
+    /// How many more parties must arrive for the generation to pass.
+    pub(super) fn awaited(&self) -> usize {
+        (self.parties as usize).saturating_sub(self.arrived.len())
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Party {
     pub(super) region: RegionId,
-    barrier: Name,
+    pub(super) barrier: Name,
     /// How many generations have passed since it joined.
     pub(super) passed: u64,
     /// Whether its barrier has been dissolved. The name may then belong to a new one.
@@ -65,12 +73,9 @@ impl StateMachine {
         let party = Party { region: id, barrier: name.clone(), passed: 0, broken: false };
         self.add_claim(request_id, Claim::Party(party), step)?;
         let new = || Barrier { parties, joined: BTreeSet::new(), arrived: BTreeSet::new() };
-        self.region_mut(id)?
-            .barriers
-            .entry(name.clone())
-            .or_insert_with(new)
-            .joined
-            .insert(request_id);
+        let barrier =
+            self.region_mut(id)?.barriers.entry(name.clone()).or_insert_with(|| new().into());
+        Arc::make_mut(barrier).joined.insert(request_id);
         Ok(Outcome::Done)
     }
 
@@ -93,10 +98,11 @@ impl StateMachine {
         if let Some(barrier) = self.region_mut(party.region)?.barriers.get_mut(&party.barrier)
             && round == party.passed
         {
+            let barrier = Arc::make_mut(barrier);
             barrier.arrived.insert(request_id);
             if barrier.arrived.len() == barrier.parties as usize {
                 let arrived = std::mem::take(&mut barrier.arrived);
-                self.update_parties(arrived, step, |party| party.passed += 1);
+                self.update_parties(&arrived, step, |party| party.passed += 1);
             }
         }
         Ok(Outcome::Done)
@@ -124,18 +130,18 @@ impl StateMachine {
         }
         let Some(region) = self.regions.get_mut(&party.region) else { return };
         if let Some(barrier) = region.barriers.remove(&party.barrier) {
-            self.update_parties(barrier.joined, step, |party| party.broken = true);
+            self.update_parties(&barrier.joined, step, |party| party.broken = true);
         }
     }
 
     /// Changes each party's claim, and reports that so that its waiting client is answered.
     fn update_parties(
         &mut self,
-        parties: BTreeSet<RequestId>,
+        parties: &BTreeSet<RequestId>,
         step: &mut Step<'_>,
         update: impl Fn(&mut Party),
     ) {
-        for request_id in parties {
+        for &request_id in parties {
             if let Some(Claim::Party(party)) = self.claims.get_mut(&request_id) {
                 update(party);
                 step.events.push(Event::ClaimChanged(request_id));

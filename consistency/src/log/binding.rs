@@ -3,14 +3,16 @@
 //! A client keeps its copy of a lock's bytes between acquisitions. It tells the node how old that
 //! copy is, and the grant carries only the bytes that are newer.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
+use std::sync::Arc;
 
+use imbl::OrdMap;
 use rangemap::RangeMap;
 use serde::de::Error as _;
 use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::limits::MAX_BINDINGS;
+use crate::persistent::drain;
 use crate::{Diff, Feature, LogIndex, Memory, Name, Refusal, RegionInfo, Run};
 
 /// Past this many separate changes, the whole binding counts as changed. It bounds both the
@@ -39,6 +41,11 @@ fn read_changes<'de, D: Deserializer<'de>>(
 }
 
 impl Binding {
+    /// How many separate changes it lists.
+    pub(super) fn fragments(&self) -> usize {
+        self.changed.len()
+    }
+
     pub(super) fn changes_since(&self, copy: LogIndex, memory: &Memory) -> Diff {
         let newer = self.changed.iter().filter(|&(_, &changed)| changed > copy);
         Diff(
@@ -51,9 +58,9 @@ impl Binding {
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(super) struct Bindings {
-    pub(super) by_lock: BTreeMap<Name, Binding>,
-    /// The inverse of each binding's range.
-    owners: RangeMap<u64, Name>,
+    pub(super) by_lock: OrdMap<Name, Arc<Binding>>,
+    /// Each binding's range and lock, by the last byte of the range. The ranges are disjoint.
+    owners: OrdMap<u64, (Range<u64>, Name)>,
 }
 
 impl Bindings {
@@ -70,7 +77,7 @@ impl Bindings {
             return Err(Refusal::Empty);
         }
         let own = self.by_lock.get(lock).map(|binding| (&binding.range, lock));
-        match own.or_else(|| self.owners.overlapping(&range).next()) {
+        match own.or_else(|| self.first_overlap(&range)) {
             Some((bound, owner)) if owner == lock && *bound == range => Ok(()),
             Some((bound, owner)) => {
                 Err(Refusal::BindingConflict { range, lock: owner.clone(), bound: bound.clone() })
@@ -78,17 +85,33 @@ impl Bindings {
             None if self.by_lock.len() >= MAX_BINDINGS => {
                 Err(Refusal::TooManyClaims { limit: MAX_BINDINGS as u64 })
             }
-            None => self.insert(lock.clone(), Binding { range, changed: RangeMap::new() }),
+            None => {
+                self.insert(lock.clone(), Arc::new(Binding { range, changed: RangeMap::new() }))
+            }
         }
     }
 
-    pub(super) fn insert(&mut self, lock: Name, binding: Binding) -> Result<(), Refusal> {
+    fn first_overlap(&self, range: &Range<u64>) -> Option<(&Range<u64>, &Name)> {
+        let (_, (bound, owner)) = self.owners.range(range.start..).next()?;
+        (bound.start < range.end).then_some((bound, owner))
+    }
+
+    pub(super) fn insert(&mut self, lock: Name, binding: Arc<Binding>) -> Result<(), Refusal> {
         if binding.range.is_empty() {
             return Err(Refusal::Empty);
         }
-        self.owners.insert(binding.range.clone(), lock.clone());
+        self.owners.insert(binding.range.end - 1, (binding.range.clone(), lock.clone()));
         self.by_lock.insert(lock, binding);
         Ok(())
+    }
+
+    /// Takes the bindings apart, and frees their inverse at the same pace.
+    pub(super) fn into_locks(self) -> impl Iterator<Item = (Name, Arc<Binding>)> {
+        let mut owners = self.owners;
+        drain(self.by_lock).map(move |(lock, binding)| {
+            owners.remove(&(binding.range.end - 1));
+            (lock, binding)
+        })
     }
 
     /// Checks that a diff writes only bytes that the lock guards.
@@ -108,7 +131,7 @@ impl Bindings {
         written: impl Iterator<Item = Range<u64>>,
         index: LogIndex,
     ) {
-        let Some(binding) = self.by_lock.get_mut(lock) else { return };
+        let Some(binding) = self.by_lock.get_mut(lock).map(Arc::make_mut) else { return };
         binding
             .changed
             .extend(written.filter(|range| !range.is_empty()).map(|range| (range, index)));

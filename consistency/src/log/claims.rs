@@ -6,15 +6,15 @@
 //! A lock's holder is one acquisition, named by the request id of its call, and not a whole session. So
 //! a late or repeated release cannot free the lock under a later acquisition by the same client.
 
-use std::collections::BTreeSet;
-use std::ops::Range;
+use std::ops::{Bound, Range};
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use super::barrier::Party;
 use super::lock::{Lock, Place};
 use super::machine::Step;
-use super::{Answer, Event, LockMode, Operation, Outcome, StateMachine};
+use super::{Answer, Event, LockMode, Operation, Outcome, RegionState, StateMachine};
 use crate::limits::{MAX_CALLS, MAX_PARTIES};
 use crate::{
     Diff, Feature, FencingToken, LogIndex, Model, Name, Refusal, RegionId, RequestId, Run,
@@ -29,7 +29,7 @@ pub enum Claim {
         lock: Name,
     },
     Party(Party),
-    Staged(Diff),
+    Staged(Arc<Diff>),
 }
 
 impl Claim {
@@ -107,6 +107,16 @@ impl Holding {
     }
 }
 
+impl RegionState {
+    /// The first name past `after` of a lock that is held or bound.
+    fn next_lock(&self, after: Option<&Name>) -> Option<&Name> {
+        let later = (after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded);
+        let held = self.locks.range::<_, Name>(later).next().map(|(name, _)| name);
+        let bound = self.bindings.by_lock.range::<_, Name>(later).next().map(|(name, _)| name);
+        held.into_iter().chain(bound).min()
+    }
+}
+
 impl StateMachine {
     /// How the wait on a claim ends; `None` while it goes on.
     ///
@@ -156,8 +166,8 @@ impl StateMachine {
         after: Option<&Name>,
     ) -> Result<impl Iterator<Item = LockReport>, Refusal> {
         let region = self.region(region)?;
-        let names = region.locks.keys().chain(region.bindings.by_lock.keys());
-        let names: BTreeSet<&Name> = names.filter(|&name| Some(name) > after).collect();
+        let first = region.next_lock(after);
+        let names = std::iter::successors(first, |name| region.next_lock(Some(name)));
         let entry = |&Place { request_id: RequestId { session, .. }, mode, token }: &Place| {
             Some(LockEntry {
                 session,
@@ -166,7 +176,7 @@ impl StateMachine {
                 token,
             })
         };
-        Ok(names.into_iter().map(move |name| LockReport {
+        Ok(names.map(move |name| LockReport {
             name: name.clone(),
             bound: region.bindings.by_lock.get(name).map(|binding| binding.range.clone()),
             line: region
@@ -268,9 +278,23 @@ impl StateMachine {
             return Err(Refusal::TooManyClaims { limit: MAX_CALLS as u64 });
         }
         session.claims += 1;
-        self.claims.insert(request_id, claim);
+        self.insert_claim(request_id, claim);
         step.events.push(Event::ClaimChanged(request_id));
         Ok(())
+    }
+
+    /// The claims on a region's locks and barriers, in order.
+    pub(super) fn claims_on(&self, region: RegionId) -> impl Iterator<Item = RequestId> {
+        let first = RequestId { session: SessionId(0), sequence: Sequence(0) };
+        let from_first = self.region_claims.range((region, first)..);
+        from_first.map_while(move |&(id, request_id)| (id == region).then_some(request_id))
+    }
+
+    pub(super) fn insert_claim(&mut self, request_id: RequestId, claim: Claim) {
+        if let Some(region) = claim.region() {
+            self.region_claims.insert((region, request_id));
+        }
+        self.claims.insert(request_id, claim);
     }
 
     pub(super) fn drop_claim(&mut self, request_id: RequestId, step: &mut Step<'_>) {
@@ -278,6 +302,9 @@ impl StateMachine {
         let Some(claim) = self.claims.remove(&request_id) else { return };
         if let Some(session) = self.sessions.get_mut(&request_id.session) {
             session.claims -= 1;
+        }
+        if let Some(region) = claim.region() {
+            self.region_claims.remove(&(region, request_id));
         }
         match claim {
             Claim::Lock { region, lock } => {
@@ -299,7 +326,7 @@ impl StateMachine {
         edit: impl FnOnce(&mut Lock),
     ) {
         let Some(region) = self.regions.get_mut(&region) else { return };
-        let lock = region.locks.entry(name.clone()).or_default();
+        let lock = Arc::make_mut(region.locks.entry(name.clone()).or_default());
         edit(lock);
         lock.grant(|request_id| {
             // One entry can hold several grants, so the log index alone would not always rise.

@@ -42,6 +42,14 @@ impl Lock {
         self.line.iter().any(|place| place.token.is_none() && !place.shares_with(mode))
     }
 
+    /// The most waiters that one step could grant the lock to together.
+    pub(super) fn waiting_readers(&self) -> usize {
+        self.line
+            .iter()
+            .filter(|place| place.token.is_none() && place.mode == LockMode::Shared)
+            .count()
+    }
+
     pub(super) fn place(&self, request_id: RequestId) -> Option<&Place> {
         self.line.iter().find(|place| place.request_id == request_id)
     }

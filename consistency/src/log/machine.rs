@@ -2,8 +2,10 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::sync::Arc;
 use std::time::Duration;
 
+use imbl::{OrdMap, OrdSet};
 use serde::{Deserialize, Serialize};
 
 use super::barrier::Barrier;
@@ -13,6 +15,7 @@ use super::lock::Lock;
 use super::session::Session;
 use super::{Answer, Batch, Call, Command, Event, Operation, Outcome};
 use crate::limits::{Limits, SESSION_TIMEOUTS};
+use crate::page::Census;
 use crate::{
     Engine, FencingToken, Format, LogIndex, Memory, Name, Refusal, RegionId, RegionInfo,
     RegionSpec, Registers, RequestId, SessionId, Term,
@@ -28,22 +31,15 @@ pub struct RegionState {
     /// The replicas that a quorum region is moving to.
     pub target: Option<Registers>,
     /// Only locks that are held.
-    pub(super) locks: BTreeMap<Name, Lock>,
-    pub(super) barriers: BTreeMap<Name, Barrier>,
+    pub(super) locks: OrdMap<Name, Arc<Lock>>,
+    pub(super) barriers: OrdMap<Name, Arc<Barrier>>,
     pub(super) bindings: Bindings,
 }
 
 impl RegionState {
     pub(super) fn new(info: RegionInfo) -> Self {
         let (memory, bindings) = (Memory::default(), Bindings::default());
-        Self {
-            info,
-            memory,
-            target: None,
-            locks: BTreeMap::new(),
-            barriers: BTreeMap::new(),
-            bindings,
-        }
+        Self { info, memory, target: None, locks: OrdMap::new(), barriers: OrdMap::new(), bindings }
     }
 
     /// In an `entry` region, each lock with the bytes that are bound to it.
@@ -73,8 +69,8 @@ pub struct Counters {
 
 /// Everything that the log engine replicates.
 ///
-/// Feed it each committed entry with [`StateMachine::apply`]. A clone is a snapshot, and shares
-/// its pages with the original.
+/// Feed it each committed entry with [`StateMachine::apply`]. A clone is a snapshot. It takes a few
+/// steps for each region, and shares everything else with the original.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct StateMachine {
     /// The cluster's format. Nothing in the machine needs a later one.
@@ -83,10 +79,33 @@ pub struct StateMachine {
     pub(super) regions: BTreeMap<RegionId, RegionState>,
     /// The inverse of each region's name.
     pub(super) names: BTreeMap<Name, RegionId>,
-    pub(super) sessions: BTreeMap<SessionId, Session>,
+    pub(super) sessions: OrdMap<SessionId, Session>,
     /// Every claim belongs to an open session.
-    pub(super) claims: BTreeMap<RequestId, Claim>,
+    pub(super) claims: OrdMap<RequestId, Claim>,
+    /// Exactly the claims on locks and barriers, by region.
+    pub(super) region_claims: OrdSet<(RegionId, RequestId)>,
+    pub(super) deleted_pages: DeletedPages,
 }
+
+/// Counts the pages of deleted regions that clones still hold. It is no part of the replicated state,
+/// so all values are equal.
+#[derive(Clone, Debug, Default)]
+pub(super) struct DeletedPages(Vec<Census>);
+
+impl DeletedPages {
+    fn add(&mut self, memory: Memory) {
+        self.0.push(memory.into_census());
+        self.0.retain(|census| census.bytes() > 0);
+    }
+}
+
+impl PartialEq for DeletedPages {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
+}
+
+impl Eq for DeletedPages {}
 
 /// The entry that is being applied, and where to report what it does.
 pub(super) struct Step<'a> {
@@ -165,6 +184,19 @@ impl StateMachine {
     /// The memory that counts against [`Limits::resident_bytes`].
     pub fn resident_bytes(&self) -> u64 {
         self.counters.resident_bytes
+    }
+
+    /// The memory of the pages that only clones still hold, because they have been overwritten,
+    /// discarded or deleted since. It does not count against the limit.
+    pub fn copied_bytes(&self) -> u64 {
+        let replaced = self.regions.values().map(|region| region.memory.copied_bytes());
+        replaced.chain(self.deleted_pages.0.iter().map(Census::bytes)).sum()
+    }
+
+    /// Takes away the pages of every region, so that a machine which is about to be replaced can be
+    /// freed in steps. All else stays, so the machine can still be asked about anything but bytes.
+    pub fn take_pages(&mut self) -> Vec<Memory> {
+        self.regions.values_mut().map(|region| region.memory.take_pages()).collect()
     }
 
     pub(super) fn region_mut(&mut self, id: RegionId) -> Result<&mut RegionState, Refusal> {
@@ -331,8 +363,8 @@ impl StateMachine {
         self.names.remove(&region.info.name);
         self.counters.resident_bytes -= region.memory.resident_bytes();
         step.events.push(Event::Deleted(id));
-        let claims = self.claims.iter().filter(|(_, claim)| claim.region() == Some(id));
-        for request_id in claims.map(|(&request_id, _)| request_id).collect::<Vec<RequestId>>() {
+        self.deleted_pages.add(region.memory);
+        for request_id in self.claims_on(id).collect::<Vec<RequestId>>() {
             self.drop_claim(request_id, step);
         }
         Ok(Outcome::Done)

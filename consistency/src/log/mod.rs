@@ -11,6 +11,7 @@ mod barrier;
 mod binding;
 mod claims;
 mod command;
+mod cost;
 mod lock;
 mod machine;
 mod session;

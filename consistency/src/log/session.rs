@@ -5,13 +5,14 @@
 //! a repeat from memory. The client confirms results with a rising *floor*; they are then
 //! forgotten, and a straggler from below the floor is refused.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
+use imbl::OrdMap;
 use serde::{Deserialize, Serialize};
 
 use super::{Answer, Call};
 use crate::limits::MAX_CALLS;
+use crate::persistent::{self, pop_first};
 use crate::{LogIndex, Name, Refusal, Sequence};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -25,9 +26,10 @@ pub struct Session {
     /// How many claims it holds.
     pub(super) claims: usize,
     /// The client has confirmed every call below this, and will not ask about one again.
-    floor: Sequence,
+    pub(super) floor: Sequence,
     /// Holds no number below `floor`.
-    pub(super) results: BTreeMap<Sequence, Answer>,
+    #[serde(with = "persistent::as_map")]
+    pub(super) results: OrdMap<Sequence, Answer>,
 }
 
 impl Session {
@@ -39,17 +41,15 @@ impl Session {
             graced: false,
             claims: 0,
             floor: Sequence(0),
-            results: BTreeMap::new(),
+            results: OrdMap::new(),
         }
     }
 
     /// Raises the floor, and forgets the results below it.
     pub(super) fn confirm(&mut self, floor: Sequence) {
         self.floor = self.floor.max(floor);
-        while let Some(oldest) = self.results.first_entry()
-            && *oldest.key() < self.floor
-        {
-            let _confirmed = oldest.remove();
+        while self.results.get_min().is_some_and(|&(oldest, _)| oldest < self.floor) {
+            pop_first(&mut self.results);
         }
     }
 

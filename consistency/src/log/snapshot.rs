@@ -3,6 +3,7 @@
 //! The same pieces go to a checkpoint file and to a follower that is too far behind.
 
 use std::iter::once;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
@@ -13,6 +14,7 @@ use super::lock::Lock;
 use super::machine::Counters;
 use super::session::Session;
 use super::{Answer, RegionState, StateMachine};
+use crate::persistent::drain;
 use crate::{
     Format, Name, PageImage, Refusal, RegionId, RegionInfo, Registers, RequestId, SessionId,
     Versioned,
@@ -28,9 +30,9 @@ enum Part {
     Counters(Counters),
     Region(RegionInfo, Option<Registers>),
     Page(RegionId, PageImage),
-    Lock(RegionId, Name, Lock),
-    Barrier(RegionId, Name, Barrier),
-    Binding(RegionId, Name, Binding),
+    Lock(RegionId, Name, Arc<Lock>),
+    Barrier(RegionId, Name, Arc<Barrier>),
+    Binding(RegionId, Name, Arc<Binding>),
     Session(SessionId, Session),
     Result(RequestId, Answer),
     Claim(RequestId, Claim),
@@ -56,33 +58,34 @@ impl Versioned for Piece {
 }
 
 impl StateMachine {
-    /// Takes the machine apart. Each page is let go as soon as its piece has been made.
+    /// Takes the machine apart, one piece at a time. It keeps no hold on what a piece has taken.
     pub fn into_pieces(self) -> impl Iterator<Item = Piece> {
         let regions = self.regions.into_iter().flat_map(|(id, region)| {
             let RegionState { info, memory, target, locks, barriers, bindings } = region;
             once(Part::Region(info, target))
                 .chain(memory.into_images().map(move |page| Part::Page(id, page)))
-                .chain(locks.into_iter().map(move |(name, lock)| Part::Lock(id, name, lock)))
-                .chain(
-                    barriers
-                        .into_iter()
-                        .map(move |(name, barrier)| Part::Barrier(id, name, barrier)),
-                )
+                .chain(drain(locks).map(move |(name, lock)| Part::Lock(id, name, lock)))
+                .chain(drain(barriers).map(move |(name, barrier)| Part::Barrier(id, name, barrier)))
                 .chain(
                     bindings
-                        .by_lock
-                        .into_iter()
+                        .into_locks()
                         .map(move |(name, binding)| Part::Binding(id, name, binding)),
                 )
         });
-        let sessions = self.sessions.into_iter().flat_map(|(id, mut session)| {
-            let results = std::mem::take(&mut session.results).into_iter();
+        let sessions = drain(self.sessions).flat_map(|(id, mut session)| {
+            let results = drain(std::mem::take(&mut session.results));
             let result =
                 move |(sequence, answer)| Part::Result(RequestId { session: id, sequence }, answer);
             once(Part::Session(id, session)).chain(results.map(result))
         });
-        let claims =
-            self.claims.into_iter().map(|(request_id, claim)| Part::Claim(request_id, claim));
+        // The index is not encoded. It is freed claim by claim, since in one step that could take long.
+        let mut region_claims = self.region_claims;
+        let claims = drain(self.claims).map(move |(request_id, claim)| {
+            if let Some(region) = claim.region() {
+                region_claims.remove(&(region, request_id));
+            }
+            Part::Claim(request_id, claim)
+        });
         let format = (self.format > Format::V1).then_some(Part::Format(self.format));
         let head = format.into_iter().chain([Part::Counters(self.counters)]);
         head.chain(regions).chain(sessions).chain(claims).map(Piece)
@@ -98,7 +101,7 @@ impl StateMachine {
                 self.names.insert(info.name.clone(), info.id);
                 self.regions.insert(info.id, RegionState { target, ..RegionState::new(info) });
             }
-            Part::Page(id, page) => self.region_mut(id)?.memory.restore(page)?,
+            Part::Page(id, page) => self.region_mut(id)?.memory.restore(page),
             Part::Lock(id, name, lock) => drop(self.region_mut(id)?.locks.insert(name, lock)),
             Part::Barrier(id, name, barrier) => {
                 drop(self.region_mut(id)?.barriers.insert(name, barrier))
@@ -110,7 +113,7 @@ impl StateMachine {
             Part::Result(request_id, answer) => drop(
                 self.session_mut(request_id.session)?.results.insert(request_id.sequence, answer),
             ),
-            Part::Claim(request_id, claim) => drop(self.claims.insert(request_id, claim)),
+            Part::Claim(request_id, claim) => self.insert_claim(request_id, claim),
         }
         Ok(())
     }

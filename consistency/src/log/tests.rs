@@ -4,6 +4,8 @@ use super::*;
 use crate::limits::{Limits, MAX_RELEASE};
 use crate::*;
 
+mod sizes;
+
 const REGION: RegionId = RegionId(1);
 const A: SessionId = SessionId(1);
 const B: SessionId = SessionId(2);

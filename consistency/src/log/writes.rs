@@ -94,7 +94,7 @@ impl StateMachine {
         step: &mut Step<'_>,
     ) -> Answer {
         let resident = self.resident_after(diff.approx_bytes() as u64, MAX_RELEASE)?;
-        self.add_claim(request_id, Claim::Staged(diff.clone()), step)?;
+        self.add_claim(request_id, Claim::Staged(Arc::new(diff.clone())), step)?;
         self.counters.resident_bytes = resident;
         Ok(Outcome::Done)
     }
