@@ -163,7 +163,7 @@ impl Versioned for Refusal {
             | Self::BarrierBroken
             | Self::Forgotten
             | Self::Malformed => Format::V1,
-            Self::NeedsUpgrade(_) => Format::V2,
+            Self::NeedsUpgrade(_) | Self::DiskFull { .. } => Format::V2,
         }
     }
 }

@@ -116,4 +116,8 @@ pub enum Refusal {
         "this needs format {0}, which the cluster does not have yet; run this release on every node, and then `dsm cluster upgrade`"
     )]
     NeedsUpgrade(Format),
+    #[error(
+        "a node's disk has room for only {limit} bytes of data; delete a region, or free space on the node that `dsm cluster status` names"
+    )]
+    DiskFull { limit: u64 },
 }

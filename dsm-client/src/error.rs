@@ -126,6 +126,7 @@ impl Error {
             RegionExists { .. } => Self::AlreadyExists { message },
             Unsupported { .. } | NeedsUpgrade(_) => Self::Unsupported { message },
             MemoryFull { .. }
+            | DiskFull { .. }
             | TooManyRegions { .. }
             | TooManySessions { .. }
             | TooManyClaims { .. } => Self::LimitReached { message },

@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use dsm_consistency::log::Command;
-use dsm_consistency::{FencingToken, Name};
+use dsm_consistency::{FencingToken, Name, SessionId};
 use dsm_wire::backup::Item;
 use dsm_wire::{
     Failure, Host, Inbox, Member, MemberChange, MemberRefusal, Reply, Request, StreamKind,
@@ -129,6 +129,17 @@ pub async fn raise_tokens(client: &Client, floor: FencingToken) -> Result<()> {
         core.engines.log.submit(request, deadline).await.map_err(Fault::into_error)
     });
     raise.await.map(drop)
+}
+
+/// Logs a command that does nothing, to see what a write would meet.
+pub async fn probe_write(client: &Client, timeout: Duration) -> Result<()> {
+    // Sessions are numbered from 1.
+    let request = Request::Propose(Command::Close { session: SessionId(0) });
+    let probe = client.call(move |core| async move {
+        let deadline = Deadline::after(core.timeout.min(timeout));
+        core.engines.log.submit(request, deadline).await.map_err(Fault::into_error)
+    });
+    probe.await.map(drop)
 }
 
 /// A backup that a node is streaming.

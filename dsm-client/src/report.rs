@@ -88,8 +88,10 @@ pub struct NodeStatus {
     pub address: String,
     /// Whether it answered, as a member of the cluster.
     pub up: bool,
-    /// Why it is not up.
+    /// Why it is not up, or not ready.
     pub problem: Option<String>,
+    /// What an operator should see to, although the node may be ready.
+    pub warnings: Vec<String>,
     /// Whether it is the leader.
     pub leader: bool,
     /// Whether it is up to date with a leader and is not leaving, and so serves every model.

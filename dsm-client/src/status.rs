@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use dsm_consistency::{Name, NodeId, Refusal};
-use dsm_wire::{DialError, Failure, Reply, Request, Status, Versions};
+use dsm_wire::{DialError, Failure, Health, Reply, Request, Status, Versions};
 use futures::future::join_all;
 
 use crate::NodeStatus;
@@ -18,6 +18,8 @@ pub struct Report {
     pub status: Status,
     /// Its release and formats.
     pub versions: Versions,
+    /// What is wrong with it; `None` for a node of release 1.
+    health: Option<Health>,
 }
 
 /// How each member is doing, in order of name.
@@ -53,13 +55,18 @@ async fn ask(links: &Links, name: &Name) -> Option<Report> {
     let link = links.until(|nodes| nodes.0.get(name)?.link.clone()).await;
     let channel = link.channel(StreamClass::Main);
     let status = channel.call(&Request::Status);
+    let health = channel.call(&Request::Health);
     let versions = match channel.call(&Request::Versions).await.ok()? {
         Ok(Reply::Versions(versions)) => versions,
         Err(Failure::Refused(Refusal::NeedsUpgrade(_))) => Versions::of_first_release(),
         _ => return None,
     };
+    let health = match health.await.ok()? {
+        Ok(Reply::Health(health)) => Some(health),
+        _ => None,
+    };
     match status.await {
-        Ok(Ok(Reply::Status(status))) => Some(Report { id: link.id, status, versions }),
+        Ok(Ok(Reply::Status(status))) => Some(Report { id: link.id, status, versions, health }),
         _ => None,
     }
 }
@@ -72,14 +79,18 @@ fn describe(nodes: &Nodes, name: &Name, answer: Option<Report>) -> NodeStatus {
         voter: nodes.members().iter().any(|member| member.name == *name && member.voter),
         ..NodeStatus::default()
     };
-    let Some(Report { id, status, versions }) = answer else {
+    let Some(Report { id, status, versions, health }) = answer else {
         let problem = node.and_then(|node| node.problem.clone()).unwrap_or(DialError::Silent);
         return NodeStatus { problem: Some(problem.to_string()), ..listed };
     };
+    let Health { why_not_ready, warnings } = health.unwrap_or_default();
+    let is_serving = status.view.leader.is_some() && status.view.is_staying(id);
     NodeStatus {
         up: true,
         leader: status.view.leader == Some(id),
-        ready: status.view.leader.is_some() && status.view.staying().any(|member| member.id == id),
+        ready: is_serving && why_not_ready.is_none(),
+        problem: why_not_ready,
+        warnings,
         term: status.view.term.0,
         applied: status.applied.0,
         resident_bytes: status.resident_bytes,

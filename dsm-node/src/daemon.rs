@@ -5,21 +5,25 @@ use std::time::Duration;
 
 use dsm_wire::config::NodeConfig;
 use dsm_wire::{Credentials, Host, Introduction, Role};
-use futures::future::LocalBoxFuture;
+use futures::future::{LocalBoxFuture, join};
 use quinn::Endpoint;
 use tokio::net::TcpListener;
 use tokio::sync::oneshot;
+use tokio::time::timeout;
 
 use crate::cluster::{self, Dialer};
-use crate::disk::{Disk, Folder};
+use crate::disk::{Disk, Folder, offload};
 use crate::error::NodeError;
 use crate::node::{Node, Setup};
+use crate::runs::Runs;
 use crate::server::{self, Listener};
-use crate::storage::{Identity, Storage};
+use crate::storage::{Disgrace, History, Identity, Storage};
 use crate::tasks::Tasks;
 
 /// How long a stopping node waits for the packets that close its connections to be sent.
 const CLOSE_TIMEOUT: Duration = Duration::from_millis(100);
+/// How long a stopping node waits for its disk.
+const SYNC_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Runs a node on this machine until `shutdown` resolves, it is removed, or it cannot go on.
 pub async fn run(config: NodeConfig, shutdown: impl Future<Output = ()>) -> Result<(), NodeError> {
@@ -81,6 +85,8 @@ async fn live(
         identity.cluster.is_none(),
         log_bytes,
     )?;
+    let history = History::begin_run(&*disk, host.entropy.draw(), storage.wal.position())?;
+    let runs = Arc::new(Runs::new(history, storage.clone(), disk.clone()));
 
     let address = config
         .nodes
@@ -95,6 +101,7 @@ async fn live(
         endpoint.clone(),
         &identity,
         &config.limits,
+        runs.clone(),
         dialer.credentials(),
         tasks.clone(),
     );
@@ -103,34 +110,62 @@ async fn live(
     }
     tracing::info!(name = config.name.as_str(), id = %identity.node, address, "started");
 
-    let serve = async {
+    let be_a_member = async {
+        let tasks = tasks.subgroup();
+        let _end_tasks = tasks.guard();
         let on_accepted = |founders| listener.set_founders(founders);
         let cluster =
             cluster::form(&dialer, &config.nodes, &disk, &mut identity, on_accepted).await?;
         storage.wal.handle_marked(identity.format);
+        let member = identity.clone();
+        let was_admitted = offload(&disk, move |disk| member.was_admitted(disk)).await?;
         let node = Node::start(Setup {
             config: &config,
             cluster,
             me: Introduction { node: identity.node, address },
             founders: identity.founders.clone(),
-            was_admitted: identity.was_admitted(&*disk)?,
+            was_admitted,
             host: host.clone(),
             disk: disk.clone(),
             storage: storage.clone(),
+            runs: runs.clone(),
             dialer: dialer.clone(),
             tasks: tasks.clone(),
         });
         let node = Arc::new(node.await?);
         listener.admit(cluster, node.clone());
         tracing::info!(%cluster, "serving");
-        node.run().await
+        tokio::select! {
+            biased;
+            ended = node.run() => ended,
+            never = server::log_changes(&node) => match never {},
+        }
+    };
+    let serve = async {
+        let was_shut_out = runs.disgrace().is_some();
+        let disgrace = tokio::select! {
+            biased;
+            disgrace = runs.disgraced() => disgrace,
+            ended = be_a_member => return ended,
+        };
+        if let Some(node) = listener.node() {
+            timeout(CLOSE_TIMEOUT, node.log().shutdown()).await.ok();
+        }
+        runs.save().await;
+        if disgrace == Disgrace::Contradicted && !was_shut_out {
+            return Err(NodeError::Contradicted(disgrace.to_string()));
+        }
+        // The node stays up to say why, since a restart would not help.
+        tracing::error!("{disgrace}");
+        std::future::pending().await
     };
     let stop = async {
         shutdown.await;
         if let Some(node) = listener.node() {
             node.log().leadership().hand_over().await;
         }
-        storage.wal.sync().await.ok();
+        // Nothing that was acknowledged depends on this, so a stalled disk is not waited for.
+        timeout(SYNC_TIMEOUT, join(storage.wal.sync(), runs.save())).await.ok();
     };
     // The writer has a task of its own, which runs as soon as it is woken. As a branch of the
     // `select!` below it would run only after every other task that is ready.
@@ -144,6 +179,7 @@ async fn live(
             Err(failure) => Err(failure.into()),
         },
         result = serve => result,
+        never = runs.keep_saved() => match never {},
         never = server::watch_certificates(&dialer) => match never {},
         () = stop => Ok(()),
     };
@@ -156,7 +192,7 @@ async fn live(
         }
         endpoint.wait_idle().await;
     };
-    tokio::time::timeout(CLOSE_TIMEOUT, close).await.ok();
+    timeout(CLOSE_TIMEOUT, close).await.ok();
     tracing::info!("stopped");
     result
 }

@@ -6,10 +6,13 @@
 use std::fmt::Debug;
 use std::fs::{self, File, TryLockError};
 use std::io;
-use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
+use std::ops::{Deref, DerefMut};
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::mpsc::{self, SyncSender, TrySendError};
+
+use tokio::runtime::Handle;
 
 use crate::error::StorageError;
 
@@ -31,7 +34,12 @@ pub trait Disk: Debug + Send + Sync {
     fn sync_folder(&self) -> io::Result<()>;
     /// Starts a job where it may block.
     fn offload(&self, job: Box<dyn FnOnce() + Send>);
-    /// The size at which a file of the write-ahead log is full. Its last block may run over.
+    /// How many bytes its files could take: what they take now, and what is free.
+    fn capacity(&self) -> io::Result<u64> {
+        Ok(u64::MAX)
+    }
+    /// The size at which a file of the write-ahead log is full. Its last block may run over. The
+    /// storage's other bounds are multiples of this, so a simulation with small segments meets them all.
     fn segment_bytes(&self) -> u64 {
         4 << 20
     }
@@ -64,6 +72,48 @@ where
         result
             .await
             .map_err(|_| failed(&*disk, "")(io::Error::other("a disk job did not finish")))?
+    }
+}
+
+/// A value that is dropped off the serving thread. Freeing a gigabyte takes longer than a heartbeat.
+pub(crate) struct Bulky<T: Send + 'static> {
+    /// `None` only while it is being dropped or taken.
+    value: Option<T>,
+    disk: Arc<dyn Disk>,
+}
+
+impl<T: Send + 'static> Bulky<T> {
+    pub(crate) fn new(value: T, disk: &Arc<dyn Disk>) -> Self {
+        Self { value: Some(value), disk: disk.clone() }
+    }
+
+    pub(crate) fn into_inner(mut self) -> T {
+        self.value.take().expect("the value is there until it is taken")
+    }
+}
+
+impl<T: Send + 'static> Deref for Bulky<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        self.value.as_ref().expect("the value is there until it is taken")
+    }
+}
+
+impl<T: Send + 'static> DerefMut for Bulky<T> {
+    fn deref_mut(&mut self) -> &mut T {
+        self.value.as_mut().expect("the value is there until it is taken")
+    }
+}
+
+impl<T: Send + 'static> Drop for Bulky<T> {
+    fn drop(&mut self) {
+        // Outside a runtime there is no serving thread to spare.
+        if let Some(value) = self.value.take()
+            && Handle::try_current().is_ok()
+        {
+            self.disk.offload(Box::new(move || drop(value)));
+        }
     }
 }
 
@@ -146,6 +196,23 @@ impl Disk for Folder {
         {
             tokio::task::spawn_blocking(job);
         }
+    }
+
+    /// Files grow and go while they are counted. With the lesser of the free space before and after,
+    /// the sum errs on the low side.
+    fn capacity(&self) -> io::Result<u64> {
+        /// The unit of a file's block count, on every file system.
+        const BLOCK_BYTES: u64 = 512;
+        let free = || {
+            let volume = rustix::fs::fstatvfs(&self.handle)?;
+            // A file system that does not know its size reports none.
+            let is_sized = volume.f_blocks > 0;
+            io::Result::Ok(if is_sized { volume.f_bavail * volume.f_frsize } else { u64::MAX })
+        };
+        let free_before = free()?;
+        let files = fs::read_dir(&self.path)?.filter_map(|entry| entry.ok()?.metadata().ok());
+        let used: u64 = files.map(|file| file.blocks() * BLOCK_BYTES).sum();
+        Ok(used.saturating_add(free_before.min(free()?)))
     }
 }
 

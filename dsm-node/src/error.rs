@@ -29,6 +29,8 @@ pub enum NodeError {
     Storage(#[from] StorageError),
     #[error("Raft has stopped: {0}")]
     Raft(String),
+    #[error("{0}")]
+    Contradicted(String),
 }
 
 impl NodeError {
@@ -36,7 +38,9 @@ impl NodeError {
     pub fn is_bad_input(&self) -> bool {
         !matches!(
             self,
-            Self::Raft(_) | Self::Storage(StorageError::Io { .. } | StorageError::Damaged { .. })
+            Self::Raft(_)
+                | Self::Contradicted(_)
+                | Self::Storage(StorageError::Io { .. } | StorageError::Damaged { .. })
         )
     }
 
@@ -66,4 +70,12 @@ pub enum StorageError {
         "{path:?} has format {found}, and this release reads only up to {latest}; run the release that wrote it, or a later one", latest = Format::LATEST
     )]
     Format { path: PathBuf, found: Format },
+}
+
+impl StorageError {
+    /// Whether the disk had no room. If that befalls a draft, nothing durable is in doubt.
+    pub(crate) fn is_disk_full(&self) -> bool {
+        use io::ErrorKind::{QuotaExceeded, StorageFull};
+        matches!(self, Self::Io { error, .. } if matches!(error.kind(), StorageFull | QuotaExceeded))
+    }
 }

@@ -14,9 +14,11 @@
 //! | `cluster` | forms the cluster, dials its members, and changes who they are |
 //! | `engine` | replicates regions: by Raft's log, by quorums, or by gossip |
 //! | `streams`, `peers` | hold the node's ends of client streams, and its links to other nodes |
+//! | `runs` | finds out if this node has forgotten its promises |
 //! | `catalog`, `memory_limit` | say which regions exist, and whether they may grow |
 //! | `storage` | keeps everything durable: one write-ahead log and one checkpoint for all engines |
 
+mod activity;
 mod catalog;
 mod cluster;
 mod daemon;
@@ -27,6 +29,7 @@ mod memory_limit;
 mod metrics;
 mod node;
 mod peers;
+mod runs;
 mod server;
 mod storage;
 mod streams;

@@ -6,7 +6,10 @@ use dsm_wire::config::NodeConfig;
 use dsm_wire::{ClusterId, Founders, Host, Introduction};
 
 use crate::catalog::Catalog;
-use crate::cluster::{Connector, Dialer, JoinLock, MemberRequests, Reconciler, Upgrader};
+use crate::cluster::{
+    Connector, ConnectorSetup, Dialer, JoinLock, Meetings, MemberRequests, Reconciler, Shedder,
+    Upgrader,
+};
 use crate::disk::Disk;
 use crate::engine::gossip::{self, GossipEngine};
 use crate::engine::log::{self, LogGroup};
@@ -15,6 +18,7 @@ use crate::error::NodeError;
 use crate::memory_limit::MemoryLimit;
 use crate::metrics::Meters;
 use crate::peers::Peers;
+use crate::runs::Runs;
 use crate::storage::Storage;
 use crate::streams::Streams;
 use crate::tasks::Tasks;
@@ -31,6 +35,7 @@ pub(crate) struct Setup<'a> {
     pub(crate) host: Host,
     pub(crate) disk: Arc<dyn Disk>,
     pub(crate) storage: Arc<Storage>,
+    pub(crate) runs: Arc<Runs>,
     pub(crate) dialer: Arc<Dialer>,
     pub(crate) tasks: Tasks,
 }
@@ -41,7 +46,9 @@ pub(crate) struct Node {
     rounds: Arc<Rounds>,
     gossip: Arc<GossipEngine>,
     connector: Arc<Connector>,
+    meetings: Arc<Meetings>,
     reconciler: Reconciler,
+    shedder: Shedder,
     members: MemberRequests,
     upgrader: Upgrader,
     dialer: Arc<Dialer>,
@@ -57,14 +64,15 @@ pub(crate) struct Node {
 
 impl Node {
     pub(crate) async fn start(setup: Setup<'_>) -> Result<Self, NodeError> {
-        let Setup { config, cluster, me, host, disk, storage, dialer, tasks, .. } = setup;
+        let Setup { config, cluster, me, host, disk, storage, runs, dialer, tasks, .. } = setup;
         let id = me.node;
         let timeouts = Timeouts { heartbeat: config.tuning.heartbeat };
         let meters = Arc::<Meters>::default();
         let catalog = Catalog::new(storage.clone());
-        let memory = MemoryLimit::new(config.limits.resident_bytes.0, storage.clone());
         let streams = Arc::new(Streams::new(meters.clone()));
         let peers = Arc::new(Peers::new(config.nodes.clone()));
+        let memory =
+            MemoryLimit::new(config.limits.resident_bytes.0, storage.clone(), peers.clone());
 
         let log = LogGroup::start(log::Setup {
             id,
@@ -74,6 +82,8 @@ impl Node {
             log_bytes: config.tuning.log_bytes.0 as usize,
             host: host.clone(),
             storage: storage.clone(),
+            memory: memory.clone(),
+            runs: runs.clone(),
             streams: streams.clone(),
             peers: peers.clone(),
             meters: meters.clone(),
@@ -98,15 +108,28 @@ impl Node {
             tasks: tasks.clone(),
         }));
 
-        let connector = Connector::new(
+        let meetings = Arc::new(Meetings {
+            runs,
+            peers: peers.clone(),
+            storage: storage.clone(),
+            memory: memory.clone(),
+            timeouts,
+        });
+        let connector = Connector::start(ConnectorSetup {
             cluster,
             me,
-            dialer.clone(),
-            peers.clone(),
-            log.clone(),
-            gossip.clone(),
-            tasks.clone(),
-        );
+            dialer: dialer.clone(),
+            meetings: meetings.clone(),
+            log: log.clone(),
+            gossip: gossip.clone(),
+            tasks: tasks.clone(),
+        });
+        let shedder = Shedder {
+            log: log.clone(),
+            storage: storage.clone(),
+            peers: peers.clone(),
+            streams: streams.clone(),
+        };
         let reconciler = Reconciler {
             log: log.clone(),
             rounds: rounds.clone(),
@@ -140,7 +163,9 @@ impl Node {
             rounds,
             gossip,
             connector,
+            meetings,
             reconciler,
+            shedder,
             members,
             upgrader,
             dialer,
@@ -160,6 +185,7 @@ impl Node {
         tokio::select! {
             biased;
             failure = self.log.run(|members| self.connector.set_members(members)) => Err(failure),
+            never = self.shedder.run() => match never {},
             removed = self.reconciler.run() => {
                 removed?;
                 tracing::warn!("this node has been removed from the cluster; its data directory is no longer needed");
@@ -186,6 +212,14 @@ impl Node {
 
     pub(crate) fn connector(&self) -> &Connector {
         &self.connector
+    }
+
+    pub(crate) fn meetings(&self) -> &Meetings {
+        &self.meetings
+    }
+
+    pub(crate) fn runs(&self) -> &Runs {
+        &self.meetings.runs
     }
 
     pub(crate) fn members(&self) -> &MemberRequests {
@@ -216,7 +250,7 @@ impl Node {
         &self.memory
     }
 
-    pub(crate) fn storage(&self) -> &Storage {
+    pub(crate) fn storage(&self) -> &Arc<Storage> {
         &self.storage
     }
 

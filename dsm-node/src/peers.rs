@@ -9,6 +9,7 @@ use std::time::Duration;
 use dsm_consistency::{Name, NodeId};
 use dsm_wire::config::Address;
 use dsm_wire::raft::Contact;
+use dsm_wire::runs::{Pulse, Run};
 use dsm_wire::{Channel, Failure, Introduction, Reply, Request};
 use parking_lot::Mutex;
 use quinn::Connection;
@@ -22,6 +23,8 @@ const RELAY_MEMORY: Duration = Duration::from_secs(1);
 /// This node's connection to one member.
 pub(crate) struct Link {
     pub(crate) connection: Connection,
+    /// The run at the other end; `None` for a node of release 1.
+    pub(crate) run: Option<Run>,
     /// For small messages that must not wait.
     pub(crate) control: Arc<Channel>,
     pub(crate) bulk: Arc<Channel>,
@@ -34,6 +37,8 @@ pub(crate) struct Peers {
     links: Mutex<BTreeMap<NodeId, Arc<Link>>>,
     /// The addresses that nodes have given for themselves.
     announced: Mutex<BTreeMap<NodeId, String>>,
+    /// The last that each node has said of its disk.
+    pulses: Mutex<BTreeMap<NodeId, Pulse>>,
     /// When a peer last relayed a client's call to this node.
     last_relay: Mutex<Option<Instant>>,
 }
@@ -58,6 +63,33 @@ impl Peers {
 
     pub(crate) fn remove_link(&self, node: NodeId) {
         self.links.lock().remove(&node);
+    }
+
+    /// A member has been removed.
+    pub(crate) fn forget(&self, node: NodeId) {
+        self.remove_link(node);
+        self.announced.lock().remove(&node);
+        self.pulses.lock().remove(&node);
+    }
+
+    pub(crate) fn handle_pulse(&self, node: NodeId, pulse: Pulse) {
+        self.pulses.lock().insert(node, pulse);
+    }
+
+    /// Whether a member has said that its disk has stalled.
+    pub(crate) fn is_stalled(&self, node: NodeId) -> bool {
+        self.pulses.lock().get(&node).is_some_and(|pulse| pulse.is_stalled)
+    }
+
+    /// Whether some member is linked, and has not said that its disk has stalled.
+    pub(crate) fn has_working_disk(&self) -> bool {
+        self.links.lock().keys().any(|&node| !self.is_stalled(node))
+    }
+
+    /// The least `Pulse::disk_room` of the members that are linked.
+    pub(crate) fn disk_room(&self) -> Option<u64> {
+        let links = self.links.lock();
+        links.keys().filter_map(|node| self.pulses.lock().get(node)?.disk_room).min()
     }
 
     /// Makes one attempt at a request to another member.

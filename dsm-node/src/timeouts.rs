@@ -14,6 +14,18 @@ impl Timeouts {
         self.heartbeat * 6
     }
 
+    /// The longest round trip between voters at which a leader stays in office.
+    pub(crate) fn max_round_trip(self) -> Duration {
+        self.heartbeat * 7 / 2
+    }
+
+    /// How long ago a quorum may have been sent what it last answered, before the leader doubts that
+    /// it has one. openraft has one heartbeat in flight to each follower, so just before an answer
+    /// arrives that is two round trips and a little over one interval.
+    pub(crate) fn quorum_silence(self) -> Duration {
+        (self.max_round_trip() + self.heartbeat) * 2
+    }
+
     /// How long a node waits for something that it was asked about, before it has the caller ask
     /// again. So a caller that has gone leaves no wait behind.
     pub(crate) fn request(self) -> Duration {

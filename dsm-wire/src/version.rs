@@ -11,7 +11,7 @@ use quinn::crypto::rustls::HandshakeData;
 use crate::backup::Item;
 use crate::{
     CallId, Envelope, Failure, Hello, MemberRefusal, Push, Reply, Request, Response, StreamKind,
-    Welcome, gossip, raft,
+    Welcome, gossip, raft, runs,
 };
 
 /// This release's version.
@@ -51,6 +51,9 @@ pub fn downgrade(answer: Result<Reply, Failure>, format: Format) -> Result<Reply
         Err(Failure::Declined(MemberRefusal::TooOld { name, address, format })) => {
             let problem = format!("its release does not speak the cluster's format, {format}");
             Err(MemberRefusal::Unreachable { name, address, problem }.into())
+        }
+        Err(Failure::Refused(Refusal::DiskFull { limit })) => {
+            Err(Refusal::MemoryFull { limit }.into())
         }
         _ => Err(Refusal::Malformed.into()),
     }
@@ -96,6 +99,7 @@ impl Versioned for StreamKind {
             | Self::Replica(_)
             | Self::Gossip
             | Self::Backup => Format::V1,
+            Self::Runs => Format::V2,
         }
     }
 }
@@ -137,7 +141,7 @@ impl Versioned for Request {
             | Self::Drain(_)
             | Self::Position(_)
             | Self::ReadBatch { .. } => Format::V1,
-            Self::Versions | Self::Upgrade(_) => Format::V2,
+            Self::Versions | Self::Upgrade(_) | Self::Health => Format::V2,
         }
     }
 }
@@ -168,7 +172,7 @@ impl Versioned for Reply {
             | Self::Pending(_)
             | Self::Index(_)
             | Self::Raft(_) => Format::V1,
-            Self::Versions(_) => Format::V2,
+            Self::Versions(_) | Self::Health(_) => Format::V2,
         }
     }
 }
@@ -252,6 +256,14 @@ impl Versioned for gossip::Envelope {
             | gossip::Message::Update(_)
             | gossip::Message::Piece(_)
             | gossip::Message::End => Format::V1,
+        }
+    }
+}
+
+impl Versioned for runs::Message {
+    fn format(&self) -> Format {
+        match self {
+            Self::Hello(_) | Self::Challenge(_) | Self::Passed | Self::Pulse(_) => Format::V2,
         }
     }
 }

@@ -1,5 +1,7 @@
 //! `dsm cluster status`: what the nodes say of themselves, and what their folder says of them.
 
+use std::time::Duration;
+
 use anyhow::Result;
 use dsm_admin::{Folder, Lifetime, Node, Processes};
 use dsm_client::{Client, NodeStatus};
@@ -9,6 +11,9 @@ use serde::Serialize;
 use crate::global::Global;
 use crate::local::{self, GLANCE};
 use crate::output;
+
+/// How long a write may take before the cluster counts as unavailable.
+const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Debug, Serialize)]
 struct Row {
@@ -31,6 +36,7 @@ struct Row {
     /// The latest format that its release speaks.
     latest_format: Option<u16>,
     problem: Option<String>,
+    warnings: Vec<String>,
     #[serde(flatten)]
     local: Option<Local>,
 }
@@ -44,22 +50,27 @@ struct Local {
 pub async fn print(global: &Global, json: bool) -> Result<()> {
     let folder = Folder::open(&global.dir()).ok();
     let processes = folder.map(|it| local::processes(it, Lifetime::Detached)).transpose()?;
-    let nodes = ask(global, processes.as_ref()).await?;
+    let (nodes, verdict) = ask(global, processes.as_ref()).await?;
     let furthest = nodes.iter().filter(|node| node.up).map(|node| node.applied).max();
     let format = nodes.iter().filter(|node| node.up).map(|node| node.cluster_format).max();
     let row = |status| Row::new(status, furthest, processes.as_ref());
     let rows: Vec<Row> = nodes.into_iter().map(row).collect();
     if json {
         return output::line(
-            serde_json::json!({ "health": health(&rows).0, "format": format, "nodes": rows }),
+            serde_json::json!({ "health": verdict.word, "reason": verdict.reason, "format": format, "nodes": rows }),
         );
     }
     let header =
         ["NODE", "ADDRESS", "PID", "TERM", "APPLIED", "LAG", "DATA", "RELEASE", "FORMAT", "STATE"]
             .map(String::from);
     output::table([header].into_iter().chain(rows.iter().map(Row::cells)))?;
-    let (health, reason) = health(&rows);
-    output::line(format_args!("\n{health}: {reason}"))?;
+    output::line("")?;
+    for Row { name, warnings, .. } in &rows {
+        for warning in warnings {
+            output::line(format_args!("warning from {name}: {warning}"))?;
+        }
+    }
+    output::line(format_args!("{}: {}", verdict.word, verdict.reason))?;
     // This is `None` if any node is down.
     let spoken_by_all = rows.iter().map(|row| row.latest_format).min().flatten();
     if let (Some(format), Some(later)) = (format, spoken_by_all)
@@ -73,18 +84,43 @@ pub async fn print(global: &Global, json: bool) -> Result<()> {
 }
 
 /// The cluster's state in a word, and what that word rests on.
-fn health(rows: &[Row]) -> (&'static str, String) {
-    let voters = || rows.iter().filter(|row| row.voter == Some(true));
-    let (ready, all) = (voters().filter(|row| row.ready).count(), voters().count());
-    if rows.iter().all(|row| !row.leader) {
-        return ("unavailable", "there is no leader".into());
-    }
-    let word = if rows.iter().all(|row| row.ready) { "healthy" } else { "degraded" };
-    let spare = ready.saturating_sub(all / 2 + 1);
-    (word, format!("{ready} of {all} voters are ready, {spare} more than a majority"))
+struct Verdict {
+    word: &'static str,
+    reason: String,
 }
 
-async fn ask(global: &Global, processes: Option<&Processes>) -> Result<Vec<NodeStatus>> {
+impl Verdict {
+    fn unavailable(reason: impl Into<String>) -> Self {
+        Self { word: "unavailable", reason: reason.into() }
+    }
+
+    /// If a leader and a majority are seen to be ready, writes work. Otherwise the nodes that are
+    /// missing may only be out of this command's reach, and a write is tried.
+    async fn of(nodes: &[NodeStatus], client: &Client) -> Self {
+        let voters = || nodes.iter().filter(|node| node.voter);
+        let all = voters().count();
+        let ready = voters().filter(|node| node.ready).count();
+        let count = format!("{ready} of {all} voters are ready");
+        if !nodes.iter().any(|node| node.leader || node.ready) {
+            return Self::unavailable("there is no leader");
+        }
+        if let Some(spare) = ready.checked_sub(all / 2 + 1)
+            && nodes.iter().any(|node| node.leader && node.ready)
+        {
+            let word = if nodes.iter().all(|node| node.ready) { "healthy" } else { "degraded" };
+            return Self { word, reason: format!("{count}, {spare} more than a majority") };
+        }
+        match dsm_client::internal::probe_write(client, PROBE_TIMEOUT).await {
+            Ok(()) => Self {
+                word: "degraded",
+                reason: format!("writes succeed, and {count} as seen from here"),
+            },
+            Err(_) => Self::unavailable(format!("writes fail, and {count}")),
+        }
+    }
+}
+
+async fn ask(global: &Global, processes: Option<&Processes>) -> Result<(Vec<NodeStatus>, Verdict)> {
     let mut config = global.config()?;
     if let (Some(processes), None) = (processes, global.timeout)
         && processes.folder().nodes()?.into_iter().all(|node| processes.pid(node).is_none())
@@ -93,9 +129,14 @@ async fn ask(global: &Global, processes: Option<&Processes>) -> Result<Vec<NodeS
     }
     match Client::connect(config).await {
         Ok(client) => {
-            let status = client.status().await;
+            let judged = async {
+                let nodes = client.status().await?;
+                let verdict = Verdict::of(&nodes, &client).await;
+                Ok((nodes, verdict))
+            };
+            let judged = judged.await;
             client.close().await;
-            Ok(status?)
+            judged
         }
         Err(silence @ dsm_client::Error::Unavailable { .. }) => {
             output::note(silence);
@@ -105,7 +146,7 @@ async fn ask(global: &Global, processes: Option<&Processes>) -> Result<Vec<NodeS
                 (status.name, status.address) = (name.as_str().into(), address.as_str().into());
                 status
             });
-            Ok(silent.collect())
+            Ok((silent.collect(), Verdict::unavailable("there is no leader")))
         }
         Err(error) => Err(error.into()),
     }
@@ -114,7 +155,8 @@ async fn ask(global: &Global, processes: Option<&Processes>) -> Result<Vec<NodeS
 impl Row {
     fn new(status: NodeStatus, furthest: Option<u64>, processes: Option<&Processes>) -> Self {
         let NodeStatus { up, leader, ready, voter, term, applied, resident_bytes, .. } = status;
-        let NodeStatus { name, address, problem, release, format, latest_format, .. } = status;
+        let NodeStatus { name, address, problem, warnings, release, format, latest_format, .. } =
+            status;
         let local = processes.zip(Node::named(&name)).map(|(processes, node)| Local {
             pid: processes.pid(node),
             data_dir: processes.folder().data_dir(node).to_string_lossy().into(),
@@ -134,6 +176,7 @@ impl Row {
             format: up.then_some(format),
             latest_format: up.then_some(latest_format),
             problem,
+            warnings,
             local,
         }
     }
@@ -141,9 +184,11 @@ impl Row {
     fn cells(&self) -> [String; 10] {
         let pid = self.local.as_ref().and_then(|local| local.pid);
         let state = match self {
+            Self { leader: true, problem: Some(problem), .. } => format!("leader, but {problem}"),
             Self { leader: true, .. } => "leader".into(),
             Self { ready: true, voter: Some(false), .. } => "replica".into(),
             Self { ready: true, .. } => "follower".into(),
+            Self { up: true, problem: Some(problem), .. } => format!("up, but {problem}"),
             Self { up: true, .. } => "up, but leaving or with no leader".into(),
             Self { problem: Some(problem), .. } => format!("down: {problem}"),
             _ => "down".into(),

@@ -4,11 +4,15 @@
 mod connector;
 mod dialer;
 mod formation;
+mod meeting;
 mod membership;
+mod shedding;
 mod upgrade;
 
-pub(crate) use connector::Connector;
+pub(crate) use connector::{Connector, Setup as ConnectorSetup};
 pub(crate) use dialer::Dialer;
 pub(crate) use formation::form;
+pub(crate) use meeting::Meetings;
 pub(crate) use membership::{MemberRequests, Reconciler};
+pub(crate) use shedding::Shedder;
 pub(crate) use upgrade::{JoinLock, Upgrader};

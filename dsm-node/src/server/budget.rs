@@ -15,6 +15,9 @@ use crate::engine::log::batch_bytes;
 /// How many connections' worth of queued work the whole node takes on.
 const CONNECTIONS_AT_FULL_QUEUE: usize = 8;
 
+/// A request's share of its connection's budget, and of the node's.
+pub(super) type Permits = [OwnedSemaphorePermit; 2];
+
 /// A permit for each byte of work that clients may have queued, all of them together.
 pub(super) struct NodeBudget {
     per_connection: usize,
@@ -58,12 +61,16 @@ impl ConnectionBudget {
     }
 
     /// Waits until the request may be served. The semaphores are never closed, so this is `Some`.
-    pub(super) async fn admit(&self, request: &Request) -> Option<[OwnedSemaphorePermit; 2]> {
+    pub(super) async fn admit(&self, request: &Request) -> Option<Permits> {
         let bytes = approx_bytes(request).min(self.limit) as u32;
         let own = self.own.clone().acquire_many_owned(bytes).await.ok()?;
         // A client that reads no replies waits here, and so holds none of the node's permits.
         self.unsent.room(self.limit).await;
-        let node = self.node.clone().acquire_many_owned(bytes).await.ok()?;
+        // Writes that wait for a stalled disk may hold all of the node's permits, and an operator must
+        // still be told why. These requests are answered at once.
+        let is_inquiry = matches!(request, Request::Status | Request::Versions | Request::Health);
+        let node_bytes = if is_inquiry { 0 } else { bytes };
+        let node = self.node.clone().acquire_many_owned(node_bytes).await.ok()?;
         Some([own, node])
     }
 }
@@ -110,6 +117,7 @@ fn approx_bytes(request: &Request) -> usize {
         | Request::Status
         | Request::Members(_)
         | Request::Versions
+        | Request::Health
         | Request::Upgrade(_) => PLAIN,
         // Only peers may make these, and peers have no budget.
         Request::Forward(_)

@@ -2,9 +2,12 @@
 
 use std::sync::Arc;
 
-use dsm_wire::{Envelope, Failure, FrameError, Inbox, MAX_FRAME, Outbox, Push, Role, StreamKind};
+use dsm_wire::{
+    Envelope, Failure, FrameError, Inbox, MAX_FRAME, Outbox, Push, Request, Role, StreamKind,
+    gossip,
+};
 
-use super::budget::ConnectionBudget;
+use super::budget::{ConnectionBudget, Permits};
 use super::dispatch::dispatch;
 use crate::node::Node;
 use crate::streams::{ClientStream, Responder};
@@ -46,7 +49,15 @@ pub(super) async fn serve(
             let mut responder = Responder::new(stream.clone(), call);
             if role != Role::Node {
                 let timer = node.meters().handle_request(&request);
-                responder = responder.holding(budget.admit(&request).await, timer);
+                let Some(permits) = admit(node, budget, &request).await else {
+                    responder.send(Err(Failure::Behind));
+                    // Ending a gossip region's stream sends its client to another node.
+                    if matches!(request, Request::Gossip { .. }) {
+                        break;
+                    }
+                    continue;
+                };
+                responder = responder.holding(Some(permits), timer);
             }
             if request.is_open_to(role) {
                 dispatch(node, request, role, responder);
@@ -60,6 +71,32 @@ pub(super) async fn serve(
         biased;
         ended = read_requests => ended,
         () = push_views(node, &stream), if kind == StreamKind::Control => Ok(()),
+    }
+}
+
+/// Waits until a client's request may be served. `None` if it must go to another node.
+async fn admit(node: &Node, budget: &ConnectionBudget, request: &Request) -> Option<Permits> {
+    // The log's writes wait for the disk in the leader's proposer, and its clients follow the view.
+    let is_written_here = match request {
+        Request::Gossip { request, .. } => matches!(request, gossip::Request::Write { .. }),
+        Request::Register { request, .. } => matches!(request, dsm_quorum::Request::Store(_)),
+        _ => return budget.admit(request).await,
+    };
+    let leadership = node.log().leadership();
+    if leadership.is_shedding() {
+        return None;
+    }
+    let wait = async {
+        let permits = budget.admit(request).await;
+        if is_written_here {
+            node.storage().room().await;
+        }
+        permits
+    };
+    tokio::select! {
+        biased;
+        permits = wait => permits,
+        () = leadership.shedding() => None,
     }
 }
 

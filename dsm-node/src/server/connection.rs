@@ -5,16 +5,18 @@ use std::sync::Arc;
 use dsm_consistency::{Format, NodeId};
 use dsm_wire::backup::Item;
 use dsm_wire::{
-    Allowance, Credentials, Failure, FrameError, Inbox, MAX_FRAME, Outbox, Role, StreamKind, watch,
+    Allowance, Credentials, Failure, FrameError, Inbox, Introduction, MAX_FRAME, Outbox, Role,
+    StreamKind, watch,
 };
 use quinn::VarInt;
 
 use super::budget::ConnectionBudget;
 use super::{backup, calls};
 use crate::node::Node;
+use crate::tasks::Tasks;
 
 /// The code with which a node closes a connection that it will not serve.
-const REFUSED: VarInt = VarInt::from_u32(1);
+pub(super) const REFUSED: VarInt = VarInt::from_u32(1);
 
 pub(super) struct Connection {
     pub(super) node: Arc<Node>,
@@ -23,7 +25,7 @@ pub(super) struct Connection {
     pub(super) format: Format,
     pub(super) role: Role,
     /// Present exactly if the role is a node's.
-    pub(super) peer: Option<NodeId>,
+    pub(super) peer: Option<Introduction>,
     pub(super) budget: ConnectionBudget,
 }
 
@@ -56,6 +58,14 @@ impl Connection {
             let why = "the certificate is no longer trusted; use one from the cluster's current CA";
             refuse(&quic, why);
         });
+        if let Some(peer) = &self.peer {
+            if self.format > Format::V1 && self.meet(peer.node, &tasks).await.is_none() {
+                return;
+            }
+            // A clone must not draw the member's traffic to its own address, so this comes second.
+            self.node.connector().handle_introduction(peer.clone());
+        }
+        self.node.runs().trusted().await;
         let allowance = Allowance::new(match self.role {
             Role::Node => usize::MAX,
             Role::Client | Role::Admin => 8 * self.budget.limit().max(MAX_FRAME),
@@ -72,6 +82,24 @@ impl Connection {
         }
     }
 
+    /// Holds the meeting that is a peer's first stream, and then takes the peer's pulses.
+    async fn meet(self: &Arc<Self>, peer: NodeId, tasks: &Tasks) -> Option<()> {
+        let (send, receive) = self.quic.accept_bi().await.ok()?;
+        let mut inbox = Inbox::<StreamKind>::new(receive);
+        if inbox.next().await.ok()? != StreamKind::Runs {
+            refuse(&self.quic, "a peer's first stream must be for its runs");
+            return None;
+        }
+        let outbox = Outbox::new(send, self.format);
+        let met = self.node.meetings().meet(peer, outbox, inbox.cast()).await?;
+        let this = self.clone();
+        tasks.spawn(async move {
+            this.node.meetings().receive_pulses(met).await;
+            this.quic.close(0u32.into(), b"");
+        });
+        Some(())
+    }
+
     async fn serve_stream(
         &self,
         mut inbox: Inbox<StreamKind>,
@@ -79,7 +107,7 @@ impl Connection {
     ) -> Result<(), FrameError> {
         let Self { node, role, budget, .. } = self;
         let kind = inbox.next().await?;
-        match (&kind, self.peer) {
+        match (&kind, self.peer.as_ref().map(|peer| peer.node)) {
             (
                 StreamKind::Calls
                 | StreamKind::Control
@@ -91,7 +119,8 @@ impl Connection {
                 outbox.send(&Err::<Item, Failure>(Failure::Forbidden(*role)));
             }
             (StreamKind::Backup, _) => backup::serve(node.clone(), outbox).await,
-            (StreamKind::Appends | StreamKind::Snapshot | StreamKind::Gossip, None) => {
+            (StreamKind::Appends | StreamKind::Snapshot | StreamKind::Gossip, None)
+            | (StreamKind::Runs, _) => {
                 refuse(&self.quic, Failure::Forbidden(*role));
             }
             (StreamKind::Appends, Some(_)) => {

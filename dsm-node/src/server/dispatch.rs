@@ -8,6 +8,7 @@ use std::sync::Arc;
 use dsm_consistency::{Format, LogIndex, RegionId};
 use dsm_wire::{Failure, MemberChange, Reply, Request, Role, Status, Versions};
 
+use super::health;
 use crate::catalog::Lookup;
 use crate::engine::log::{Condition, Query, Read};
 use crate::node::Node;
@@ -82,6 +83,7 @@ pub(super) fn dispatch(node: &Arc<Node>, request: Request, role: Role, responder
         Request::Status => responder.send(Ok(Reply::Status(status(node)))),
         Request::Members(change) => spawn(node, responder, |node| members(node, change, role)),
         Request::Versions => responder.send(Ok(Reply::Versions(versions(node)))),
+        Request::Health => responder.send(Ok(Reply::Health(health::report(node)))),
         Request::Upgrade(format) => spawn(node, responder, |node| upgrade(node, format, role)),
     }
 }

@@ -74,14 +74,19 @@ fn answer(listener: &Arc<Listener>, method: &Method, path: &str) -> Response<Str
         _ if ![Method::GET, Method::HEAD].contains(method) => {
             text(StatusCode::METHOD_NOT_ALLOWED, "use GET")
         }
-        "/health" if listener.node().is_some_and(|node| node.log().is_stuck()) => text(
-            StatusCode::SERVICE_UNAVAILABLE,
-            "the Raft core is stuck, and not on the disk; restart this node",
-        ),
+        "/health"
+            if listener.disgrace().is_none()
+                && listener.node().is_some_and(|node| node.log().is_stuck()) =>
+        {
+            text(
+                StatusCode::SERVICE_UNAVAILABLE,
+                "the Raft core is stuck, and not on the disk; restart this node",
+            )
+        }
         "/health" => text(StatusCode::OK, "running"),
         "/ready" => match listener.why_not_ready() {
             None => text(StatusCode::OK, "ready"),
-            Some(why) => text(StatusCode::SERVICE_UNAVAILABLE, why),
+            Some(why) => text(StatusCode::SERVICE_UNAVAILABLE, &why),
         },
         "/metrics" => (StatusCode::OK, OPEN_METRICS, report::render(listener)),
         _ => text(StatusCode::NOT_FOUND, "the routes are /health, /ready and /metrics"),

@@ -12,9 +12,11 @@ use quinn::{Endpoint, Incoming};
 use tokio::sync::Semaphore;
 
 use super::budget::NodeBudget;
-use super::connection::{Connection, close, refuse, refuse_if_malformed};
+use super::connection::{Connection, REFUSED, close, refuse, refuse_if_malformed};
+use super::health;
 use crate::node::Node;
-use crate::storage::Identity;
+use crate::runs::Runs;
+use crate::storage::{Disgrace, Identity};
 use crate::tasks::Tasks;
 
 /// How long a new connection has to say hello, and to hang up if it is not let in.
@@ -30,6 +32,7 @@ pub(crate) struct Listener {
     /// One for each client that may connect. Peers need none, so clients cannot lock them out.
     client_permits: Semaphore,
     budget: NodeBudget,
+    runs: Arc<Runs>,
     credentials: watch::Receiver<Credentials>,
     tasks: Tasks,
 }
@@ -40,6 +43,7 @@ impl Listener {
         endpoint: Endpoint,
         identity: &Identity,
         limits: &NodeLimits,
+        runs: Arc<Runs>,
         credentials: watch::Receiver<Credentials>,
         tasks: Tasks,
     ) -> Arc<Self> {
@@ -57,6 +61,7 @@ impl Listener {
             max_clients,
             client_permits: Semaphore::new(max_clients),
             budget: NodeBudget::new(limits),
+            runs,
             credentials,
             tasks,
         });
@@ -84,16 +89,19 @@ impl Listener {
         self.max_clients - self.client_permits.available_permits()
     }
 
+    pub(super) fn disgrace(&self) -> Option<Disgrace> {
+        self.runs.disgrace()
+    }
+
     /// `None` if the node serves every model.
-    pub(super) fn why_not_ready(&self) -> Option<&'static str> {
-        let Some(node) = self.node() else {
-            return Some("not a member: its cluster has not formed, or has not admitted it");
-        };
-        let leadership = node.log().leadership();
-        if leadership.leader().is_none() {
-            return Some("not up to date with a leader");
+    pub(super) fn why_not_ready(&self) -> Option<String> {
+        match (self.disgrace(), self.node()) {
+            (Some(disgrace), _) => Some(disgrace.to_string()),
+            (None, Some(node)) => health::why_not_ready(node).map(String::from),
+            (None, None) => {
+                Some("not a member: its cluster has not formed, or has not admitted it".into())
+            }
         }
-        (!leadership.view().is_staying(leadership.id())).then_some("leaving the cluster")
     }
 
     fn welcome(&self) -> Welcome {
@@ -141,6 +149,10 @@ impl Listener {
                 return None;
             }
         };
+        if let Some(disgrace) = self.disgrace() {
+            turn_away(&quic, disgrace);
+            return None;
+        }
         let format = dsm_wire::negotiated(&quic);
         let greeting = Outbox::new(send, format);
         let welcome = self.welcome();
@@ -161,11 +173,7 @@ impl Listener {
                 refuse(&quic, why);
                 return None;
             }
-            (Some(Role::Node), Some(introduction)) => {
-                let peer = introduction.node;
-                node.connector().handle_introduction(introduction);
-                (Role::Node, Some(peer))
-            }
+            (Some(Role::Node), Some(introduction)) => (Role::Node, Some(introduction)),
             // A node's certificate alone does not make a member: its disk may have been wiped.
             (Some(Role::Node), None) => (Role::Client, None),
             (Some(role), _) => (role, None),
@@ -190,6 +198,20 @@ impl Listener {
         };
         greeting.send(&self.welcome());
         drop(greeting);
-        Arc::new(connection).serve(self.credentials.clone()).await;
+        let quic = connection.quic.clone();
+        tokio::select! {
+            biased;
+            _ = self.runs.disgraced() => {}
+            () = Arc::new(connection).serve(self.credentials.clone()) => {}
+        }
+        // This also covers a connection whose own meeting has shut the node out.
+        if let Some(disgrace) = self.disgrace() {
+            turn_away(&quic, disgrace);
+        }
     }
+}
+
+/// Every release shows why a connection was closed, so the reason reaches the status and peers' logs.
+fn turn_away(quic: &quinn::Connection, disgrace: Disgrace) {
+    quic.close(REFUSED, disgrace.to_string().as_bytes());
 }

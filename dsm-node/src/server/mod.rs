@@ -10,10 +10,12 @@ mod calls;
 mod certificates;
 mod connection;
 mod dispatch;
+mod health;
 mod http;
 mod listener;
 mod report;
 
 pub(crate) use certificates::watch_certificates;
+pub(crate) use health::log_changes;
 pub(crate) use http::{bind_http, serve_http};
 pub(crate) use listener::Listener;

@@ -126,6 +126,24 @@ impl Page<'_> {
             node.storage().resident_bytes(),
         )?;
         self.gauge("resident_limit_bytes", "The limit on that memory.", node.memory().limit())?;
+        let storage = node.storage();
+        self.gauge(
+            "disk_limit_bytes",
+            "How much of it the disk has room for.",
+            storage.disk_limit().min(node.memory().limit()),
+        )?;
+        self.gauge(
+            "disk_stalled",
+            "Whether the disk has stalled.",
+            storage.wal.is_stalled().into(),
+        )?;
+        let log_bytes = storage.log.lock().approx_bytes() as u64;
+        self.gauge("log_bytes", "The memory that Raft's log takes.", log_bytes)?;
+        self.gauge(
+            "copied_bytes",
+            "Old pages kept for checkpoints and transfers.",
+            storage.copies().bytes,
+        )?;
         let machine = node.storage().machine.lock();
         self.gauge("regions", "Regions that exist.", machine.state.catalog().count() as u64)?;
         self.gauge("sessions", "Sessions that are open.", machine.state.session_count() as u64)

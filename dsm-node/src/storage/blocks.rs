@@ -14,11 +14,11 @@
 //! The format in the header of `identity` stands for the whole directory. The other files keep format 1
 //! in theirs, whatever their blocks hold, so an upgrade rewrites none of them.
 
+use std::ops::Range;
 use std::path::PathBuf;
 
 use dsm_consistency::Format;
 use dsm_wire::{GROUP, codec};
-use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::disk::{Disk, DiskFile, failed};
@@ -26,10 +26,6 @@ use crate::error::StorageError;
 
 pub(super) const FILE_HEADER: usize = 24;
 pub(super) const BLOCK_HEADER: usize = 16;
-/// Files that are written whole have blocks of about this size.
-const BLOCK: usize = 1 << 20;
-/// They are synced this often, or one long sync at the end would stall the log's short ones.
-const SYNC_EVERY: u64 = 4 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Kind {
@@ -57,8 +53,16 @@ pub(super) struct BlockFile {
     file: Box<dyn DiskFile>,
     path: PathBuf,
     salt: u64,
-    format: Format,
+    pub(super) format: Format,
     pub(super) offset: u64,
+}
+
+/// What a file holds at some position.
+pub(super) enum Found {
+    /// A whole block of data.
+    Data,
+    /// A mark, or `None` for anything else.
+    End(Option<Kind>),
 }
 
 fn field<const N: usize>(bytes: &[u8], at: usize) -> [u8; N] {
@@ -90,12 +94,6 @@ impl Header {
 }
 
 impl BlockFile {
-    /// Starts a file under a temporary name. It takes its own in [`BlockFile::publish`].
-    pub(super) fn draft(disk: &dyn Disk, name: &str, header: Header) -> Result<Self, StorageError> {
-        let file = disk.create(&format!("{name}.tmp")).map_err(failed(disk, name))?;
-        Self::start(file, disk.folder().join(name), header)
-    }
-
     /// Writes the header of an empty file.
     pub(super) fn start(
         file: Box<dyn DiskFile>,
@@ -111,14 +109,6 @@ impl BlockFile {
         };
         started.write_at(0, &header.encode())?;
         Ok(started)
-    }
-
-    /// Makes a draft durable under its name. A crash leaves the old file or all of the new one.
-    pub(super) fn publish(&mut self, disk: &dyn Disk, name: &str) -> Result<(), StorageError> {
-        self.sync()?;
-        disk.rename(&format!("{name}.tmp"), name)
-            .and_then(|()| disk.sync_folder())
-            .map_err(failed(disk, name))
     }
 
     pub(super) fn open(
@@ -163,14 +153,31 @@ impl BlockFile {
         self.file.size().map_err(|error| self.failed(error))
     }
 
+    /// Makes `buffer` the `len` bytes at `offset`. Returns false if the file ends first.
+    fn read_into(
+        &self,
+        offset: u64,
+        len: usize,
+        buffer: &mut Vec<u8>,
+    ) -> Result<bool, StorageError> {
+        if offset + len as u64 > self.size()? {
+            return Ok(false);
+        }
+        buffer.resize(len, 0);
+        self.file.read_at(offset, buffer).map_err(|error| self.failed(error))?;
+        Ok(true)
+    }
+
     /// `None` if the file ends first.
     fn read_at(&self, offset: u64, len: usize) -> Result<Option<Vec<u8>>, StorageError> {
-        if offset + len as u64 > self.size()? {
-            return Ok(None);
-        }
-        let mut bytes = vec![0; len];
-        self.file.read_at(offset, &mut bytes).map_err(|error| self.failed(error))?;
-        Ok(Some(bytes))
+        let mut bytes = Vec::new();
+        Ok(self.read_into(offset, len, &mut bytes)?.then_some(bytes))
+    }
+
+    /// Writes some bytes of the file over themselves, so that the next sync takes them to the disk.
+    pub(super) fn rewrite(&mut self, range: Range<u64>) -> Result<(), StorageError> {
+        let bytes = self.read_at(range.start, (range.end - range.start) as usize)?;
+        self.write_at(range.start, &bytes.ok_or_else(|| self.bad_block())?)
     }
 
     pub(super) fn write_at(&mut self, offset: u64, bytes: &[u8]) -> Result<(), StorageError> {
@@ -218,38 +225,42 @@ impl BlockFile {
         self.put(kind, &mut [0; BLOCK_HEADER])
     }
 
+    /// If a whole block of data is next, reads its payload and moves past it.
+    pub(super) fn read_block(&mut self, payload: &mut Vec<u8>) -> Result<Found, StorageError> {
+        let Some(header) = self.read_at(self.offset, BLOCK_HEADER)? else {
+            return Ok(Found::End(None));
+        };
+        match self.kind_of(self.offset, &header) {
+            Some(Kind::Data) => {}
+            end => return Ok(Found::End(end)),
+        }
+        let len = u32::from_le_bytes(field(&header, 4)) as usize;
+        let is_whole = self.read_into(self.offset + BLOCK_HEADER as u64, len, payload)?
+            && crc32fast::hash(payload).to_le_bytes() == header[8..12];
+        if !is_whole {
+            return Ok(Found::End(None));
+        }
+        self.offset += (BLOCK_HEADER + len) as u64;
+        Ok(Found::Data)
+    }
+
     /// Hands each value to `visit`, and stays at the first thing that is not a whole block of data.
-    /// Returns the mark that is there, or `None` if it is no mark either.
     pub(super) fn read_values<T: DeserializeOwned>(
         &mut self,
         mut visit: impl FnMut(T) -> Result<(), String>,
-    ) -> Result<Option<Kind>, StorageError> {
-        while let Some(header) = self.read_at(self.offset, BLOCK_HEADER)? {
-            match self.kind_of(self.offset, &header) {
-                Some(Kind::Data) => {}
-                end => return Ok(end),
+    ) -> Result<End, StorageError> {
+        let mut payload = Vec::new();
+        let mut last_block = self.offset;
+        loop {
+            let start = self.offset;
+            if let Found::End(mark) = self.read_block(&mut payload)? {
+                return Ok(End { mark, last_block });
             }
-            let payload = self.read_at(
-                self.offset + BLOCK_HEADER as u64,
-                u32::from_le_bytes(field(&header, 4)) as usize,
-            )?;
-            let Some(payload) =
-                payload.filter(|payload| crc32fast::hash(payload).to_le_bytes() == header[8..12])
-            else {
-                break;
-            };
-            for value in codec::decode_all(&payload) {
-                let visited = value.map_err(|error| error.to_string()).and_then(&mut visit);
-                visited.map_err(|problem| {
-                    self.damaged(format!(
-                        "the block at byte {} makes no sense: {problem}",
-                        self.offset
-                    ))
-                })?;
-            }
-            self.offset += (BLOCK_HEADER + payload.len()) as u64;
+            last_block = start;
+            visit_values(&payload, &mut visit).map_err(|problem| {
+                self.damaged(format!("the block at byte {start} makes no sense: {problem}"))
+            })?;
         }
-        Ok(None)
     }
 
     /// Whether any block header lies beyond the current position.
@@ -275,47 +286,18 @@ impl BlockFile {
     }
 }
 
-/// Replaces a file with these values, all at once. Returns its size.
-pub(super) fn write_whole<T: Serialize>(
-    disk: &dyn Disk,
-    name: &str,
-    header: Header,
-    values: impl Iterator<Item = T>,
-) -> Result<u64, StorageError> {
-    let mut file = BlockFile::draft(disk, name, header)?;
-    let (mut values, mut block, mut synced) = (values.peekable(), vec![0; BLOCK_HEADER], 0);
-    while let Some(value) = values.next() {
-        codec::encode_into(&value, &mut block);
-        if block.len() >= BLOCK || values.peek().is_none() {
-            file.append(&mut block)?;
-            block.truncate(BLOCK_HEADER);
-        }
-        if file.offset - synced >= SYNC_EVERY {
-            file.sync()?;
-            synced = file.offset;
-        }
-    }
-    file.mark(Kind::Stop)?;
-    file.publish(disk, name)?;
-    Ok(file.offset)
+/// Where [`BlockFile::read_values`] stopped.
+pub(super) struct End {
+    /// `None` if what follows the data is no mark.
+    pub(super) mark: Option<Kind>,
+    /// Where the last block of data begins, or where the first would.
+    pub(super) last_block: u64,
 }
 
-/// What [`read_whole`] found besides the values.
-pub(super) struct FileInfo {
-    pub(super) format: Format,
-    pub(super) bytes: u64,
-}
-
-/// Reads a file that [`write_whole`] made. Any flaw in it is damage.
-pub(super) fn read_whole<T: DeserializeOwned>(
-    disk: &dyn Disk,
-    name: &str,
-    magic: &'static [u8; 8],
-    visit: impl FnMut(T) -> Result<(), String>,
-) -> Result<FileInfo, StorageError> {
-    let mut file = BlockFile::open(disk, name, magic)?;
-    match file.read_values(visit)? {
-        Some(Kind::Stop) => Ok(FileInfo { format: file.format, bytes: file.offset }),
-        _ => Err(file.bad_block()),
-    }
+/// Hands each value of a block's payload to `visit`.
+pub(super) fn visit_values<T: DeserializeOwned>(
+    payload: &[u8],
+    visit: &mut impl FnMut(T) -> Result<(), String>,
+) -> Result<(), String> {
+    codec::decode_all(payload).try_for_each(|value| visit(value.map_err(|it| it.to_string())?))
 }

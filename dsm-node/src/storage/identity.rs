@@ -8,7 +8,8 @@ use dsm_consistency::{Format, Name, NodeId};
 use dsm_wire::{ClusterId, EndpointKeys, Founders, Host};
 use serde::{Deserialize, Serialize};
 
-use super::blocks::{Header, read_whole, write_whole};
+use super::blocks::Header;
+use super::draft::{read_one, write_whole};
 use super::segment::SegmentId;
 use crate::disk::{Disk, failed};
 use crate::error::StorageError;
@@ -67,16 +68,8 @@ impl Identity {
     }
 
     fn load(disk: &dyn Disk) -> Result<Self, StorageError> {
-        let mut found = None;
-        let file = read_whole(disk, FILE, MAGIC, |identity| {
-            found = Some(identity);
-            Ok(())
-        })?;
-        let empty = || StorageError::Damaged {
-            path: disk.folder().join(FILE),
-            problem: "it is empty".into(),
-        };
-        Ok(Self { format: file.format, ..found.ok_or_else(empty)? })
+        let (identity, format) = read_one(disk, FILE, MAGIC)?;
+        Ok(Self { format, ..identity })
     }
 
     /// Durably raises the directory's format.
@@ -99,6 +92,6 @@ impl Identity {
 
     pub(crate) fn save(&self, disk: &dyn Disk) -> Result<(), StorageError> {
         let header = Header { magic: MAGIC, format: self.format, salt: self.node.0 };
-        write_whole(disk, FILE, header, std::iter::once(self)).map(drop)
+        write_whole(disk, FILE, header, self)
     }
 }

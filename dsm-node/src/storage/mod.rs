@@ -4,25 +4,50 @@
 //! the syncs. A checkpoint writes the whole state as of one point in the log, after which the
 //! segments before that point are removed. Recovery loads the checkpoint and replays the rest.
 //!
-//! So Raft's own snapshots and log trimming touch no file: they only bound the log in memory.
+//! So trimming Raft's log touches no file, and nor does sending a snapshot.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `blocks`, `draft`, `segment`, `spool` | the layout of files, and the three ways to write one |
+//! | `record`, `identity`, `history` | what the files hold |
+//! | `raft_log`, `registers`, `replicas` | each engine's state in memory |
+//! | `state`, `recovery` | all of it together, and when writers must wait |
+//! | `writer`, `wal`, `checkpoint` | getting it to the disk |
+//! | `stall`, `space` | noticing a disk that has stalled, and keeping one from filling |
+//! | `reader`, `pace` | bounding the memory that a slow reader of the state costs |
+//! | `hollow` | large changes to the state machine |
 
 mod blocks;
+mod checkpoint;
 mod decoders;
+mod draft;
+mod history;
+mod hollow;
 mod identity;
+mod pace;
 mod raft_log;
+mod reader;
 mod record;
 mod recovery;
 mod registers;
 mod replicas;
 mod segment;
+mod space;
+mod spool;
+mod stall;
 mod state;
 #[cfg(test)]
 pub(crate) mod tests;
 mod wal;
+mod writer;
 
 pub use decoders::{decode_checkpoint, decode_log};
+pub(crate) use history::{Disgrace, History};
+pub(crate) use hollow::{IncomingSnapshot, apply_aside};
 pub(crate) use identity::Identity;
+pub(crate) use pace::Usage;
 pub(crate) use raft_log::{Machine, RaftLog, entry_bytes};
+pub(crate) use reader::{Reader, Shed};
 pub(crate) use record::Record;
 pub(crate) use replicas::Change;
 pub(crate) use state::Storage;

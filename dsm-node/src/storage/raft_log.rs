@@ -31,6 +31,8 @@ pub(crate) struct RaftLog {
     entries: VecDeque<Entry>,
     /// The sum of [`entry_bytes`] over `entries`.
     bytes: usize,
+    /// The same sum over all entries that were ever pushed.
+    appended_bytes: u64,
 }
 
 impl RaftLog {
@@ -40,6 +42,10 @@ impl RaftLog {
 
     pub(crate) fn approx_bytes(&self) -> usize {
         self.bytes
+    }
+
+    pub(crate) fn appended_bytes(&self) -> u64 {
+        self.appended_bytes
     }
 
     pub(crate) fn range(&self, indices: Range<u64>) -> impl Iterator<Item = &Entry> {
@@ -55,7 +61,9 @@ impl RaftLog {
             self.entries.back().is_none_or(|last| last.id.index.0 + 1 == entry.id.index.0),
             "the entries are consecutive"
         );
-        self.bytes += entry_bytes(&entry);
+        let bytes = entry_bytes(&entry);
+        self.bytes += bytes;
+        self.appended_bytes += bytes as u64;
         self.entries.push_back(entry);
     }
 
@@ -70,6 +78,20 @@ impl RaftLog {
             self.bytes -= entry_bytes(&entry);
         }
         self.trimmed = self.trimmed.max(Some(id));
+    }
+
+    /// Whether a log that has this entry differs from this one in what is committed. Terms never fall
+    /// along a log, so that can be told even of an entry that this log lacks.
+    pub(crate) fn is_contradicted_by(&self, theirs: LogId) -> bool {
+        let Some(committed) = self.committed.max(self.trimmed) else { return false };
+        if theirs.index > committed.index {
+            return theirs.term < committed.term;
+        }
+        match self.trimmed {
+            Some(trimmed) if theirs.index < trimmed.index => theirs.term > trimmed.term,
+            Some(trimmed) if theirs.index == trimmed.index => theirs != trimmed,
+            _ => self.range(theirs.index.0..theirs.index.0 + 1).any(|own| own.id != theirs),
+        }
     }
 
     /// The last entry to trim so that at most `keep` remains, short of any after `limit`.

@@ -4,9 +4,7 @@ use std::collections::BTreeMap;
 
 use dsm_consistency::RegionId;
 use dsm_consistency::log::StateMachine;
-use dsm_quorum::{CellId, Epoch, Replica, Store, Tagged};
-
-use super::record::Record;
+use dsm_quorum::{CellId, Epoch, Replica, Store};
 
 /// What a cell takes in memory besides its value.
 const CELL_OVERHEAD: u64 = 128;
@@ -60,13 +58,7 @@ impl Registers {
         self.replicas.entry(region).or_default().0.seal_before(epoch);
     }
 
-    /// Records that would rebuild every replica.
-    pub(super) fn records(&self) -> impl Iterator<Item = Record> {
-        self.replicas.iter().flat_map(|(&region, (replica, _))| {
-            let store = move |(cell, tagged): (CellId, &Tagged)| {
-                Record::Store(region, Store { cells: vec![(cell, tagged.clone())] })
-            };
-            replica.cells().map(store).chain([Record::Seal(region, replica.open_from())])
-        })
+    pub(super) fn regions(&self) -> impl Iterator<Item = RegionId> {
+        self.replicas.keys().copied()
     }
 }

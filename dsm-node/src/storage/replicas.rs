@@ -38,6 +38,16 @@ impl Replicas {
         self.0.values().map(Replica::resident_bytes).sum()
     }
 
+    /// The part of that which pages take.
+    pub(super) fn page_bytes(&self) -> u64 {
+        self.0.values().map(|replica| replica.memory().resident_bytes()).sum()
+    }
+
+    /// The old pages that only clones still hold.
+    pub(super) fn copied_bytes(&self) -> u64 {
+        self.0.values().map(Replica::copied_bytes).sum()
+    }
+
     pub(crate) fn forget_deleted(&mut self, catalog: &StateMachine) {
         self.0.retain(|&region, _| !catalog.was_deleted(region));
     }

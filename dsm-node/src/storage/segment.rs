@@ -7,11 +7,19 @@
 //! After each sync a `Stop` mark is written behind the block, for the next block to overwrite. A bad
 //! block with any header after it, even that mark, must once have been whole: it is damage, and the
 //! node refuses to start. A bad block with nothing after it is a torn write, and is dropped.
+//!
+//! When a sync fails, Linux marks the pages clean and keeps them in its cache. The node stops, but its
+//! next run would read a block that the disk lacks, and no sync would ever write it. Only the last
+//! block and the mark after it can be in that state, so replay writes them again.
 
+use std::ops::RangeBounds;
+
+use dsm_wire::runs::WalPosition;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::blocks::{BlockFile, FILE_HEADER, Header, Kind};
+use super::blocks::{BLOCK_HEADER, BlockFile, FILE_HEADER, Header, Kind};
+use super::draft::Draft;
 use crate::disk::{Disk, failed};
 use crate::error::StorageError;
 
@@ -45,13 +53,16 @@ impl Segment {
     /// Makes an empty segment, in place of any with its id.
     pub(super) fn prepare(disk: &dyn Disk, id: SegmentId, salt: u64) -> Result<Self, StorageError> {
         const CHUNK: usize = 256 << 10;
-        let mut file = BlockFile::draft(disk, &id.name(), Header::plain(MAGIC, salt))?;
-        let zeros = vec![0; CHUNK];
-        for offset in (FILE_HEADER as u64..disk.segment_bytes()).step_by(CHUNK) {
-            file.write_at(offset, &zeros[..CHUNK.min((disk.segment_bytes() - offset) as usize)])?;
-        }
-        file.publish(disk, &id.name())?;
-        Ok(Self { id, file })
+        let draft = Draft::start(disk, &id.name(), Header::plain(MAGIC, salt))?;
+        let (draft, ()) = draft.or_remove(disk, |draft| {
+            let zeros = vec![0; CHUNK];
+            for offset in (FILE_HEADER as u64..disk.segment_bytes()).step_by(CHUNK) {
+                let len = CHUNK.min((disk.segment_bytes() - offset) as usize);
+                draft.file.write_at(offset, &zeros[..len])?;
+            }
+            Ok(())
+        })?;
+        Ok(Self { id, file: draft.publish(disk, &id.name())? })
     }
 
     /// Hands every record from segment `first` on to `visit`. Returns the last segment, ready for
@@ -66,15 +77,18 @@ impl Segment {
             let mut file = BlockFile::open(disk, &id.name(), MAGIC)?;
             let end = file.read_values(&mut visit)?;
             bytes += file.offset;
-            // What a killed process wrote may still be only in memory, and is about to be relied on.
-            file.sync()?;
-            if end == Some(Kind::Next) {
+            if end.mark == Some(Kind::Next) {
+                file.rewrite(file.offset..file.offset + BLOCK_HEADER as u64)?;
+                file.sync()?;
                 id = id.next();
                 continue;
             }
             if file.has_later_block()? || Self::has_successor(disk, id)? {
                 return Err(file.bad_block());
             }
+            // This also covers what a killed process wrote and never synced.
+            file.rewrite(end.last_block..file.offset)?;
+            file.sync()?;
             file.mark(Kind::Stop)?;
             return Ok((Self { id, file }, bytes));
         }
@@ -102,6 +116,17 @@ impl Segment {
         self.file.mark(Kind::Stop)
     }
 
+    /// Has the disk write and sync something, and changes nothing.
+    pub(super) fn probe(&mut self) -> Result<(), StorageError> {
+        self.file.mark(Kind::Stop)?;
+        self.file.sync()
+    }
+
+    /// Where the last block ends.
+    pub(super) fn position(&self) -> WalPosition {
+        WalPosition { segment: self.id.0, offset: self.file.offset }
+    }
+
     pub(super) fn is_full(&self, disk: &dyn Disk) -> bool {
         self.file.offset >= disk.segment_bytes()
     }
@@ -113,11 +138,15 @@ impl Segment {
         self.file.sync()
     }
 
-    /// Removes the segments before `first`.
-    pub(super) fn remove_before(disk: &dyn Disk, first: SegmentId) -> Result<(), StorageError> {
+    /// Removes the segments outside a range.
+    pub(super) fn keep_only(
+        disk: &dyn Disk,
+        kept: impl RangeBounds<SegmentId>,
+    ) -> Result<(), StorageError> {
         let names = disk.list().map_err(failed(disk, ""))?;
-        let mut old =
-            names.iter().filter(|name| SegmentId::parse(name).is_some_and(|id| id < first));
-        old.try_for_each(|name| disk.remove(name).map_err(failed(disk, name)))
+        let is_surplus =
+            |name: &&String| SegmentId::parse(name).is_some_and(|id| !kept.contains(&id));
+        let mut surplus = names.iter().filter(is_surplus);
+        surplus.try_for_each(|name| disk.remove(name).map_err(failed(disk, name)))
     }
 }

@@ -1,8 +1,7 @@
-//! The durable state: recovering it, and writing checkpoints of it.
+//! The durable state: recovering it, and the bounds on what is on its way to the disk.
 
-use std::convert::Infallible;
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use dsm_consistency::NodeId;
 use dsm_consistency::log::StateMachine;
@@ -11,26 +10,34 @@ use dsm_wire::raft::Applied;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc, oneshot};
 
-use super::blocks::{self, Header};
+use super::blocks::Header;
+use super::draft::{Draft, read_whole, write_whole};
 use super::identity::CHECKPOINT;
+use super::pace::Usage;
 use super::raft_log::{Machine, RaftLog};
-use super::record::{Record, Saved};
+use super::record::Saved;
 use super::recovery::Recovered;
 use super::registers::Registers;
 use super::replicas::Replicas;
 use super::segment::{Segment, SegmentId};
+use super::space::Space;
 use super::wal::Wal;
-use crate::disk::{Disk, offload};
+use crate::activity::Activity;
+use crate::disk::{Bulky, Disk, failed};
 use crate::error::StorageError;
+use crate::tasks::until;
 
-const CHECKPOINT_MAGIC: &[u8; 8] = b"dsm-ckp\n";
-/// How often the writer looks whether a checkpoint is due.
-const CHECKPOINT_POLL: Duration = Duration::from_millis(50);
+pub(super) const CHECKPOINT_MAGIC: &[u8; 8] = b"dsm-ckp\n";
+/// Writers wait while this many segments' worth of records is queued for the disk.
+const QUEUED_SEGMENTS: u64 = 2;
+/// Old copies of pages may take this many segments' worth of memory, and a tenth of the data besides.
+const COPIED_SEGMENTS: u64 = 4;
 
 /// The durable state. The fields are locked in the order in which they stand.
 pub(crate) struct Storage {
     /// Ahead of the disk, as openraft wants; it is told separately when entries are durable.
     pub(crate) log: Mutex<RaftLog>,
+    /// See [`Storage::is_hollow`] before reading its pages.
     pub(crate) machine: Mutex<Machine>,
     /// Never ahead of the disk.
     pub(crate) registers: Mutex<Registers>,
@@ -39,17 +46,27 @@ pub(crate) struct Storage {
     pub(crate) wal: Wal,
     /// Signals that `log` has grown, or is committed further.
     pub(crate) advanced: Notify,
-    checkpoints: mpsc::UnboundedSender<oneshot::Sender<()>>,
+    pub(super) disk: Arc<dyn Disk>,
+    pub(super) space: Mutex<Space>,
+    /// Held while a checkpoint is written, and while the state is unfit for one.
+    pub(super) checkpointing: tokio::sync::Mutex<()>,
+    /// Those who wait for the next checkpoint.
+    pub(super) checkpoint_waiters: Mutex<Vec<oneshot::Sender<()>>>,
+    /// Goes on while a clone of some part of the state may keep old pages alive.
+    pub(super) cloned: Activity,
+    /// Goes on while writers are held for a slow reader.
+    pub(super) holding: Activity,
+    pub(super) is_hollow: AtomicBool,
+    /// Signals that writers may have room again, or that `machine` has its pages again.
+    pub(super) relief: Notify,
+    failures: mpsc::Sender<StorageError>,
 }
 
-/// The part of the storage that does the writing.
+/// What the task that does the writing needs; see `writer`.
 pub(crate) struct Writer {
-    storage: Arc<Storage>,
-    disk: Arc<dyn Disk>,
-    segment: Segment,
-    checkpoint_bytes: u64,
-    /// At most one waits, because Raft installs one snapshot at a time.
-    requests: mpsc::UnboundedReceiver<oneshot::Sender<()>>,
+    pub(super) storage: Arc<Storage>,
+    pub(super) segment: Segment,
+    pub(super) failures: mpsc::Receiver<StorageError>,
 }
 
 impl Storage {
@@ -62,134 +79,163 @@ impl Storage {
         fresh: bool,
         log_bytes: usize,
     ) -> Result<(Arc<Self>, Writer), StorageError> {
+        Draft::remove_all(&*disk)?;
         if fresh {
             Segment::prepare(&*disk, SegmentId::default(), entropy.draw())?;
             let head = Saved::Head(SegmentId::default(), Applied::default());
             let header = Header::plain(CHECKPOINT_MAGIC, entropy.draw());
-            blocks::write_whole(&*disk, CHECKPOINT, header, std::iter::once(head))?;
+            write_whole(&*disk, CHECKPOINT, header, &head)?;
         }
         let mut state = Recovered::new(me, log_bytes);
-        let checkpoint_bytes =
-            blocks::read_whole(&*disk, CHECKPOINT, CHECKPOINT_MAGIC, |saved| state.load(saved))?
-                .bytes;
+        let checkpoint = read_whole(&*disk, CHECKPOINT, CHECKPOINT_MAGIC, |it| state.load(it))?;
         let first = state.first_segment;
         let (segment, replayed) = Segment::replay(&*disk, first, |record| state.replay(record))?;
-        Segment::remove_before(&*disk, first)?;
+        // The spare goes too, so that even on a full disk there is room to start.
+        Segment::keep_only(&*disk, first..=segment.id)?;
         state.registers.forget_deleted(&state.machine.state);
         state.replicas.forget_deleted(&state.machine.state);
 
-        let (checkpoints, requests) = mpsc::unbounded_channel();
+        let space = Space {
+            capacity: disk.capacity().map_err(failed(&*disk, ""))?,
+            segment: disk.segment_bytes(),
+            checkpoint: checkpoint.bytes,
+            cut_log: 0,
+            is_checkpointing: false,
+        };
+        let (failures, reported) = mpsc::channel(1);
         let storage = Arc::new(Self {
             log: state.log.into(),
             machine: state.machine.into(),
             registers: state.registers.into(),
             replicas: state.replicas.into(),
-            wal: Wal::resume(replayed),
+            wal: Wal::resume(replayed, segment.position()),
             advanced: Notify::new(),
-            checkpoints,
+            disk,
+            space: space.into(),
+            checkpointing: Default::default(),
+            checkpoint_waiters: Mutex::default(),
+            cloned: Activity::default(),
+            holding: Activity::default(),
+            is_hollow: false.into(),
+            relief: Notify::new(),
+            failures,
         });
-        Ok((storage.clone(), Writer { storage, disk, segment, checkpoint_bytes, requests }))
+        Ok((storage.clone(), Writer { storage, segment, failures: reported }))
     }
 
     /// Waits for a checkpoint that begins after this call.
     pub(crate) async fn checkpoint(&self) -> std::io::Result<()> {
         let (sender, done) = oneshot::channel();
-        self.checkpoints.send(sender).ok();
+        self.checkpoint_waiters.lock().push(sender);
         done.await.map_err(|_| std::io::Error::other("the checkpoint was not written"))
+    }
+
+    /// Takes the error of work that the log did not depend on. The node stops, unless the disk was
+    /// merely full.
+    pub(crate) fn report(&self, error: StorageError) {
+        match error {
+            StorageError::Io { ref path, .. } if error.is_disk_full() => {
+                tracing::warn!(?path, "the disk is full; free some space on it");
+            }
+            error => self.fail(error),
+        }
+    }
+
+    /// Stops the node.
+    pub(crate) fn fail(&self, error: StorageError) {
+        self.failures.try_send(error).ok();
+    }
+
+    /// Has a value dropped off the serving thread, whenever that happens.
+    pub(crate) fn bulky<T: Send + 'static>(&self, value: T) -> Bulky<T> {
+        Bulky::new(value, &self.disk)
     }
 
     /// Frees the replicas of deleted regions, and hurries the record of the commit to disk.
     pub(crate) fn catalog_changed(&self, catalog: &StateMachine) {
-        self.registers.lock().forget_deleted(catalog);
-        self.replicas.lock().forget_deleted(catalog);
+        let mut registers = self.registers.lock();
+        let mut replicas = self.replicas.lock();
+        // These clones are left as the last owners of what is deleted.
+        let _deleted = self.bulky((registers.clone(), replicas.clone()));
+        registers.forget_deleted(catalog);
+        replicas.forget_deleted(catalog);
         self.wal.on_durable(|| {});
     }
 
     /// The memory that counts against the limit on resident bytes.
     pub(crate) fn resident_bytes(&self) -> u64 {
-        self.machine.lock().state.resident_bytes()
-            + self.registers.lock().resident_bytes()
-            + self.replicas.lock().resident_bytes()
+        let in_the_log = self.machine.lock().state.resident_bytes();
+        in_the_log + self.bytes_outside_the_log()
     }
 
-    /// Writes a checkpoint, and returns its size.
-    ///
-    /// Each part of the state is copied at the moment when it reflects exactly the records before the
-    /// cut: Raft's when the cut is queued, and the rest when it is reached. The copies share their
-    /// pages with the live state, so serving goes on while they are written.
-    async fn write_checkpoint(
-        self: &Arc<Self>,
-        disk: &Arc<dyn Disk>,
-        salt: u64,
-    ) -> Result<u64, StorageError> {
-        let (sender, reached) = oneshot::channel();
-        let (machine, raft) = {
-            let log = self.log.lock();
-            let machine = self.machine.lock().clone();
-            let this = self.clone();
-            // A snapshot from the leader can bring a format that no record has had.
-            self.wal.cut(machine.state.format(), move |segment| {
-                let registers = this.registers.lock().clone();
-                let replicas = this.replicas.lock().clone();
-                sender.send((segment, registers, replicas)).ok();
-            });
-            let entries = log.range(machine.next_index()..u64::MAX).cloned().map(Record::Entry);
-            let raft: Vec<Record> = log.vote.map(Record::Vote).into_iter().chain(entries).collect();
-            (machine, raft)
-        };
-        let Ok((segment, registers, replicas)) = reached.await else {
-            // The write-ahead log has failed, and its error is the one to report.
-            return std::future::pending().await;
-        };
-        let write = offload(disk, move |disk| {
-            let gossip =
-                replicas.into_changes().map(|(region, change)| Record::Gossip(region, change));
-            let values = std::iter::once(Saved::Head(segment, machine.applied))
-                .chain(machine.state.into_pieces().map(Saved::Piece))
-                .chain(
-                    raft.into_iter().chain(registers.records()).chain(gossip).map(Saved::Record),
-                );
-            let bytes = blocks::write_whole(
-                disk,
-                CHECKPOINT,
-                Header::plain(CHECKPOINT_MAGIC, salt),
-                values,
-            )?;
-            Segment::remove_before(disk, segment).map(|()| bytes)
-        });
-        write.await
+    /// The part of [`Storage::resident_bytes`] that quorum and gossip regions take.
+    pub(crate) fn bytes_outside_the_log(&self) -> u64 {
+        self.registers.lock().resident_bytes() + self.replicas.lock().resident_bytes()
     }
-}
 
-impl Writer {
-    /// Writes the log and checkpoints until the disk fails.
-    ///
-    /// A checkpoint is due when the log has grown by `least`, or by the size of the last checkpoint
-    /// if that is more. So once the state has stopped growing, however large it is, checkpoints at most
-    /// double the bytes written.
-    pub(crate) async fn run(
-        self,
-        entropy: &dyn Entropy,
-        least: u64,
-    ) -> Result<Infallible, StorageError> {
-        let Self { storage, disk, segment, mut checkpoint_bytes, mut requests } = self;
-        let checkpoints = async {
-            loop {
-                let asked = tokio::time::timeout(CHECKPOINT_POLL, requests.recv()).await;
-                let asked = asked.ok().flatten();
-                if asked.is_some() || storage.wal.bytes_since_cut() >= least.max(checkpoint_bytes) {
-                    checkpoint_bytes = storage.write_checkpoint(&disk, entropy.draw()).await?;
-                    tracing::info!(bytes = checkpoint_bytes, "wrote a checkpoint");
-                    if let Some(waiter) = asked {
-                        waiter.send(()).ok();
-                    }
-                }
+    /// How many resident bytes the disk has room for.
+    pub(crate) fn disk_limit(&self) -> u64 {
+        self.space.lock().data_limit()
+    }
+
+    /// Whether the disk has room for a checkpoint, without which it only ever fills.
+    pub(crate) fn can_checkpoint(&self) -> bool {
+        let space = *self.space.lock();
+        space.fits(self.resident_bytes(), self.wal.bytes_since_cut())
+    }
+
+    /// The old pages that only clones of the state still hold.
+    pub(crate) fn copies(&self) -> Usage {
+        let in_the_log = self.machine.lock().state.copied_bytes();
+        let bytes = in_the_log + self.replicas.lock().copied_bytes();
+        let allowed = COPIED_SEGMENTS * self.disk.segment_bytes() + self.resident_bytes() / 10;
+        Usage { bytes, allowed }
+    }
+
+    fn has_room_for_copies(&self) -> bool {
+        !self.cloned.is_ongoing() || !self.copies().is_over()
+    }
+
+    /// Waits until a page may be overwritten. A checkpoint frees old copies as it writes them, and any
+    /// other reader that holds too many is shed.
+    pub(crate) async fn room_for_copies(&self) {
+        until(&self.relief, || self.has_room_for_copies()).await;
+    }
+
+    /// Whether more may be written. Everything that appends on behalf of a client or a peer asks first,
+    /// so a slow disk slows its writers down, and no queue grows.
+    pub(crate) fn has_room(&self) -> bool {
+        let space = *self.space.lock();
+        self.wal.queued_bytes() as u64 <= QUEUED_SEGMENTS * space.segment
+            && !self.holding.is_ongoing()
+            && !space.is_crowded(|| self.resident_bytes(), self.wal.bytes_since_cut())
+            && self.has_room_for_copies()
+    }
+
+    /// Waits until [`Storage::has_room`].
+    pub(crate) async fn room(&self) {
+        loop {
+            let written = self.wal.advanced.notified();
+            let relieved = self.relief.notified();
+            if self.has_room() {
+                return;
             }
-        };
-        tokio::select! {
-            biased;
-            failure = storage.wal.write_out(&disk, entropy, segment) => failure,
-            failure = checkpoints => failure,
+            tokio::select! {
+                biased;
+                () = written => {}
+                () = relieved => {}
+            }
         }
+    }
+
+    /// Whether the state machine's pages are away, being changed on another thread or replaced by a
+    /// snapshot. All the rest of the machine may still be read.
+    pub(crate) fn is_hollow(&self) -> bool {
+        self.is_hollow.load(Ordering::Relaxed)
+    }
+
+    /// Waits until the state machine has its pages. It keeps them until the caller next waits.
+    pub(crate) async fn whole(&self) {
+        until(&self.relief, || !self.is_hollow()).await;
     }
 }

@@ -10,6 +10,7 @@ use dsm_wire::Host;
 use super::*;
 use crate::disk::{Disk, DiskFile, Folder};
 use crate::error::StorageError;
+use crate::runs::Runs;
 
 /// A real folder with small segments.
 #[derive(Debug)]
@@ -110,6 +111,11 @@ impl TestDisk {
             writer.run(&*Host::real().entropy, u64::MAX).await
         });
         Ok(storage)
+    }
+
+    pub(crate) fn runs(&self, storage: &Arc<Storage>) -> Arc<Runs> {
+        let history = History::begin_run(&*self.disk, 1, storage.wal.position()).unwrap();
+        Arc::new(Runs::new(history, storage.clone(), self.disk.clone()))
     }
 
     /// The cells that a restart would find.

@@ -6,22 +6,28 @@
 use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::sync::Arc;
+use std::time::Duration;
 
 use dsm_consistency::{Format, Versioned};
+use dsm_wire::runs::WalPosition;
 use dsm_wire::{Entropy, codec};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
+use tokio::time::Instant;
 
 use super::blocks::BLOCK_HEADER;
 use super::identity::Identity;
 use super::record::Record;
 use super::segment::{Segment, SegmentId};
+use super::stall::StallDetector;
 use crate::disk::{Disk, offload};
 use crate::error::StorageError;
 use crate::metrics::Durations;
 
 /// A group that has reached this size takes no more records.
 const FULL: usize = 4 << 20;
+/// The pause before another attempt to make a segment on a disk that was full.
+const RETRY_DELAY: Duration = Duration::from_millis(250);
 
 #[derive(Default)]
 struct Group {
@@ -34,11 +40,22 @@ struct Group {
     on_cut: Option<Box<dyn FnOnce(SegmentId) + Send>>,
 }
 
+impl Group {
+    fn is_awaited(&self) -> bool {
+        !self.on_durable.is_empty() || self.on_cut.is_some()
+    }
+}
+
 #[derive(Default)]
 struct Queue {
     groups: VecDeque<Group>,
     /// The bytes appended since the last cut.
     bytes: u64,
+    /// The size of the group that is being written.
+    writing: usize,
+    /// Everything before this is durable.
+    position: WalPosition,
+    stall: StallDetector,
 }
 
 impl Queue {
@@ -60,15 +77,31 @@ pub(crate) struct Wal {
     queue: Mutex<Queue>,
     wanted: Notify,
     directory_format: Mutex<Format>,
+    /// Signals that a group is durable.
+    pub(crate) advanced: Notify,
     pub(crate) syncs: Durations,
 }
 
 impl Wal {
-    pub(super) fn resume(replayed: u64) -> Self {
-        Self {
-            queue: Mutex::new(Queue { groups: VecDeque::new(), bytes: replayed }),
-            ..Self::default()
-        }
+    pub(super) fn resume(replayed: u64, position: WalPosition) -> Self {
+        let queue = Queue { bytes: replayed, position, ..Queue::default() };
+        Self { queue: queue.into(), ..Self::default() }
+    }
+
+    /// How much of the log is durable.
+    pub(crate) fn position(&self) -> WalPosition {
+        self.queue.lock().position
+    }
+
+    pub(crate) fn is_stalled(&self) -> bool {
+        self.queue.lock().stall.is_stalled(Instant::now())
+    }
+
+    /// The bytes that somebody waits for and that are not durable yet.
+    pub(crate) fn queued_bytes(&self) -> usize {
+        let queue = self.queue.lock();
+        let awaited = queue.groups.iter().filter(|group| group.is_awaited());
+        queue.writing + awaited.map(|group| group.block.len()).sum::<usize>()
     }
 
     /// The format that the directory is durably marked with.
@@ -109,14 +142,18 @@ impl Wal {
 
     /// Ends the segment after everything appended so far. `callback` runs after the callbacks of
     /// those records and before any other, and is given the segment in which the log goes on. By then
-    /// the directory is marked with `format`.
-    pub(super) fn cut(&self, format: Format, callback: impl FnOnce(SegmentId) + Send + 'static) {
+    /// the directory is marked with `format`. Returns the bytes appended since the cut before.
+    pub(super) fn cut(
+        &self,
+        format: Format,
+        callback: impl FnOnce(SegmentId) + Send + 'static,
+    ) -> u64 {
         let mut queue = self.queue.lock();
         let group = queue.open_group();
         group.format = format.max(group.format);
         group.on_cut = Some(Box::new(callback));
-        queue.bytes = 0;
         self.wanted.notify_one();
+        std::mem::take(&mut queue.bytes)
     }
 
     pub(super) fn bytes_since_cut(&self) -> u64 {
@@ -131,10 +168,7 @@ impl Wal {
         mut segment: Segment,
     ) -> Result<Infallible, StorageError> {
         // The next segment is zeroed in the background while this one fills.
-        let prepare = |id: SegmentId| {
-            let salt = entropy.draw();
-            offload(disk, move |disk| Segment::prepare(disk, id, salt))
-        };
+        let prepare = |id| prepare_segment(disk, entropy.draw(), id);
         let mut preparing = Box::pin(prepare(segment.id.next()));
         let mut spare = None;
         loop {
@@ -154,7 +188,10 @@ impl Wal {
                     let _timer = self.syncs.start();
                     segment = offload(disk, move |_| segment.commit(&mut block).map(|()| segment))
                         .await?;
+                } else if self.is_stalled() {
+                    segment = offload(disk, move |_| segment.probe().map(|()| segment)).await?;
                 }
+                self.handle_written(segment.position());
                 for callback in on_durable {
                     callback();
                 }
@@ -170,16 +207,49 @@ impl Wal {
                         callback(segment.id);
                     }
                 }
+                self.queue.lock().stall.end(Instant::now());
+                // A node that has stalled is sent no work, so it must find out for itself that its
+                // disk is back.
+                if self.is_stalled() {
+                    self.on_durable(|| {});
+                }
             }
         }
     }
 
     /// A last group that nobody waits for stays open. Its sync would hold up the next that matters.
     fn next_group(&self) -> Option<Group> {
-        let groups = &mut self.queue.lock().groups;
-        let has_successor = groups.len() > 1;
-        groups.pop_front_if(|group| {
-            has_successor || !group.on_durable.is_empty() || group.on_cut.is_some()
-        })
+        let mut queue = self.queue.lock();
+        let has_successor = queue.groups.len() > 1;
+        let group = queue.groups.pop_front_if(|group| has_successor || group.is_awaited())?;
+        queue.writing = group.block.len();
+        queue.stall.begin(Instant::now());
+        Some(group)
+    }
+
+    fn handle_written(&self, position: WalPosition) {
+        let mut queue = self.queue.lock();
+        debug_assert!(position >= queue.position, "the durable end never falls");
+        queue.position = position;
+        queue.writing = 0;
+        self.advanced.notify_waiters();
+    }
+}
+
+/// Starts on a segment now. On a full disk it tries until there is room, and the log waits for it.
+fn prepare_segment(
+    disk: &Arc<dyn Disk>,
+    salt: u64,
+    id: SegmentId,
+) -> impl Future<Output = Result<Segment, StorageError>> {
+    let attempt = move || offload(disk, move |disk| Segment::prepare(disk, id, salt));
+    let first = attempt();
+    async move {
+        let mut prepared = first.await;
+        while prepared.as_ref().is_err_and(StorageError::is_disk_full) {
+            tokio::time::sleep(RETRY_DELAY).await;
+            prepared = attempt().await;
+        }
+        prepared
     }
 }

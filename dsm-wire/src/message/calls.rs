@@ -81,6 +81,8 @@ pub enum Request {
     Versions,
     /// Has the leader raise the cluster's format, if every member speaks it.
     Upgrade(Format),
+    /// Asks what is wrong with this node.
+    Health,
 }
 
 impl Request {
@@ -120,7 +122,8 @@ impl Request {
             | Self::Catalog { .. }
             | Self::Locks { .. }
             | Self::Status
-            | Self::Versions => to_all,
+            | Self::Versions
+            | Self::Health => to_all,
             Self::Members(_) | Self::Upgrade(_) => to_operators,
             Self::Forward(_)
             | Self::ReadIndex
@@ -175,6 +178,8 @@ pub enum Reply {
     Raft(raft::Reply),
     /// The node's release and formats.
     Versions(Versions),
+    /// What is wrong with the node.
+    Health(Health),
 }
 
 /// Why a request has no successful answer. All but `Uncertain` mean that this attempt did nothing.
@@ -265,4 +270,13 @@ pub struct Status {
     pub resident_bytes: u64,
     /// The certificate files that it is using.
     pub credentials: Fingerprint,
+}
+
+/// What is wrong with a node. Each sentence gives a cause and a remedy.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Health {
+    /// Why it does not serve every model, if it does not.
+    pub why_not_ready: Option<String>,
+    /// What an operator should see to, although the node serves.
+    pub warnings: Vec<String>,
 }

@@ -4,8 +4,9 @@ mod calls;
 pub mod gossip;
 mod members;
 pub mod raft;
+pub mod runs;
 mod upgrade;
 
-pub use calls::{CallId, Envelope, Failure, Push, Reply, Request, Response, Status};
+pub use calls::{CallId, Envelope, Failure, Health, Push, Reply, Request, Response, Status};
 pub use members::{Member, MemberChange, MemberRefusal, Standing, View};
 pub use upgrade::{Obstacles, Versions};

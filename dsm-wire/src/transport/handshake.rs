@@ -117,6 +117,8 @@ pub enum StreamKind {
     Gossip,
     /// A backup, which the node sends as items or a failure.
     Backup,
+    /// The meeting of two members, which comes before any other stream between them.
+    Runs,
 }
 
 /// Why a node could not be reached.

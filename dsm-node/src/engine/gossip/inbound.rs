@@ -8,8 +8,9 @@ use dsm_wire::gossip::{Envelope, Message};
 use dsm_wire::{FrameError, Inbox};
 use tokio::io::AsyncRead;
 
-use super::regions::{ActivityGuard, Regions};
+use super::regions::Regions;
 use super::trim::Trimmer;
+use crate::activity::ActivityGuard;
 
 pub(super) struct Inbound {
     pub(super) regions: Arc<Regions>,

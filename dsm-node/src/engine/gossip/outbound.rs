@@ -9,7 +9,8 @@ use dsm_wire::gossip::{Envelope, Message};
 use dsm_wire::{Flush, Outbox};
 use tokio::time::Instant;
 
-use super::regions::{Activity, ActivityGuard, Regions};
+use super::regions::Regions;
+use crate::activity::{Activity, ActivityGuard};
 
 /// How much is encoded ahead of the network.
 const MAX_UNSENT: usize = 1 << 20;

@@ -11,29 +11,10 @@ use dsm_wire::Push;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+use crate::activity::Activity;
 use crate::catalog::Catalog;
 use crate::storage::{Change, Record, Storage};
 use crate::streams::{Feed, Streams};
-
-/// Tells whether any task is doing something. A task holds a guard meanwhile, so one that fails or is
-/// cancelled has nothing to undo.
-#[derive(Default)]
-pub(super) struct Activity(Arc<()>);
-
-/// The activity goes on for as long as one of these lives.
-pub(super) struct ActivityGuard {
-    _count: Arc<()>,
-}
-
-impl Activity {
-    pub(super) fn begin(&self) -> ActivityGuard {
-        ActivityGuard { _count: self.0.clone() }
-    }
-
-    pub(super) fn is_ongoing(&self) -> bool {
-        Arc::strong_count(&self.0) > 1
-    }
-}
 
 /// What a node knows of a region besides its replica. A restart forgets it.
 pub(super) struct Volatile {

@@ -60,7 +60,7 @@ impl Gossiper {
             view: view.subscribe(),
             storage: storage.clone(),
             catalog: Catalog::new(storage.clone()),
-            memory: MemoryLimit::new(memory_limit, storage.clone()),
+            memory: MemoryLimit::new(memory_limit, storage.clone(), Arc::default()),
             streams: streams.clone(),
             peers: Arc::default(),
             tasks: Tasks::default(),

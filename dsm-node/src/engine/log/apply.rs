@@ -15,6 +15,7 @@ use super::progress::Progress;
 use super::raft::Observer;
 use super::sessions::Sessions;
 use super::waiters::Waiters;
+use crate::memory_limit::MemoryLimit;
 use crate::storage::Machine;
 use crate::streams::Streams;
 
@@ -25,6 +26,7 @@ pub(super) struct EventRouter {
     pub(super) waiters: Arc<Mutex<Waiters>>,
     pub(super) sessions: Arc<Sessions>,
     pub(super) streams: Arc<Streams>,
+    pub(super) memory: MemoryLimit,
 }
 
 fn is_lazy(machine: &Machine, region: RegionId) -> bool {
@@ -41,8 +43,8 @@ impl Observer for EventRouter {
             waiters.mark_dirty(&event);
             match event {
                 Event::Answered(proposal, answer) => {
-                    self.pending
-                        .answer(proposal, answer.map(Reply::Outcome).map_err(Failure::from));
+                    let answer = answer.map_err(|refusal| self.memory.explain(refusal).into());
+                    self.pending.answer(proposal, answer.map(Reply::Outcome));
                 }
                 Event::Voided(proposal) => self.pending.answer(proposal, Err(Failure::NoLeader)),
                 Event::Written(region, diff) => {

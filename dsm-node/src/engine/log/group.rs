@@ -7,11 +7,14 @@ use std::time::Duration;
 use dsm_consistency::lease::HolderId;
 use dsm_consistency::limits::Limits;
 use dsm_consistency::log::{Command, LockReport, Proposal};
-use dsm_consistency::{Format, Moment, Name, NodeId, PageNumber, Refusal, RegionId, Term};
+use dsm_consistency::{
+    Format, LogIndex, Moment, Name, NodeId, PageNumber, Refusal, RegionId, Term,
+};
 use dsm_wire::raft::{Contact, Membership};
 use dsm_wire::{CallId, Clock, Failure, Founders, Host};
 use openraft::async_runtime::WatchReceiver;
 use parking_lot::Mutex;
+use tokio::time::timeout;
 
 use super::apply::EventRouter;
 use super::configuration::Configuration;
@@ -23,15 +26,19 @@ use super::pending::PendingProposals;
 use super::progress::Progress;
 use super::proposer::Proposer;
 use super::queue::ProposalQueue;
+use super::quorum_loss::QuorumLoss;
 use super::raft::{self, Convert, Inbound, Metrics, Network, Raft, Watchdog};
 use super::read_index::ReadIndex;
 use super::reads::Reads;
+use super::retention::Retention;
 use super::sessions::{Service, Sessions};
 use super::waiters::{Condition, Waiters};
 use super::{locks, trim};
 use crate::error::NodeError;
+use crate::memory_limit::MemoryLimit;
 use crate::metrics::Meters;
 use crate::peers::Peers;
+use crate::runs::Runs;
 use crate::storage::Storage;
 use crate::streams::{Responder, Streams};
 use crate::tasks::Tasks;
@@ -54,6 +61,8 @@ pub(crate) struct Setup {
     pub(crate) log_bytes: usize,
     pub(crate) host: Host,
     pub(crate) storage: Arc<Storage>,
+    pub(crate) memory: MemoryLimit,
+    pub(crate) runs: Arc<Runs>,
     pub(crate) streams: Arc<Streams>,
     pub(crate) peers: Arc<Peers>,
     pub(crate) meters: Arc<Meters>,
@@ -83,7 +92,8 @@ pub(crate) struct LogGroup {
     clock: Clock,
     timeouts: Timeouts,
     limits: Limits,
-    log_bytes: usize,
+    memory: MemoryLimit,
+    retention: Arc<Retention>,
 }
 
 impl LogGroup {
@@ -105,8 +115,12 @@ impl LogGroup {
             waiters: waiters.clone(),
             sessions: sessions.clone(),
             streams: streams.clone(),
+            memory: setup.memory.clone(),
         });
-        let network = Network::new(peers.clone(), last_contact.clone(), storage.clone());
+        let retention = Retention::new(setup.log_bytes, timeouts.dead_member(), storage.clone());
+        let retention = Arc::new(retention);
+        let network =
+            Network::new(peers.clone(), last_contact.clone(), retention.clone(), storage.clone());
         let entropy = host.entropy.clone();
         let raft = raft::start(id, timeouts, &storage, network, router, &watchdog, entropy).await?;
         tasks.spawn(watchdog.clone().run(raft.clone()));
@@ -115,8 +129,18 @@ impl LogGroup {
         }
 
         let freshness = Arc::<Mutex<Freshness>>::default();
-        let inbound =
-            Inbound::new(raft.clone(), last_contact.clone(), freshness.clone(), clock.clone());
+        let inbound = Inbound {
+            raft: raft.clone(),
+            last_contact: last_contact.clone(),
+            freshness: freshness.clone(),
+            progress: progress.clone(),
+            retention: retention.clone(),
+            runs: setup.runs,
+            storage: storage.clone(),
+            clock: clock.clone(),
+            entropy: host.entropy,
+            busy: Default::default(),
+        };
         let leadership =
             Leadership::new(id, raft.clone(), freshness, peers.clone(), clock.clone(), timeouts);
         let leadership = Arc::new(leadership);
@@ -133,6 +157,7 @@ impl LogGroup {
             storage: storage.clone(),
             peers: peers.clone(),
             tasks: tasks.clone(),
+            timeouts,
         });
         let read_index = Arc::new(ReadIndex {
             raft: raft.clone(),
@@ -170,7 +195,8 @@ impl LogGroup {
             clock,
             timeouts,
             limits: setup.limits,
-            log_bytes: setup.log_bytes,
+            memory: setup.memory,
+            retention,
         })
     }
 
@@ -179,6 +205,7 @@ impl LogGroup {
     pub(crate) async fn run(&self, on_members: impl Fn(&BTreeMap<NodeId, Contact>)) -> NodeError {
         let mut roles = self.raft.server_metrics();
         let mut settings_proposed = Moment(0);
+        let mut quorum_loss = QuorumLoss::new(self.timeouts.election());
         let mut has_ended = false;
         loop {
             let metrics = self.raft.metrics().borrow_watched().clone();
@@ -195,28 +222,27 @@ impl LogGroup {
 
             let service = self.service(&metrics);
             for command in self.sessions.poll_due(Term(metrics.current_term), service) {
-                self.proposer.propose(command, None);
+                self.propose_own(command);
             }
             let now = self.clock.now();
+            let leads_without_quorum =
+                metrics.state.is_leader() && !has_quorum(&metrics, self.timeouts.election());
+            self.raft.runtime_config().heartbeat(quorum_loss.may_beat(now, leads_without_quorum));
             if service == Service::Leading
                 && now.since(settings_proposed) > self.timeouts.election()
             {
                 for command in self.missing_settings() {
                     settings_proposed = now;
-                    self.proposer.propose(command, None);
+                    self.propose_own(command);
                 }
             }
 
-            let surplus = trim::trim_point(
-                &self.storage.log.lock(),
-                self.log_bytes,
-                &metrics,
-                &self.leadership,
-            );
-            if let Some(through) = surplus {
-                trim::trim(&self.raft, &metrics, through).await;
+            let Self { storage, retention, leadership, .. } = self;
+            if let Some(through) = trim::trim_point(storage, retention, &metrics, leadership) {
+                // Raft takes no request while its core waits for the disk, and this loop must go on.
+                timeout(TICK, trim::trim(&self.raft, retention, &metrics, through)).await.ok();
             }
-            has_ended = matches!(tokio::time::timeout(TICK, roles.changed()).await, Ok(Err(_)));
+            has_ended = matches!(timeout(TICK, roles.changed()).await, Ok(Err(_)));
         }
     }
 
@@ -232,8 +258,10 @@ impl LogGroup {
     /// What the log lacks that its leader must put there: the founders' format, and its own limits.
     fn missing_settings(&self) -> Vec<Command> {
         let mut missing = Vec::from_iter(self.founding_format().map(Command::Upgrade));
-        if self.storage.machine.lock().state.limits() != self.limits {
-            missing.push(Command::SetLimits(self.limits));
+        let room = self.memory.disk_room().unwrap_or(u64::MAX);
+        let limits = Limits { resident_bytes: self.limits.resident_bytes.min(room), ..self.limits };
+        if self.storage.machine.lock().state.limits() != limits {
+            missing.push(Command::SetLimits(limits));
         }
         missing
     }
@@ -252,7 +280,7 @@ impl LogGroup {
     }
 
     fn service(&self, metrics: &Metrics) -> Service {
-        if has_quorum(metrics, self.timeouts.election()) {
+        if has_quorum(metrics, self.timeouts.quorum_silence()) {
             Service::Leading
         } else if self.leadership.leader().is_some() && !self.leadership.is_leader() {
             Service::Following
@@ -279,7 +307,7 @@ impl LogGroup {
 
     /// Makes one attempt to log a command of this node's own. Nobody is told if it fails.
     pub(crate) fn propose_own(&self, command: Command) {
-        self.proposer.propose(command, None);
+        self.proposer.propose_own(command);
     }
 
     /// Logs the commands that a follower has taken.
@@ -292,6 +320,9 @@ impl LogGroup {
 
     /// Answers as soon as the condition holds.
     pub(crate) fn wait(&self, condition: Condition, responder: Responder) {
+        if self.storage.is_hollow() && matches!(condition, Condition::WordDiffers { .. }) {
+            return responder.send(Err(Failure::Overloaded));
+        }
         let machine = self.storage.machine.lock();
         self.waiters.lock().add(&machine, condition, responder);
     }
@@ -342,6 +373,14 @@ impl LogGroup {
         let log = self.storage.log.lock();
         let machine = self.storage.machine.lock();
         Format::of_all(log.range(machine.next_index()..u64::MAX)).max(machine.state.format())
+    }
+
+    /// On the leader: whether a follower has lately been shed for being too slow, and is still behind.
+    pub(crate) fn cannot_keep_up(&self, follower: NodeId) -> bool {
+        let trimmed = self.storage.log.lock().trimmed.map(|id| id.index);
+        let is_behind = |matched: &Option<LogIndex>| *matched < trimmed;
+        self.retention.was_shed_lately(follower)
+            && self.configuration.replication().matched.get(&follower).is_some_and(is_behind)
     }
 
     /// Whether Raft's core has stopped answering for a reason other than the disk.

@@ -30,6 +30,8 @@ pub(crate) struct Leadership {
     view: watch::Sender<View>,
     /// Whether the disk records that this node has been a member; see `Identity::was_admitted`.
     is_admitted: AtomicBool,
+    /// Whether this node sends its clients elsewhere; see `cluster::shedding`.
+    is_shedding: watch::Sender<bool>,
 }
 
 /// Whether this node is the leader, and a quorum has answered it `within` this long.
@@ -48,8 +50,8 @@ impl Leadership {
         clock: Clock,
         timeouts: Timeouts,
     ) -> Self {
-        let view = watch::Sender::default();
-        Self { id, raft, freshness, peers, clock, timeouts, view, is_admitted: false.into() }
+        let (view, is_admitted, is_shedding) = Default::default();
+        Self { id, raft, freshness, peers, clock, timeouts, view, is_admitted, is_shedding }
     }
 
     pub(crate) fn id(&self) -> NodeId {
@@ -89,6 +91,20 @@ impl Leadership {
     /// has served will therefore know itself for a former member if it is removed.
     pub(crate) fn handle_admission(&self) {
         self.is_admitted.store(true, Ordering::Relaxed);
+    }
+
+    /// Returns whether that is a change.
+    pub(crate) fn set_shedding(&self, is_shedding: bool) -> bool {
+        self.is_shedding.send_if_modified(|was| std::mem::replace(was, is_shedding) != is_shedding)
+    }
+
+    pub(crate) fn is_shedding(&self) -> bool {
+        *self.is_shedding.borrow()
+    }
+
+    /// Resolves once this node is shedding its clients.
+    pub(crate) async fn shedding(&self) {
+        self.is_shedding.subscribe().wait_for(|is_shedding| *is_shedding).await.ok();
     }
 
     /// On a leader, how long ago a member last answered; `None` if it has not yet in this term.
@@ -134,7 +150,8 @@ impl Leadership {
     }
 
     /// Raft's leader, unless this node has not been up to date with it for two election timeouts.
-    /// A view with no leader sends the node's clients elsewhere.
+    /// A view with no leader sends the node's clients elsewhere. A leader that is shedding keeps its
+    /// clients until it has a successor, since they have nowhere else to go.
     fn serving_leader(&self, metrics: &Metrics, applied: LogIndex) -> Option<NodeId> {
         let limit = self.timeouts.election() * 2;
         let current_at = self.freshness.lock().current_at(Term(metrics.current_term), applied);
@@ -142,7 +159,7 @@ impl Leadership {
         let is_current = if leader == self.id {
             has_quorum(metrics, limit)
         } else {
-            current_at.is_some_and(|at| self.clock.now().since(at) <= limit)
+            !self.is_shedding() && current_at.is_some_and(|at| self.clock.now().since(at) <= limit)
         };
         (is_current && self.is_admitted()).then_some(leader)
     }
@@ -168,13 +185,16 @@ impl Leadership {
         let metrics = self.raft.metrics().borrow_watched().clone();
         let may_succeed = |id: NodeId| {
             let stays_a_voter = |it: &Member| it.voter && it.standing == Standing::Voter;
-            id != self.id && self.is_alive(id) && self.view().member(id).is_some_and(stays_a_voter)
+            id != self.id
+                && self.is_alive(id)
+                && !self.peers.is_stalled(id)
+                && self.view().member(id).is_some_and(stays_a_voter)
         };
         let followers = metrics.replication.iter().flatten();
         let successor =
             followers.filter(|(id, _)| may_succeed(**id)).max_by_key(|(_, matched)| **matched);
         let Some((&successor, _)) = successor else { return };
-        if !has_quorum(&metrics, self.timeouts.election()) {
+        if !has_quorum(&metrics, self.timeouts.quorum_silence()) {
             return;
         }
         self.raft.trigger().transfer_leader(successor).await.ok();

@@ -21,9 +21,11 @@ mod pending;
 mod progress;
 mod proposer;
 mod queue;
+mod quorum_loss;
 mod raft;
 mod read_index;
 mod reads;
+mod retention;
 mod sessions;
 #[cfg(test)]
 mod tests;

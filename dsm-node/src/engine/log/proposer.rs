@@ -16,8 +16,8 @@ use dsm_wire::{Failure, Request};
 use futures::StreamExt;
 use futures::future::OptionFuture;
 use futures::stream::FuturesOrdered;
-use openraft::errors::{ClientWriteError, RaftError};
-use tokio::time::sleep_until;
+use openraft::errors::{ClientWriteError, ForwardReason, RaftError};
+use tokio::time::{Instant, sleep, sleep_until};
 
 use super::last_contact::LastLeaderContact;
 use super::leadership::Leadership;
@@ -29,6 +29,7 @@ use crate::peers::Peers;
 use crate::storage::Storage;
 use crate::streams::Responder;
 use crate::tasks::Tasks;
+use crate::timeouts::Timeouts;
 
 /// One entry is being synced while the next travels. More would only make smaller entries.
 const ENTRIES_IN_FLIGHT: usize = 2;
@@ -43,15 +44,24 @@ pub(super) struct Proposer {
     pub(super) storage: Arc<Storage>,
     pub(super) peers: Arc<Peers>,
     pub(super) tasks: Tasks,
+    pub(super) timeouts: Timeouts,
 }
 
 impl Proposer {
-    /// Takes a command of this node's own, or of one of its clients.
+    /// Takes a command, and answers its `responder` if it fails.
     pub(super) fn propose(&self, command: Command, responder: Option<Responder>) {
         let id = self.pending.add(responder);
         match self.leadership.leader() {
             Some(_) => self.enqueue(Proposal { id, command }, None),
             None => self.pending.answer(id, Err(Failure::NoLeader)),
+        }
+    }
+
+    /// Takes a command that this node will propose again if it is not applied. While the disk holds the
+    /// queue up, such commands would only pile up in it, so they are dropped.
+    pub(super) fn propose_own(&self, command: Command) {
+        if !self.storage.wal.is_stalled() {
+            self.propose(command, None);
         }
     }
 
@@ -97,7 +107,10 @@ impl Proposer {
                 last_led = leading;
                 in_flight = FuturesOrdered::new();
             }
-            while in_flight.len() < ENTRIES_IN_FLIGHT
+            // Only a leader writes what it takes. A follower's disk must not hold up its clients' calls.
+            let has_room = leading.is_none() || self.storage.has_room();
+            while has_room
+                && in_flight.len() < ENTRIES_IN_FLIGHT
                 && let Some((proposals, receipts)) = self.queue.take_batch()
             {
                 match leading {
@@ -107,11 +120,13 @@ impl Proposer {
                     None => self.forward(proposals, receipts),
                 }
             }
-            let deadline = self.queue.deadline().filter(|_| in_flight.len() < ENTRIES_IN_FLIGHT);
+            let may_send = has_room && in_flight.len() < ENTRIES_IN_FLIGHT;
+            let deadline = self.queue.deadline().filter(|_| may_send);
             tokio::select! {
                 biased;
                 Some(()) = in_flight.next() => {}
                 Some(()) = OptionFuture::from(deadline.map(sleep_until)) => {}
+                () = self.storage.room(), if !has_room => {}
                 () = self.queue.changed() => {}
             }
         }
@@ -120,15 +135,29 @@ impl Proposer {
     /// On the leader: returns once the entry has been applied here, or has failed.
     async fn append(&self, batch: Batch, receipts: Vec<Receipt>) {
         let term = batch.term;
-        let result = match self.raft.client_write(Commands(Arc::new(batch))).await {
-            Ok(_) => Ok(()),
-            Err(RaftError::APIError(ClientWriteError::ForwardToLeader(_))) => {
-                Err(Failure::NoLeader)
-            }
-            Err(_) => Err(Failure::Uncertain),
-        };
+        let result = self.write(Commands(Arc::new(batch))).await;
         self.leases.handle_settled(term, &receipts);
         self.settle(receipts, result);
+    }
+
+    /// openraft takes no entry while the quorum's last answer is late. With a long round trip that is so
+    /// for a part of each, and the next answer is on its way.
+    async fn write(&self, commands: Commands) -> Result<(), Failure> {
+        let began = Instant::now();
+        loop {
+            match self.raft.client_write(commands.clone()).await {
+                Ok(_) => return Ok(()),
+                Err(RaftError::APIError(ClientWriteError::ForwardToLeader(forward))) => {
+                    let may_pass = forward.reason == ForwardReason::LeaseExpired
+                        && began.elapsed() < self.timeouts.max_round_trip();
+                    if !may_pass {
+                        return Err(Failure::NoLeader);
+                    }
+                }
+                Err(_) => return Err(Failure::Uncertain),
+            }
+            sleep(self.timeouts.heartbeat / 5).await;
+        }
     }
 
     /// On a follower.

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use dsm_consistency::{LogIndex, NodeId, Term};
 use dsm_wire::{Failure, Reply, Request};
-use openraft::ReadPolicy;
+use openraft::{LinearizerOption, ReadPolicy};
 
 use super::last_contact::LastLeaderContact;
 use super::leadership::Leadership;
@@ -65,7 +65,10 @@ impl ReadIndex {
 
     async fn ask_quorum(&self) -> Option<Confirmed> {
         self.last_contact.advance();
-        let (read, _) = self.raft.get_read_log_id(ReadPolicy::ReadIndex).await.ok()?;
+        // The heartbeat may have to wait for the answer to the one before.
+        let option = LinearizerOption::from(ReadPolicy::ReadIndex)
+            .with_wait_timeout(self.timeouts.quorum_silence());
+        let (read, _) = self.raft.get_read_log_id(option).await.ok()?;
         let term = Term(read.committed_leader_id().term);
         Some(Confirmed { index: LogIndex(read.index()), leading: Some(term) })
     }

@@ -2,7 +2,7 @@
 //!
 //! A linearizable read waits for a round of [`ReadIndex`]. One round serves every read that arrived
 //! before the round began, and those that arrive during it wait for the next. The other models are
-//! read from this node's state at once.
+//! read from this node's state at once, unless its pages are away for a large change.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -64,7 +64,9 @@ impl Reads {
 
     pub(crate) fn serve(&self, query: Query, responder: Responder) {
         match query {
-            Query::Read(region, read) if !self.needs_the_leader(region) => {
+            Query::Read(region, read)
+                if !self.storage.is_hollow() && !self.needs_the_leader(region) =>
+            {
                 self.answer(region, read, responder, None);
             }
             query => {
@@ -91,6 +93,9 @@ impl Reads {
                 continue;
             }
             let confirmed = self.read_index.confirm().await;
+            if confirmed.is_some() {
+                self.storage.whole().await;
+            }
             for (query, responder) in round {
                 self.finish(query, responder, confirmed);
             }

@@ -10,6 +10,7 @@ use dsm_wire::{Clock, Failure, Founders, Host, ManualClock, Push, Reply, Respons
 use tokio::time::sleep;
 
 use super::*;
+use crate::memory_limit::MemoryLimit;
 use crate::storage::tests::TestDisk;
 use crate::streams::Streams;
 use crate::tasks::Tasks;
@@ -39,6 +40,8 @@ impl Alone {
             limits: Default::default(),
             log_bytes: usize::MAX,
             host: Host { clock: Clock::Manual(clock.clone()), ..Host::real() },
+            memory: MemoryLimit::new(u64::MAX, storage.clone(), Arc::default()),
+            runs: disk.runs(&storage),
             storage,
             streams: streams.clone(),
             peers: Arc::default(),

@@ -7,6 +7,7 @@ mod network;
 mod pacer;
 mod pipeline;
 mod runtime;
+mod snapshot;
 mod start;
 mod state_machine;
 #[cfg(test)]

@@ -1,9 +1,9 @@
 //! openraft's view of the network: the messages that this node sends.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use dsm_consistency::NodeId;
-use dsm_consistency::log::StateMachine;
+use dsm_consistency::{LogIndex, NodeId};
 use dsm_wire::raft::{self as wire, Appended, Contact};
 use dsm_wire::{Inbox, Outbox, Reply, Request, StreamKind};
 use futures::future::BoxFuture;
@@ -22,13 +22,15 @@ use serde::de::DeserializeOwned;
 use super::convert::Convert;
 use super::pacer::Pacer;
 use super::pipeline::Pipeline;
+use super::snapshot::{self, SnapshotData};
 use super::types::Types;
 use crate::engine::log::last_contact::LastLeaderContact;
+use crate::engine::log::retention::Retention;
 use crate::peers::Peers;
-use crate::storage::Storage;
+use crate::storage::{Reader, Shed, Storage};
 
-/// How much of a snapshot is encoded ahead of the network.
-const SNAPSHOT_QUEUE: usize = 256 << 10;
+/// The pause after a snapshot that broke off. Each attempt costs the leader memory and time.
+const SNAPSHOT_RETRY_DELAY: Duration = Duration::from_secs(1);
 /// With this much unsent on its control stream, a peer counts as out of reach.
 const CONTROL_QUEUE: usize = 256 << 10;
 
@@ -42,6 +44,7 @@ fn unreachable(why: impl ToString) -> Unreachable<Types> {
 pub(crate) struct Network {
     peers: Arc<Peers>,
     last_contact: Arc<LastLeaderContact>,
+    retention: Arc<Retention>,
     storage: Arc<Storage>,
 }
 
@@ -49,9 +52,10 @@ impl Network {
     pub(in crate::engine::log) fn new(
         peers: Arc<Peers>,
         last_contact: Arc<LastLeaderContact>,
+        retention: Arc<Retention>,
         storage: Arc<Storage>,
     ) -> Self {
-        Self { peers, last_contact, storage }
+        Self { peers, last_contact, retention, storage }
     }
 }
 
@@ -113,10 +117,43 @@ impl Target {
             self.network.peers.link(self.node).ok_or_else(|| unreachable("not connected"))?;
         dsm_wire::open_stream(&link.connection, &kind).await.map_err(unreachable)
     }
+
+    /// There is no timeout. A transfer takes as long as its size and its link require. It ends with the
+    /// connection if the follower goes away, and when it costs too much memory.
+    async fn send_snapshot(
+        &mut self,
+        vote: wire::Vote,
+        snapshot: SnapshotOf<Types, SnapshotData>,
+    ) -> Result<wire::Vote, Unreachable<Types>> {
+        let Network { peers, retention, storage, .. } = &self.network;
+        let SnapshotData::Own(state) = snapshot.snapshot else {
+            return Err(unreachable("the snapshot is another node's"));
+        };
+        if peers.is_stalled(self.node) {
+            return Err(unreachable("its disk has stalled"));
+        }
+        let applied = wire::Applied::ours(snapshot.meta);
+        let pin = retention.pin(self.node, applied.last.map_or(LogIndex(0), |id| id.index));
+        let stream = self.open(StreamKind::Snapshot).await?;
+        let reader = Reader::new(storage, state.resident_bytes());
+        let sending =
+            snapshot::send(snapshot::pieces(storage, state), (vote, applied), stream, &reader);
+        match reader.supervise(|| Some(pin.usage()), sending).await {
+            Ok(Ok(vote)) => {
+                pin.handle_installed();
+                return Ok(vote);
+            }
+            Ok(Err(_ended)) => {}
+            Err(Shed) => retention.handle_shed(self.node),
+        }
+        drop(pin);
+        tokio::time::sleep(SNAPSHOT_RETRY_DELAY).await;
+        Err(unreachable("the transfer broke off"))
+    }
 }
 
 impl RaftNetworkV2<Types> for Target {
-    type SnapshotData = StateMachine;
+    type SnapshotData = SnapshotData;
 
     async fn append_entries(
         &mut self,
@@ -153,8 +190,10 @@ impl RaftNetworkV2<Types> for Target {
             };
             let (outbox, inbox) = self.open(StreamKind::Appends).await?;
             let pacer = Pacer::new(self.network.peers.clone(), self.network.storage.clone());
+            let start = first.previous;
             let appends = Box::pin(pacer.clone().pace(first, appends));
-            let pipeline = Pipeline::new(appends, outbox, inbox, pacer);
+            let pipeline =
+                Pipeline::new(appends, outbox, inbox, pacer, start, self.network.retention.floor());
             let answers = futures::stream::unfold(pipeline, |mut pipeline| async {
                 let answer = pipeline.next().await?;
                 Some((
@@ -182,33 +221,18 @@ impl RaftNetworkV2<Types> for Target {
         self.ballot(wire::Request::PreVote(Convert::ours(request))).await
     }
 
-    /// There is no timeout. A transfer takes as long as its size and its link require, and it ends
-    /// with the connection if the follower goes away.
     async fn full_snapshot(
         &mut self,
         vote: VoteOf<Types>,
-        snapshot: SnapshotOf<Types, StateMachine>,
+        snapshot: SnapshotOf<Types, SnapshotData>,
         cancel: impl Future<Output = ReplicationClosed> + Send + 'static,
         _: RPCOption,
     ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
-        let transfer = async {
-            let (outbox, mut inbox) = self.open::<wire::Vote>(StreamKind::Snapshot).await?;
-            for piece in snapshot.snapshot.into_pieces() {
-                if !outbox.room(SNAPSHOT_QUEUE).await {
-                    return Err(unreachable("the connection ended"));
-                }
-                outbox.send(&wire::Snapshot::Piece(piece));
-            }
-            outbox.send(&wire::Snapshot::End {
-                vote: Convert::ours(vote),
-                applied: Convert::ours(snapshot.meta),
-            });
-            Ok(SnapshotResponse::new(inbox.next().await.map_err(unreachable)?.theirs()))
-        };
+        let transfer = self.send_snapshot(Convert::ours(vote), snapshot);
         tokio::select! {
             biased;
             closed = cancel => Err(closed.into()),
-            response = transfer => Ok(response?),
+            vote = transfer => Ok(SnapshotResponse::new(vote?.theirs())),
         }
     }
 

@@ -4,8 +4,9 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
+use dsm_consistency::LogIndex;
 use dsm_wire::raft::{Append, Appended, LogId};
-use dsm_wire::{FrameError, Inbox, Outbox};
+use dsm_wire::{FrameError, Inbox, Outbox, watch};
 use futures::{Stream, StreamExt};
 
 use super::pacer::Pacer;
@@ -44,6 +45,10 @@ pub(super) struct Pipeline<S> {
     inbox: Inbox<Appended>,
     unanswered: Unanswered,
     pacer: Arc<Pacer>,
+    /// The follower is sent the entries after this one. It has not answered for any of them.
+    reached: LogIndex,
+    /// See `Retention::floor`.
+    floor: watch::Receiver<LogIndex>,
 }
 
 impl<S: Stream<Item = Append> + Unpin> Pipeline<S> {
@@ -52,13 +57,21 @@ impl<S: Stream<Item = Append> + Unpin> Pipeline<S> {
         outbox: Outbox,
         inbox: Inbox<Appended>,
         pacer: Arc<Pacer>,
+        start: Option<LogId>,
+        floor: watch::Receiver<LogIndex>,
     ) -> Self {
-        Self { appends: Some(appends), outbox, inbox, unanswered: Unanswered::default(), pacer }
+        let reached = start.map_or(LogIndex(0), |id| id.index);
+        let unanswered = Unanswered::default();
+        Self { appends: Some(appends), outbox, inbox, unanswered, pacer, reached, floor }
     }
 
-    /// The next answer; `None` once every append has been sent and answered.
+    /// The next answer; `None` once every append has been sent and answered. It fails if the follower
+    /// is so far behind that it keeps the log from being trimmed.
     pub(super) async fn next(&mut self) -> Option<Result<Appended, FrameError>> {
         while self.appends.is_some() || !self.unanswered.0.is_empty() {
+            if *self.floor.borrow_and_update() > self.reached {
+                return Some(Err(FrameError::Ended));
+            }
             let waiting = self.unanswered.0.len();
             let has_room = waiting == 0 || (waiting < WINDOW && self.outbox.queued() < QUEUE);
             let appends = self.appends.as_mut().filter(|_| has_room);
@@ -67,6 +80,7 @@ impl<S: Stream<Item = Append> + Unpin> Pipeline<S> {
                 answer = self.inbox.next() => {
                     if let Ok(Appended::Matched(matched)) = answer {
                         self.pacer.handle_match(matched);
+                        self.reached = matched.map_or(self.reached, |id| id.index);
                     }
                     if let Some(answer) = answer.map(|answer| self.unanswered.answer(answer)).transpose() {
                         return Some(answer);
@@ -79,6 +93,7 @@ impl<S: Stream<Item = Append> + Unpin> Pipeline<S> {
                     }
                     None => self.appends = None,
                 },
+                _ = self.floor.changed(), if waiting > 0 => {}
                 () = tokio::time::sleep(STALL), if waiting > 0 => return Some(Err(FrameError::Ended)),
             }
         }
@@ -88,7 +103,7 @@ impl<S: Stream<Item = Append> + Unpin> Pipeline<S> {
 
 #[cfg(test)]
 mod tests {
-    use dsm_consistency::{LogIndex, Term};
+    use dsm_consistency::Term;
 
     use super::*;
 

@@ -68,8 +68,12 @@ impl AsyncRuntime for Runtime {
         TokioRuntime::sleep_until(deadline)
     }
 
+    /// openraft uses this to give up on a heartbeat after one interval and on a vote after three, and
+    /// has no setting for either. No leader would last with a round trip longer than that. Waiting costs
+    /// nothing, since the next request would only queue behind this one on the same stream.
     fn timeout<R, F: Future<Output = R> + OptionalSend>(limit: Duration, future: F) -> Timeout<F> {
-        TokioRuntime::timeout(limit, future)
+        const STRETCH: u32 = 8;
+        TokioRuntime::timeout(limit.saturating_mul(STRETCH), future)
     }
 
     fn timeout_at<R, F: Future<Output = R> + OptionalSend>(

@@ -64,16 +64,15 @@ fn config(timeouts: Timeouts) -> Config {
     let millis = |duration: Duration| duration.as_millis() as u64;
     Config {
         // openraft sends a heartbeat at the first tick after it is due, which may be a fifth of the
-        // interval late. It ignores an answer that takes longer than the interval.
+        // interval late.
         heartbeat_interval: millis(timeouts.heartbeat),
         // openraft waits `max`, then a random time in `min..max`: 8 to 10 intervals in all.
         election_timeout_min: millis(timeouts.heartbeat) * 3,
         election_timeout_max: millis(timeouts.heartbeat) * 5,
         // A node that was cut off must not unseat a healthy leader when it returns.
         enable_pre_vote: Some(true),
-        // A leader that hears no quorum sends no heartbeats for this long, then sends them for as long,
-        // and so on. The silence lets those who still hear it elect another.
-        quorum_loss_probe_interval: Some(millis(timeouts.election()) * 3),
+        // `quorum_loss` does this instead.
+        quorum_loss_probe_interval: None,
         // Each term has one lease table, which does not survive a restart.
         enable_leader_restore: Some(false),
         // The log is trimmed by its size in bytes, which openraft does not know.

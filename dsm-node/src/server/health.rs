@@ -1,0 +1,109 @@
+//! What is wrong with this node, for `/ready`, the status and the log. Each sentence has a cause and,
+//! where the node does not mend it by itself, a remedy.
+
+use std::collections::BTreeSet;
+use std::convert::Infallible;
+use std::time::Duration;
+
+use dsm_consistency::NodeId;
+use dsm_wire::Health;
+
+use crate::node::Node;
+
+const LOG_POLL: Duration = Duration::from_secs(1);
+const STALLED: &str = "its disk has stalled: a sync has taken over 2 s; mend the disk, and the node \
+                       comes back by itself";
+
+/// What a warning is about. Its figures may change while it lasts.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Topic {
+    Stall,
+    Disk,
+    FarPeer(NodeId),
+    SlowFollower(NodeId),
+}
+
+pub(super) fn report(node: &Node) -> Health {
+    let warnings = warnings(node).into_iter().map(|(_, warning)| warning).collect();
+    Health { why_not_ready: why_not_ready(node).map(String::from), warnings }
+}
+
+/// `None` if the node serves every model.
+pub(super) fn why_not_ready(node: &Node) -> Option<&'static str> {
+    let leadership = node.log().leadership();
+    if node.storage().wal.is_stalled() {
+        Some(STALLED)
+    } else if leadership.leader().is_none() || !node.runs().is_trusted() {
+        Some("not up to date with a leader")
+    } else if !leadership.view().is_staying(leadership.id()) {
+        Some("leaving the cluster")
+    } else {
+        None
+    }
+}
+
+/// Logs each warning when it begins, and a stall also when it ends.
+pub(crate) async fn log_changes(node: &Node) -> Infallible {
+    let mut known = BTreeSet::new();
+    loop {
+        tokio::time::sleep(LOG_POLL).await;
+        let mut warnings = warnings(node);
+        if node.storage().wal.is_stalled() {
+            warnings.push((Topic::Stall, STALLED.into()));
+        } else if known.contains(&Topic::Stall) {
+            tracing::info!("its disk works again");
+        }
+        for (_, warning) in warnings.iter().filter(|(topic, _)| !known.contains(topic)) {
+            tracing::warn!("{warning}");
+        }
+        known = warnings.into_iter().map(|(topic, _)| topic).collect();
+    }
+}
+
+fn warnings(node: &Node) -> Vec<(Topic, String)> {
+    let mut warnings = Vec::from_iter(disk_warning(node).map(|warning| (Topic::Disk, warning)));
+    let members = node.log().leadership().view().members.clone();
+    let timeouts = node.timeouts();
+    for member in members {
+        let name = member.name;
+        if let Some(link) = node.peers().link(member.id)
+            && let round_trip = link.connection.rtt()
+            && round_trip > timeouts.max_round_trip()
+        {
+            let warning = format!(
+                "the round trip to node {name} is {} ms, too long for a `tuning.heartbeat` of {:?}; \
+                 raise that on every node, to {} ms or more",
+                round_trip.as_millis(),
+                timeouts.heartbeat,
+                round_trip.as_millis().div_ceil(2),
+            );
+            warnings.push((Topic::FarPeer(member.id), warning));
+        }
+        if node.log().cannot_keep_up(member.id) {
+            let warning = format!(
+                "node {name} cannot keep up with the writes; mend its link or its disk, or write less"
+            );
+            warnings.push((Topic::SlowFollower(member.id), warning));
+        }
+    }
+    warnings
+}
+
+fn disk_warning(node: &Node) -> Option<String> {
+    let storage = node.storage();
+    let data = storage.resident_bytes();
+    let limit = storage.disk_limit();
+    if !storage.can_checkpoint() {
+        Some(format!(
+            "its disk has no room for a checkpoint of {data} bytes, and so will fill; free some space \
+             on it, or delete a region"
+        ))
+    } else if limit < node.memory().limit() && data >= limit - limit / 5 {
+        Some(format!(
+            "its disk has room for {limit} bytes of data, and holds {data}; free some space on it, or \
+             delete a region"
+        ))
+    } else {
+        None
+    }
+}

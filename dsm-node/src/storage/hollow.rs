@@ -1,0 +1,112 @@
+//! Changes to the state machine that are too large for one turn of the serving thread.
+//!
+//! While such a change is made, the machine in the storage is *hollow*: it is as it was before, less its
+//! pages. So the catalog, on which the other engines depend, can be read throughout. Whoever needs
+//! pages waits for `Storage::whole`. If the change fails or is dropped, the machine stays hollow, and
+//! the node stops.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use dsm_consistency::log::{Event, Piece, StateMachine};
+use dsm_wire::raft::{Applied, Entry};
+
+use super::blocks::Header;
+use super::checkpoint::{self, Target};
+use super::raft_log::Machine;
+use super::record::Saved;
+use super::spool::Spool;
+use super::state::{CHECKPOINT_MAGIC, Storage};
+use crate::disk::offload;
+use crate::error::StorageError;
+
+/// Applies an entry on another thread. `on_applied` runs before anything else sees the new state.
+pub(crate) async fn apply_aside(
+    storage: &Storage,
+    entry: Entry,
+    on_applied: impl FnOnce(&Machine, &mut Vec<Event>),
+) -> Result<(), StorageError> {
+    storage.is_hollow.store(true, Relaxed);
+    let mut machine = storage.machine.lock().clone();
+    // The clone is now the only owner of the pages, and so copies none that it writes.
+    storage.machine.lock().state.take_pages();
+    let apply = offload(&storage.disk, move |_| {
+        let mut events = Vec::new();
+        machine.apply(&entry, &mut events);
+        Ok((machine, events))
+    });
+    let (machine, mut events) = apply.await?;
+    // The events may be the last owners of a large diff.
+    let _events = storage.bulky(events.clone());
+    fill(storage, machine, |machine| on_applied(machine, &mut events));
+    Ok(())
+}
+
+/// A leader's snapshot that has arrived in part or in whole. Its file is the start of a checkpoint.
+pub(crate) struct IncomingSnapshot(Spool<Saved>);
+
+impl IncomingSnapshot {
+    pub(crate) fn start(storage: &Storage, salt: u64) -> Self {
+        Self(Spool::start(&storage.disk, Header::plain(CHECKPOINT_MAGIC, salt)))
+    }
+
+    pub(crate) async fn push(&mut self, piece: Piece) -> Result<(), StorageError> {
+        self.0.push(&Saved::Piece(piece)).await
+    }
+
+    /// Waits until the disk has taken every piece.
+    pub(crate) async fn flush(&mut self) -> Result<(), StorageError> {
+        self.0.flush().await
+    }
+
+    /// Puts the snapshot in place of the state machine, durably. `on_replaced` runs before anything
+    /// else sees the new state. After an error the node must stop.
+    pub(crate) async fn install(
+        mut self,
+        storage: &Arc<Storage>,
+        applied: Applied,
+        on_replaced: impl FnOnce(&Machine),
+    ) -> Result<(), StorageError> {
+        // A checkpoint that is under way would keep the old pages alive.
+        let turn = storage.checkpointing.lock().await;
+        storage.is_hollow.store(true, Relaxed);
+        drop_pages(storage).await;
+        let mut state = storage.bulky(StateMachine::default());
+        let load = self.0.read_back(|saved| match saved {
+            Saved::Piece(piece) => state.restore(piece).map_err(|error| error.to_string()),
+            Saved::Head(..) | Saved::Record(_) => Err("it holds more than pieces".into()),
+        });
+        load.await?;
+        fill(storage, Machine { state: state.into_inner(), applied }, on_replaced);
+
+        let draft = self.0.into_draft().await?;
+        match checkpoint::write(storage, Target::After(draft)).await {
+            Err(error) if error.is_disk_full() => {
+                storage.report(error);
+                drop(turn);
+                storage.checkpoint().await.ok();
+                Ok(())
+            }
+            written => written,
+        }
+    }
+}
+
+/// The pages are freed on the thread that is about to allocate their successors, which so reuses their
+/// memory at once.
+async fn drop_pages(storage: &Storage) {
+    let memories = storage.machine.lock().state.take_pages();
+    for mut memory in memories {
+        while memory.drop_some() {
+            tokio::task::yield_now().await;
+        }
+    }
+}
+
+fn fill(storage: &Storage, new: Machine, then: impl FnOnce(&Machine)) {
+    let mut machine = storage.machine.lock();
+    let _old = storage.bulky(std::mem::replace(&mut *machine, new));
+    storage.is_hollow.store(false, Relaxed);
+    then(&machine);
+    storage.relief.notify_waiters();
+}

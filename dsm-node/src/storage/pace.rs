@@ -1,0 +1,141 @@
+//! What to do about a slow reader of the state: a follower that fetches a snapshot, or a backup.
+//!
+//! While the reader is at work, writes cost memory: each overwritten page is kept twice, and a follower
+//! will need the log from its snapshot on. That memory has an allowance, and a reader that uses it up is
+//! shed. But a large state takes long to send even on a quick link, so under steady writes no follower
+//! would ever catch up. Writers are therefore slowed down for a reader that is quicker than they are.
+//! A slower reader could not keep up afterwards either, and costs the writers nothing.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+/// Writers are held for at most this long at a stretch, whatever becomes of the reader.
+const MAX_HOLD: Duration = Duration::from_millis(100);
+
+/// Memory that is kept for a reader's sake.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Usage {
+    pub(crate) bytes: u64,
+    pub(crate) allowed: u64,
+}
+
+impl Usage {
+    fn share(self) -> f64 {
+        self.bytes as f64 / self.allowed.max(1) as f64
+    }
+
+    /// Whichever is nearer to its allowance.
+    pub(super) fn or_tighter(self, other: Self) -> Self {
+        if other.share() > self.share() { other } else { self }
+    }
+
+    pub(crate) fn is_over(self) -> bool {
+        self.bytes > self.allowed
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Verdict {
+    Go,
+    HoldWriters,
+    Shed,
+}
+
+/// It is made when half of the allowance is used.
+#[derive(Clone, Copy, Debug)]
+enum Plan {
+    /// The other half is handed out evenly over this time.
+    Assist {
+        from: Instant,
+        span: Duration,
+    },
+    LeaveAlone,
+}
+
+#[derive(Debug)]
+pub(super) struct Pace {
+    started: Instant,
+    /// The bytes that the reader has to read.
+    total: u64,
+    plan: Option<Plan>,
+    last_go: Instant,
+}
+
+impl Pace {
+    pub(super) fn new(now: Instant, total: u64) -> Self {
+        Self { started: now, total, plan: None, last_go: now }
+    }
+
+    /// `read` is how many bytes the reader has taken so far.
+    pub(super) fn judge(&mut self, now: Instant, usage: Usage, read: u64) -> Verdict {
+        if usage.is_over() {
+            return Verdict::Shed;
+        }
+        if self.plan.is_none() && usage.share() >= 0.5 {
+            self.plan = Some(self.make_plan(now, usage, read));
+        }
+        if let Some(Plan::Assist { from, span }) = self.plan
+            && usage.share() > 0.5 + 0.5 * (now - from).div_duration_f64(span)
+            && now - self.last_go < MAX_HOLD
+        {
+            return Verdict::HoldWriters;
+        }
+        self.last_go = now;
+        Verdict::Go
+    }
+
+    /// A follower must still install what it has read, so the plan allows twice the time to read.
+    fn make_plan(&self, now: Instant, usage: Usage, read: u64) -> Plan {
+        if read == 0 || read < usage.bytes.min(self.total) {
+            return Plan::LeaveAlone;
+        }
+        let elapsed = now - self.started;
+        let time_to_read = elapsed.mul_f64(self.total.max(read) as f64 / read as f64);
+        Plan::Assist { from: now, span: time_to_read * 2 - elapsed }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MIB: u64 = 1 << 20;
+    const TICKS_PER_SECOND: u64 = 100;
+
+    /// Reads 1 GiB with an allowance of 160 MiB, at these rates in MiB/s. Returns whether the reader
+    /// got to the end, and for how many ticks the writers were held.
+    fn race(reading: u64, writing: u64) -> (bool, u32) {
+        let total = 1024 * MIB;
+        let mut now = Instant::now();
+        let mut pace = Pace::new(now, total);
+        let (mut read, mut written, mut held) = (0, 0, 0);
+        while read < total {
+            now += Duration::from_secs(1) / TICKS_PER_SECOND as u32;
+            read += reading * MIB / TICKS_PER_SECOND;
+            match pace.judge(now, Usage { bytes: written, allowed: 160 * MIB }, read) {
+                Verdict::Go => written += writing * MIB / TICKS_PER_SECOND,
+                Verdict::HoldWriters => held += 1,
+                Verdict::Shed => return (false, held),
+            }
+        }
+        (true, held)
+    }
+
+    #[test]
+    fn light_writes_are_never_held() {
+        assert_eq!(race(200, 10), (true, 0));
+    }
+
+    #[test]
+    fn a_reader_that_is_quicker_than_the_writers_gets_to_the_end() {
+        let (has_finished, held) = race(200, 100);
+        assert!(has_finished && held > 0, "{has_finished}, {held}");
+    }
+
+    #[test]
+    fn a_reader_that_is_slower_than_the_writers_is_shed_and_holds_nobody() {
+        assert_eq!(race(6, 24), (false, 0));
+        assert_eq!(race(0, 24), (false, 0));
+    }
+}

@@ -1,0 +1,107 @@
+//! How the disk is shared out, and when a checkpoint is due.
+//!
+//! A checkpoint frees space only once it is complete. Until then the disk holds the old checkpoint, the
+//! log since, and the new checkpoint. So data may take a third of the disk. Where the disk is tight,
+//! checkpoints come sooner and writers wait for them, and the log never takes the room of the next.
+
+/// Some segments' worth of the disk is not shared out: for the segment in use, the spare, the unused
+/// end of the last one, and the records that are queued or already admitted.
+const RESERVED_SEGMENTS: u64 = 6;
+/// A checkpoint is due once this fraction of the data has been freed. So freeing a byte costs at most
+/// this many bytes of writing.
+const SHRINK_DIVISOR: u64 = 8;
+
+/// What the disk can hold, and what it does. All figures are in bytes.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Space {
+    /// See `Disk::capacity`.
+    pub(super) capacity: u64,
+    pub(super) segment: u64,
+    /// The checkpoint that is on the disk.
+    pub(super) checkpoint: u64,
+    /// The log between that checkpoint and the last cut. It goes when the next checkpoint is complete.
+    pub(super) cut_log: u64,
+    pub(super) is_checkpointing: bool,
+}
+
+impl Space {
+    fn usable(&self) -> u64 {
+        self.capacity.saturating_sub(RESERVED_SEGMENTS * self.segment)
+    }
+
+    /// How much data the disk has room for.
+    pub(super) fn data_limit(&self) -> u64 {
+        self.usable() / 3
+    }
+
+    /// How large the whole log may be, and still leave room for a checkpoint of `data`.
+    fn log_limit(&self, data: u64) -> u64 {
+        self.usable().saturating_sub(self.checkpoint + data)
+    }
+
+    /// Whether a checkpoint of `data` could be written. `log` is the log since the last cut.
+    pub(super) fn fits(&self, data: u64, log: u64) -> bool {
+        self.checkpoint + self.cut_log + log + data + 2 * self.segment <= self.capacity
+    }
+
+    /// Whether writers must wait for the checkpoint that is being written.
+    pub(super) fn is_crowded(&self, data: impl FnOnce() -> u64, log: u64) -> bool {
+        self.is_checkpointing && self.cut_log + log > self.log_limit(data())
+    }
+
+    /// Whether the log has grown enough for a checkpoint: by `least`, or by the size of the last
+    /// checkpoint if that is more. So once the data has stopped growing, however large it is,
+    /// checkpoints at most double the bytes written. On a tight disk, half of the log's room is enough.
+    pub(super) fn has_grown(&self, data: u64, log: u64, least: u64) -> bool {
+        let tight = (self.log_limit(data) / 2).max(self.segment);
+        self.cut_log + log >= least.max(self.checkpoint).min(tight)
+    }
+
+    /// Whether so much has been deleted or discarded that a checkpoint should give the space back.
+    pub(super) fn has_shrunk(&self, peak: u64, data: u64) -> bool {
+        peak.saturating_sub(data) >= (peak / SHRINK_DIVISOR).max(self.segment)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    const MIB: u64 = 1 << 20;
+
+    fn space(capacity: u64, checkpoint: u64) -> Space {
+        Space { capacity, segment: 4 * MIB, checkpoint, cut_log: 0, is_checkpointing: false }
+    }
+
+    #[test]
+    fn on_a_large_disk_a_checkpoint_is_due_when_the_log_is_as_large_as_the_last() {
+        let space = space(u64::MAX, 500 * MIB);
+        assert!(!space.has_grown(500 * MIB, 499 * MIB, 64 * MIB));
+        assert!(space.has_grown(500 * MIB, 500 * MIB, 64 * MIB));
+    }
+
+    #[test]
+    fn a_small_deletion_waits_for_the_next_checkpoint() {
+        let space = space(u64::MAX, 0);
+        assert!(!space.has_shrunk(800 * MIB, 701 * MIB));
+        assert!(space.has_shrunk(800 * MIB, 700 * MIB));
+        assert!(!space.has_shrunk(3 * MIB, 0));
+    }
+
+    proptest! {
+        #[test]
+        fn within_the_limit_a_checkpoint_is_due_while_it_still_fits(
+            capacity in 64 * MIB..4096 * MIB,
+            shares in [0..=100u64, 0..=100],
+        ) {
+            let limit = space(capacity, 0).data_limit();
+            let [checkpoint, data] = shares.map(|share| limit * share / 100);
+            let space = space(capacity, checkpoint);
+            let due = (0..).map(|log| log * MIB).find(|&log| space.has_grown(data, log, 64 * MIB));
+            prop_assert!(space.fits(limit, due.unwrap() .min(limit)));
+            prop_assert!(space.fits(data, due.unwrap() + 4 * space.segment));
+        }
+    }
+}

@@ -1,0 +1,134 @@
+//! A file that holds a peer's state while it arrives.
+//!
+//! A node that built the new state in memory would hold two states until the transfer ended, and one
+//! that dropped the old state first would have none if the transfer broke off. So the new state goes to
+//! the disk, and is read back once all of it is there.
+
+use std::marker::PhantomData;
+use std::sync::Arc;
+
+use dsm_wire::codec;
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio::runtime::Handle;
+
+use super::blocks::{BLOCK_HEADER, FILE_HEADER, Found, Header, visit_values};
+use super::draft::{BLOCK, Draft};
+use crate::disk::{Disk, failed, offload};
+use crate::error::StorageError;
+
+/// A job on the disk that has the draft, and gives it back with a buffer.
+type Job = BoxFuture<'static, Result<(Draft, Vec<u8>), StorageError>>;
+
+/// Values on their way through a file. One block is on the disk's side while the next is on this
+/// thread's. The file is removed when the spool is dropped.
+pub(crate) struct Spool<T> {
+    disk: Arc<dyn Disk>,
+    /// `None` after an error.
+    job: Option<Job>,
+    block: Vec<u8>,
+    values: PhantomData<fn(T)>,
+}
+
+impl<T: Serialize + DeserializeOwned> Spool<T> {
+    pub(super) fn start(disk: &Arc<dyn Disk>, header: Header) -> Self {
+        let stem = format!("transfer-{:016x}", header.salt);
+        let job = offload(disk, move |disk| Ok((Draft::start(disk, &stem, header)?, Vec::new())));
+        let block = vec![0; BLOCK_HEADER];
+        Self { disk: disk.clone(), job: Some(job.boxed()), block, values: PhantomData }
+    }
+
+    /// Adds a value. It waits if the disk is a whole block behind.
+    pub(crate) async fn push(&mut self, value: &T) -> Result<(), StorageError> {
+        codec::encode_into(value, &mut self.block);
+        if self.block.len() >= BLOCK { self.write_block().await } else { Ok(()) }
+    }
+
+    /// Waits until every value is in the file.
+    pub(crate) async fn flush(&mut self) -> Result<(), StorageError> {
+        if self.block.len() > BLOCK_HEADER {
+            self.write_block().await?;
+        }
+        let done = self.finish_job().await?;
+        self.job = Some(std::future::ready(Ok(done)).boxed());
+        Ok(())
+    }
+
+    /// Hands each value to `visit`, in order, and lets other tasks run after each block.
+    pub(crate) async fn read_back(
+        &mut self,
+        mut visit: impl FnMut(T) -> Result<(), String>,
+    ) -> Result<(), StorageError> {
+        self.flush().await?;
+        let (mut draft, mut payload) = self.finish_job().await?;
+        let end = std::mem::replace(&mut draft.file.offset, FILE_HEADER as u64);
+        payload.clear();
+        while draft.file.offset < end {
+            self.start_job(draft, Vec::new(), |draft, next| match draft.file.read_block(next)? {
+                Found::Data => Ok(()),
+                Found::End(_) => Err(draft.file.bad_block()),
+            });
+            visit_values(&payload, &mut visit).map_err(|problem| self.nonsense(problem))?;
+            tokio::task::yield_now().await;
+            (draft, payload) = self.finish_job().await?;
+        }
+        self.job = Some(std::future::ready(Ok((draft, Vec::new()))).boxed());
+        visit_values(&payload, &mut visit).map_err(|problem| self.nonsense(problem))
+    }
+
+    /// The file, for the caller to finish or to remove.
+    pub(super) async fn into_draft(mut self) -> Result<Draft, StorageError> {
+        self.flush().await?;
+        Ok(self.finish_job().await?.0)
+    }
+
+    async fn write_block(&mut self) -> Result<(), StorageError> {
+        let (draft, mut spare) = self.finish_job().await?;
+        spare.resize(BLOCK_HEADER, 0);
+        let full = std::mem::replace(&mut self.block, spare);
+        self.start_job(draft, full, |draft, block| draft.append(block));
+        Ok(())
+    }
+
+    fn start_job(
+        &mut self,
+        draft: Draft,
+        mut buffer: Vec<u8>,
+        work: fn(&mut Draft, &mut Vec<u8>) -> Result<(), StorageError>,
+    ) {
+        let job = offload(&self.disk, move |disk| {
+            let (draft, ()) = draft.or_remove(disk, |draft| work(draft, &mut buffer))?;
+            Ok((draft, buffer))
+        });
+        self.job = Some(job.boxed());
+    }
+
+    /// If this future is dropped, the job stays where [`Spool::drop`] finds it.
+    async fn finish_job(&mut self) -> Result<(Draft, Vec<u8>), StorageError> {
+        let Some(job) = &mut self.job else {
+            return Err(failed(&*self.disk, "")(std::io::Error::other("a transfer has failed")));
+        };
+        let done = job.await;
+        self.job = None;
+        done
+    }
+
+    fn nonsense(&self, problem: String) -> StorageError {
+        let problem = format!("the state that a peer sent makes no sense: {problem}");
+        failed(&*self.disk, "")(std::io::Error::other(problem))
+    }
+}
+
+impl<T> Drop for Spool<T> {
+    /// If the node is stopping, its next start removes the file.
+    fn drop(&mut self) {
+        let (Some(job), Ok(runtime)) = (self.job.take(), Handle::try_current()) else { return };
+        let disk = self.disk.clone();
+        runtime.spawn(async move {
+            let (draft, _) = job.await?;
+            offload(&disk, |disk| draft.remove(disk)).await
+        });
+    }
+}

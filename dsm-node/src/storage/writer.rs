@@ -1,0 +1,111 @@
+//! The task that writes: the log's groups as they come, and checkpoints as they fall due.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use dsm_wire::Entropy;
+use tokio::time::{Instant, sleep};
+
+use super::checkpoint::{self, Target};
+use super::state::{Storage, Writer};
+use crate::disk::{failed, offload};
+use crate::error::StorageError;
+
+/// How often the writer looks whether a checkpoint is due.
+const CHECKPOINT_POLL: Duration = Duration::from_millis(50);
+/// How often writers that wait for old pages to be freed look again.
+const RELIEF_POLL: Duration = Duration::from_millis(10);
+/// How often the disk is asked how much room it has.
+const CAPACITY_POLL: Duration = Duration::from_millis(500);
+/// A checkpoint that only gives space back comes no sooner than this after the one before, and nor does
+/// another attempt at one that found the disk full.
+const REST: Duration = Duration::from_secs(2);
+
+impl Writer {
+    /// Writes until the disk fails. `least` is the growth of the log that makes a checkpoint due.
+    pub(crate) async fn run(
+        self,
+        entropy: &dyn Entropy,
+        least: u64,
+    ) -> Result<Infallible, StorageError> {
+        let Self { storage, segment, mut failures } = self;
+        tokio::select! {
+            biased;
+            failure = storage.wal.write_out(&storage.disk, entropy, segment) => failure,
+            Some(failure) = failures.recv() => Err(failure),
+            failure = watch_capacity(&storage) => failure,
+            never = write_checkpoints(&storage, entropy, least) => match never {},
+            never = signal_relief(&storage) => match never {},
+        }
+    }
+}
+
+async fn write_checkpoints(
+    storage: &Arc<Storage>,
+    entropy: &dyn Entropy,
+    least: u64,
+) -> Infallible {
+    // The most data that the checkpoint and the log may hold.
+    let mut peak = storage.space.lock().checkpoint;
+    let mut rested = Instant::now();
+    loop {
+        sleep(CHECKPOINT_POLL).await;
+        let _turn = storage.checkpointing.lock().await;
+        storage.whole().await;
+        let data = lasting_bytes(storage);
+        peak = peak.max(data);
+        let space = *storage.space.lock();
+        let is_due = !storage.checkpoint_waiters.lock().is_empty()
+            || space.has_grown(storage.resident_bytes(), storage.wal.bytes_since_cut(), least)
+            || (space.has_shrunk(peak, data) && Instant::now() >= rested);
+        if !is_due || !storage.can_checkpoint() {
+            continue;
+        }
+        let waiters = std::mem::take(&mut *storage.checkpoint_waiters.lock());
+        match checkpoint::write(storage, Target::New(entropy.draw())).await {
+            Ok(()) => {
+                peak = data;
+                rested = Instant::now() + REST;
+                for waiter in waiters {
+                    waiter.send(()).ok();
+                }
+            }
+            Err(error) => {
+                storage.checkpoint_waiters.lock().extend(waiters);
+                storage.report(error);
+                sleep(REST).await;
+            }
+        }
+    }
+}
+
+/// The pages and cells. Staged releases and gossip's logs come and go, and are left out.
+fn lasting_bytes(storage: &Storage) -> u64 {
+    let state = &storage.machine.lock().state;
+    let regions = state.catalog().filter_map(|info| state.region(info.id).ok());
+    regions.map(|region| region.memory.resident_bytes()).sum::<u64>()
+        + storage.registers.lock().resident_bytes()
+        + storage.replicas.lock().page_bytes()
+}
+
+/// Old pages are freed on other threads, which tell nobody.
+async fn signal_relief(storage: &Storage) -> Infallible {
+    loop {
+        sleep(if storage.cloned.is_ongoing() { RELIEF_POLL } else { CHECKPOINT_POLL }).await;
+        storage.relief.notify_waiters();
+    }
+}
+
+/// A file system may count a removed file's space as taken for a moment longer, so a fall in the
+/// capacity counts only once it has been seen twice.
+async fn watch_capacity(storage: &Storage) -> Result<Infallible, StorageError> {
+    let mut last = storage.space.lock().capacity;
+    loop {
+        sleep(CAPACITY_POLL).await;
+        let found =
+            offload(&storage.disk, |disk| disk.capacity().map_err(failed(disk, ""))).await?;
+        storage.space.lock().capacity = found.max(last);
+        last = found;
+    }
+}
