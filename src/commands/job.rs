@@ -1,15 +1,15 @@
 //! A command that can be stopped together with all that it has started.
 //!
 //! It stays in this program's process group, so that it can use the terminal. Its descendants are
-//! found through `/proc` instead.
+//! found through `/proc` instead. Signals go by process id and not by pidfd, which old kernels lack and
+//! some sandboxes forbid.
 
 use std::ffi::OsString;
-use std::os::fd::OwnedFd;
 use std::os::unix::process::ExitStatusExt;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use rustix::process::{self, Pid, PidfdFlags, Signal};
+use rustix::process::{self, Pid, Signal};
 use tokio::process::{Child, Command};
 
 use crate::exit::Exit;
@@ -38,49 +38,76 @@ impl Job {
     }
 
     pub fn signal(&self, signal: Signal) {
-        send(&self.family(), signal);
+        self.send(&self.descendants(), signal);
     }
 
     pub async fn stop(&mut self) {
         // Remembered, because those who outlive their parent can no longer be traced to it.
-        let family = self.family();
-        send(&family, Signal::TERM);
+        let descendants = self.descendants();
+        self.send(&descendants, Signal::TERM);
         tokio::time::timeout(GRACE, self.0.wait()).await.ok();
         self.signal(Signal::KILL);
-        send(&family, Signal::KILL);
+        self.send(&descendants, Signal::KILL);
         self.0.kill().await.ok();
     }
 
-    /// Handles on the command and its descendants. Unlike an id, a handle is never reused.
-    fn family(&self) -> Vec<OwnedFd> {
-        let (mut family, mut traced) = (Vec::from_iter(self.0.id()), 0);
-        let parents = parents();
-        while let Some(&elder) = family.get(traced) {
-            family.extend(parents.iter().filter(|(_, parent)| *parent == elder).map(|&(id, _)| id));
-            traced += 1;
+    /// The command's id, until it has been waited for. Only then can another process be given it.
+    fn id(&self) -> Option<Pid> {
+        Pid::from_raw(self.0.id()?.cast_signed())
+    }
+
+    /// Signals the command, and those of the descendants that still exist.
+    fn send(&self, descendants: &[Process], signal: Signal) {
+        let existing = descendants.iter().filter(|it| it.exists()).map(|it| it.id);
+        for id in self.id().into_iter().chain(existing) {
+            process::kill_process(id, signal).ok();
         }
-        let handle = |id: u32| {
-            process::pidfd_open(Pid::from_raw(id.cast_signed())?, PidfdFlags::empty()).ok()
+    }
+
+    fn descendants(&self) -> Vec<Process> {
+        let mut others = Process::all();
+        let mut descendants = Vec::new();
+        let mut elders = Vec::from_iter(self.id());
+        while let Some(elder) = elders.pop() {
+            for child in others.extract_if(.., |process| process.parent == Some(elder)) {
+                elders.push(child.id);
+                descendants.push(child);
+            }
+        }
+        descendants
+    }
+}
+
+/// A process, as `/proc` described it.
+#[derive(Debug)]
+struct Process {
+    id: Pid,
+    parent: Option<Pid>,
+    /// In clock ticks since the boot. It tells the process from a later one with the same id.
+    start_time: u64,
+}
+
+impl Process {
+    fn all() -> Vec<Self> {
+        let read = |entry: std::fs::DirEntry| {
+            Self::read(Pid::from_raw(entry.file_name().to_str()?.parse().ok()?)?)
         };
-        family.into_iter().filter_map(handle).collect()
+        std::fs::read_dir("/proc").into_iter().flatten().flatten().filter_map(read).collect()
     }
-}
 
-fn send(processes: &[OwnedFd], signal: Signal) {
-    for handle in processes {
-        process::pidfd_send_signal(handle, signal).ok();
+    fn read(id: Pid) -> Option<Self> {
+        let stat = std::fs::read(format!("/proc/{}/stat", id.as_raw_nonzero())).ok()?;
+        let stat = String::from_utf8_lossy(&stat);
+        // proc(5) numbers the fields from 1. The second is a name in brackets, which may hold anything.
+        let (_, from_third) = stat.rsplit_once(')')?;
+        let field = |number: usize| from_third.split_whitespace().nth(number - 3);
+        let parent = Pid::from_raw(field(4)?.parse().ok()?);
+        Some(Self { id, parent, start_time: field(22)?.parse().ok()? })
     }
-}
 
-/// The id of every process, with its parent's.
-fn parents() -> Vec<(u32, u32)> {
-    let pair = |entry: std::fs::DirEntry| {
-        let id = entry.file_name().to_str()?.parse().ok()?;
-        let status = std::fs::read(entry.path().join("status")).ok()?;
-        let status = String::from_utf8_lossy(&status);
-        Some((id, status.lines().find_map(|line| line.strip_prefix("PPid:"))?.trim().parse().ok()?))
-    };
-    std::fs::read_dir("/proc").into_iter().flatten().flatten().filter_map(pair).collect()
+    fn exists(&self) -> bool {
+        Self::read(self.id).is_some_and(|found| found.start_time == self.start_time)
+    }
 }
 
 /// If this program is killed, its lock lapses, and the command must not run on without it.

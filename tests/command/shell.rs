@@ -71,7 +71,15 @@ impl Shell {
     }
 
     pub fn spawn(&self, line: &str) -> Running {
-        Running { line: line.to_owned(), child: self.command(line).spawn().unwrap() }
+        self.spawn_with(line, |command| command)
+    }
+
+    pub fn spawn_with(
+        &self,
+        line: &str,
+        adjust: impl FnOnce(&mut Command) -> &mut Command,
+    ) -> Running {
+        Running { line: line.to_owned(), child: adjust(&mut self.command(line)).spawn().unwrap() }
     }
 
     pub async fn run(&self, line: &str) -> Finished {

@@ -12,6 +12,7 @@ mod growth;
 mod hosts;
 mod limits;
 mod load;
+mod machine;
 mod members;
 mod monitoring;
 mod operator;
@@ -19,6 +20,7 @@ mod overload;
 #[allow(dead_code, reason = "the command's own tests use the rest")]
 #[path = "../command/shell.rs"]
 mod shell;
+mod signals;
 mod stalls;
 #[allow(dead_code, unused_imports, reason = "the cluster's own tests use the rest")]
 #[path = "../cluster/support/mod.rs"]
