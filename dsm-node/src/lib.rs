@@ -16,9 +16,11 @@
 //! | `streams`, `peers` | hold the node's ends of client streams, and its links to other nodes |
 //! | `runs` | finds out if this node has forgotten its promises |
 //! | `catalog`, `memory_limit` | say which regions exist, and whether they may grow |
+//! | `backup` | turns state into the items of a backup, and reads a stopped node's directory |
 //! | `storage` | keeps everything durable: one write-ahead log and one checkpoint for all engines |
 
 mod activity;
+mod backup;
 mod catalog;
 mod cluster;
 mod daemon;
@@ -38,6 +40,7 @@ mod tasks;
 mod testing;
 mod timeouts;
 
+pub use backup::{DataDirectory, DirectoryError};
 pub use daemon::{run, run_on};
 pub use disk::{Disk, DiskFile};
 pub use error::{NodeError, StorageError};

@@ -8,6 +8,7 @@ use anyhow::{Context, Result, ensure};
 use dsm_admin::backup::{ReadError, Reader, Writer};
 use dsm_client::Client;
 use dsm_client::internal::Backup;
+use dsm_node::DataDirectory;
 use dsm_wire::backup::Item;
 use indicatif::{HumanBytes, ProgressBar};
 use tempfile::NamedTempFile;
@@ -21,10 +22,14 @@ use crate::output;
 #[command(after_help = "\
 Examples:
   dsm backup monday.dsm
+  dsm backup rescued.dsm --data-dir /var/lib/dsm/data    from one stopped node, with no cluster
   dsm restore monday.dsm --dir new-cluster")]
 pub struct Args {
     /// Where to save it. A backup that is there is replaced once the backup is whole
     file: PathBuf,
+    /// Read this data directory of a stopped node, instead of asking the cluster
+    #[arg(long, value_name = "PATH")]
+    data_dir: Option<PathBuf>,
 }
 
 /// How much a backup holds.
@@ -51,39 +56,128 @@ impl std::fmt::Display for Tally {
     }
 }
 
-pub async fn run(global: &Global, Args { file }: Args) -> Result<Exit> {
-    let (config, mut interrupts) = (global.admin_config()?, Interrupts::catch()?);
-    let tally = interrupts.unless(with_client(config, async |client| save(client, &file).await));
-    output::note(format_args!("Saved {} to {file:?}.", tally.await?));
+pub async fn run(global: &Global, Args { file, data_dir }: Args) -> Result<Exit> {
+    match data_dir {
+        Some(data_dir) => from_directory(&data_dir, &file).await?,
+        None => from_cluster(global, &file).await?,
+    }
     Ok(Exit::Done)
 }
 
-async fn save(client: &Client, path: &Path) -> Result<Tally> {
-    ensure!(path.is_file() || !path.exists(), "{path:?} is not a plain file; choose another name");
-    let is_foreign = holds_something_else(path)
-        .with_context(|| format!("cannot tell what {path:?} holds; choose another name"))?;
-    ensure!(!is_foreign, "{path:?} holds something other than a backup; choose another name");
-    let failed = || format!("cannot write {path:?}");
-    let folder = std::path::absolute(path).with_context(failed)?.with_file_name(".");
-    // It has mode 0600, and is removed if it is dropped.
-    let draft = NamedTempFile::with_prefix_in(".dsm-backup-", &folder).with_context(failed)?;
-    let mut buffered = BufWriter::new(draft);
-    let mut writer = Writer::new(&mut buffered).with_context(failed)?;
+async fn from_cluster(global: &Global, file: &Path) -> Result<()> {
+    let (config, mut interrupts) = (global.admin_config()?, Interrupts::catch()?);
+    let stream = async |client: &Client| {
+        let target = Target::check(file)?;
+        let draft = target.draft()?;
+        let mut backup = Backup::start(client).await?;
+        target.save(draft, async || Ok(backup.next().await?)).await
+    };
+    interrupts.unless(with_client(config, stream)).await
+}
 
-    let mut backup = Backup::start(client).await?;
-    let (mut tally, mut progress) = (Tally::default(), ProgressBar::hidden());
-    loop {
-        let item = backup.next().await?;
-        writer.write(&item).with_context(failed)?;
-        tally.count(&item);
-        match item {
-            Item::Head { bytes, .. } => progress = output::progress(bytes),
-            Item::End => break,
-            _ => progress.set_position(tally.bytes),
+async fn from_directory(data_dir: &Path, file: &Path) -> Result<()> {
+    let target = Target::check(file)?;
+    ensure!(!target.is_within(data_dir), "save the backup outside the data directory {data_dir:?}");
+    // This may take long and leaves nothing to clean up, so signals are caught only after it.
+    let directory = DataDirectory::read(data_dir)?;
+    let mut interrupts = Interrupts::catch()?;
+    let mut items = directory.items();
+    let next = async || {
+        // Nothing else here waits, and a signal is noticed only while something does.
+        tokio::task::yield_now().await;
+        items.next().context("the backup has no end")
+    };
+    interrupts.unless(target.save(target.draft()?, next)).await?;
+    say_what_may_be_missing(&directory);
+    Ok(())
+}
+
+fn say_what_may_be_missing(directory: &DataDirectory) {
+    let DataDirectory { name, applied, unconfirmed_entries, .. } = directory;
+    output::note(format_args!(
+        "It has the log of node {name} up to index {applied}. Whatever the cluster logged later is \
+         missing, so of several directories take the one with the highest index."
+    ));
+    if *unconfirmed_entries > 0 {
+        output::note(format_args!(
+            "That includes entries not known to be committed (the last {unconfirmed_entries}). They \
+             may hold acknowledged writes, or writes that never took effect."
+        ));
+    }
+    if directory.has_regions_outside_the_log() {
+        output::note(
+            "Quorum and gossip regions are as this node's own replicas have them, and lack the \
+             writes that reached only other nodes.",
+        );
+    }
+    for region in directory.regions_held_elsewhere() {
+        output::note(format_args!(
+            "This node is no replica of {region}, so that region is empty, or out of date if it once was."
+        ));
+    }
+}
+
+/// Where a backup may be saved.
+struct Target<'a> {
+    path: &'a Path,
+    folder: PathBuf,
+}
+
+impl<'a> Target<'a> {
+    fn check(path: &'a Path) -> Result<Self> {
+        ensure!(
+            path.is_file() || !path.exists(),
+            "{path:?} is not a plain file; choose another name"
+        );
+        let is_foreign = holds_something_else(path)
+            .with_context(|| format!("cannot tell what {path:?} holds; choose another name"))?;
+        ensure!(!is_foreign, "{path:?} holds something other than a backup; choose another name");
+        let absolute = std::path::absolute(path).with_context(|| cannot_write(path))?;
+        Ok(Self { path, folder: absolute.with_file_name(".") })
+    }
+
+    fn is_within(&self, folder: &Path) -> bool {
+        match (self.folder.canonicalize(), folder.canonicalize()) {
+            (Ok(own), Ok(other)) => own.starts_with(other),
+            _ => false,
         }
     }
-    publish(buffered, path, &folder).with_context(failed)?;
-    Ok(tally)
+
+    /// A file of mode 0600, which is removed if it is dropped.
+    fn draft(&self) -> Result<NamedTempFile> {
+        NamedTempFile::with_prefix_in(".dsm-backup-", &self.folder)
+            .with_context(|| cannot_write(self.path))
+    }
+
+    /// Writes items up to [`Item::End`], and then puts the draft in place.
+    async fn save(
+        &self,
+        draft: NamedTempFile,
+        mut next: impl AsyncFnMut() -> Result<Item>,
+    ) -> Result<()> {
+        let failed = || cannot_write(self.path);
+        let mut buffered = BufWriter::new(draft);
+        let mut writer = Writer::new(&mut buffered).with_context(failed)?;
+        let (mut tally, mut progress) = (Tally::default(), ProgressBar::hidden());
+        loop {
+            let item = next().await?;
+            writer.write(&item).with_context(failed)?;
+            tally.count(&item);
+            match item {
+                Item::Head { bytes, .. } => progress = output::progress(bytes),
+                Item::End => break,
+                _ => progress.set_position(tally.bytes),
+            }
+        }
+        publish(buffered, self.path, &self.folder).with_context(failed)?;
+        drop(progress);
+        output::note(format_args!("Saved {tally} to {:?}.", self.path));
+        Ok(())
+    }
+}
+
+fn cannot_write(path: &Path) -> String {
+    format!("cannot write {path:?}")
 }
 
 fn holds_something_else(path: &Path) -> io::Result<bool> {

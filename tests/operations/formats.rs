@@ -14,7 +14,7 @@ use crate::support::{Result, start_with};
 /// For each format, the directory of a one-node cluster. Each region has one value in the checkpoint
 /// and one in the write-ahead log, whose segments have had their unused zeros cut off. The fixture of
 /// a released format must never be edited.
-const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures");
+pub const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures");
 const NODE: Node = Node(1);
 
 async fn open_fixture(format: Format) -> Result<Cluster> {
@@ -30,7 +30,7 @@ async fn open_fixture(format: Format) -> Result<Cluster> {
     Ok(cluster)
 }
 
-async fn assert_holds_the_fixtures_data(cluster: &Cluster) {
+pub async fn assert_holds_the_fixtures_data(cluster: &Cluster) {
     let shell = Shell::on(cluster);
     let run = async |line: String| shell.ok(&format!("{line} --timeout 30s")).await;
     for model in ["linearizable", "release", "entry", "abd", "causal", "pram"] {

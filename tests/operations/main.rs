@@ -25,3 +25,4 @@ mod stalls;
 #[allow(dead_code, unused_imports, reason = "the cluster's own tests use the rest")]
 #[path = "../cluster/support/mod.rs"]
 mod support;
+mod survivors;

@@ -6,12 +6,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use dsm_consistency::log::RegionState;
-use dsm_consistency::{Engine, Memory, RegionInfo, Run, WriteBuffer};
-use dsm_quorum::{CellId, QuorumSystem};
-use dsm_wire::backup::{Item, Region};
+use dsm_consistency::{Engine, RegionInfo};
+use dsm_quorum::CellId;
+use dsm_wire::backup::Item;
 use dsm_wire::{Failure, Outbox};
 
+use crate::backup::items;
 use crate::node::Node;
 
 /// How much is encoded ahead of the network.
@@ -55,6 +55,13 @@ impl Backup {
         if self.outbox.room(MAX_UNSENT).await { Ok(()) } else { Err(Failure::Uncertain) }
     }
 
+    async fn send_each(&self, items: impl Iterator<Item = Item>) -> Result<(), Failure> {
+        for item in items {
+            self.send(item).await?;
+        }
+        Ok(())
+    }
+
     async fn send_all(&self) -> Result<(), Failure> {
         retry(Failure::NoLeader, || self.node.log().read_index().confirm()).await?;
         let snapshot = self.node.storage().machine.lock().state.clone();
@@ -63,9 +70,11 @@ impl Backup {
         let bytes = snapshot.resident_bytes() + outside_the_log;
         self.send(Item::Head { bytes, last_token: snapshot.last_token() }).await?;
         for info in snapshot.catalog() {
-            self.send(Item::Region(self.describe(info))).await?;
+            self.send(self.describe(info)).await?;
             match Engine::of(info.spec.model) {
-                Engine::Log => self.send_log_region(snapshot.region(info.id)?).await?,
+                Engine::Log => {
+                    self.send_each(items::of_log_region(snapshot.region(info.id)?)).await?
+                }
                 Engine::Quorum => self.send_registers(info).await?,
                 Engine::Gossip => self.send_gossip_region(info).await?,
             }
@@ -83,37 +92,9 @@ impl Backup {
         }
     }
 
-    fn describe(&self, RegionInfo { name, spec, .. }: &RegionInfo) -> Region {
+    fn describe(&self, info: &RegionInfo) -> Item {
         let view = self.node.log().leadership().view();
-        let named = spec
-            .registers
-            .as_ref()
-            .filter(|registers| !matches!(registers.system, QuorumSystem::Majority { .. }));
-        let quorums = named.and_then(|registers| {
-            let names = registers.replicas.iter().map(|&id| Some(view.member(id)?.name.clone()));
-            Some((registers.system.clone(), names.collect::<Option<_>>()?))
-        });
-        let cell = spec.registers.as_ref().map(|registers| registers.cell);
-        Region {
-            name: name.clone(),
-            size: spec.size,
-            model: spec.model,
-            cached: spec.cached,
-            cell,
-            quorums,
-        }
-    }
-
-    async fn send_log_region(&self, region: &RegionState) -> Result<(), Failure> {
-        if region.bindings().next().is_none() {
-            return self.send_memory(&region.info, &region.memory).await;
-        }
-        for (lock, range) in region.bindings() {
-            self.send(Item::Binding { lock: lock.clone(), range: range.clone() }).await?;
-            self.send(Item::Data(Run { offset: range.start, data: region.memory.read(range) }))
-                .await?;
-        }
-        Ok(())
+        items::describe(info, |id| Some(view.member(id)?.name.clone()))
     }
 
     async fn send_gossip_region(&self, info: &RegionInfo) -> Result<(), Failure> {
@@ -121,18 +102,7 @@ impl Backup {
         let memory = retry(missing, || self.node.gossip().spread().snapshot(info.id)).await;
         // If the region has been deleted meanwhile, that is the better error.
         self.node.catalog().get(info.id)?;
-        self.send_memory(info, &memory?).await
-    }
-
-    async fn send_memory(&self, info: &RegionInfo, memory: &Memory) -> Result<(), Failure> {
-        for extent in memory.extents() {
-            self.send(Item::Data(Run {
-                offset: extent.start,
-                data: memory.read(extent.start..extent.end.min(info.spec.size)),
-            }))
-            .await?;
-        }
-        Ok(())
+        self.send_each(items::of_memory(info, &memory?)).await
     }
 
     async fn send_registers(&self, info: &RegionInfo) -> Result<(), Failure> {
@@ -148,13 +118,7 @@ impl Backup {
                 }
             };
             let page = retry(Failure::NoQuorum(info.name.clone()), read).await??;
-            let mut joined = WriteBuffer::default();
-            for (cell, tagged) in &page.cells {
-                joined.write(cell.0 * tagged.value.len() as u64, &tagged.value);
-            }
-            for run in joined.into_diff().0 {
-                self.send(Item::Data(run)).await?;
-            }
+            self.send_each(items::of_cells(&page)).await?;
             next = page.next;
         }
         Ok(())
