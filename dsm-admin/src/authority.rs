@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use dsm_wire::{Role, certificates_in, is_valid_under};
+use dsm_wire::{Role, certificates_in, is_issued_under};
 use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa,
     Issuer, KeyPair, KeyUsagePurpose, PKCS_ED25519,
@@ -10,6 +10,9 @@ use rcgen::{
 
 const DAY: Duration = Duration::from_secs(24 * 3600);
 const VALID_DAYS: u32 = 3650;
+/// A certificate is valid from this long ago, since the clock that issues it may be ahead of those that
+/// check it.
+const BACKDATED_DAYS: u32 = 30;
 
 /// A key cannot be read or made, or a certificate cannot be signed.
 #[derive(Debug, thiserror::Error)]
@@ -67,7 +70,7 @@ impl Authority {
     /// they validate a certificate that this authority has just issued.
     pub fn is_among(&self, authorities: &str) -> bool {
         let trial = self.issue(Role::Client, "trial");
-        trial.is_ok_and(|trial| is_valid_under(&certificates_in(&trial.certificate), authorities))
+        trial.is_ok_and(|trial| is_issued_under(&certificates_in(&trial.certificate), authorities))
     }
 
     /// The authority's name is derived from its public key. So the key is all that must be stored,
@@ -88,8 +91,7 @@ fn base_params(common_name: &str) -> CertificateParams {
     let mut params = CertificateParams::default();
     params.distinguished_name = DistinguishedName::new();
     params.distinguished_name.push(DnType::CommonName, common_name);
-    // A machine's clock may be behind, so the certificate is valid from a day ago.
-    params.not_before = now - DAY;
+    params.not_before = now - DAY * BACKDATED_DAYS;
     params.not_after = now + DAY * VALID_DAYS;
     params
 }

@@ -20,8 +20,8 @@ pub use message::{
 pub use transport::{
     Allowance, Backlog, Channel, Closed, ClusterId, Credentials, DialError, EndpointKeys, FULL,
     Fingerprint, Flush, Founders, FrameError, FrameSink, Hello, Inbox, Introduction, KEEP_ALIVE,
-    MAX_FRAME, Outbox, PACE, PendingReply, Role, STREAMS, StreamKind, TlsError, Traffic, Welcome,
-    certificates_in, client_config, dial, distrusted, endpoint, hang_up, is_valid_under,
+    Lapse, MAX_FRAME, Outbox, PACE, PendingReply, Role, STREAMS, StreamKind, TlsError, Traffic,
+    Welcome, certificates_in, client_config, dial, distrusted, endpoint, hang_up, is_issued_under,
     open_stream, server_config,
 };
 pub use version::{FIRST_RELEASE, GROUP, RELEASE, downgrade, negotiated};

@@ -7,6 +7,7 @@ mod certificates;
 mod crashes;
 mod disks;
 mod editors;
+mod expiry;
 mod formats;
 mod growth;
 mod hosts;

@@ -19,7 +19,7 @@ pub async fn ask(cluster: &Cluster, node: Node, request: &str) -> Result<String>
     Ok(answer)
 }
 
-async fn metrics(cluster: &Cluster, node: Node) -> BTreeMap<String, f64> {
+pub async fn metrics(cluster: &Cluster, node: Node) -> BTreeMap<String, f64> {
     let answer = ask(cluster, node, "GET /metrics HTTP/1.1").await.unwrap();
     assert!(answer.ends_with("# EOF\n"), "{answer}");
     let series = answer.lines().filter_map(|line| line.strip_prefix("dsm_")?.rsplit_once(' '));

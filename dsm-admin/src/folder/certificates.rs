@@ -5,7 +5,7 @@ use std::path::Path;
 use std::{fs, io};
 
 use dsm_wire::config::{ClientConfig, TlsFiles};
-use dsm_wire::{Credentials, Role};
+use dsm_wire::{Clock, Credentials, Role};
 
 use super::configs::{client_config, config_file, tls_files};
 use super::files::{read_pem, replace, replace_private, write_config};
@@ -52,6 +52,10 @@ impl Holder {
             Ok(trusted) if trusted == authorities => Ok(()),
             _ => replace(&self.files.ca, authorities),
         }
+    }
+
+    pub(super) fn has_expired(&self) -> bool {
+        Credentials::load(&self.files).is_ok_and(|own| own.expiry() < Clock::Real.wall())
     }
 
     pub(super) fn is_issued_by(&self, authority: &str) -> bool {

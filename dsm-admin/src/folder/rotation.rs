@@ -118,6 +118,9 @@ impl Rotation {
     }
 
     /// Makes a new authority unless there is one, and has everyone trust it beside the old.
+    ///
+    /// A certificate that has expired is renewed too. Otherwise its holder could not be asked whether it
+    /// has the files of this phase, and the next could never begin.
     pub fn trust(&self) -> Result<()> {
         if self.folder.next_authority()?.is_none() {
             let next = Authority::generate()?.own()?;
@@ -129,7 +132,12 @@ impl Rotation {
         if !trusted.contains(&next) {
             trusted = next + &trusted;
         }
-        self.trust_everywhere(&trusted)
+        self.trust_everywhere(&trusted)?;
+        let authority = self.folder.authority()?;
+        for holder in self.holders.iter().filter(|holder| holder.has_expired()) {
+            holder.certify(&authority)?;
+        }
+        Ok(())
     }
 
     /// Gives a certificate from the new authority to everyone who has none.

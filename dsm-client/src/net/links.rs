@@ -10,12 +10,12 @@ use std::time::Duration;
 
 use dsm_consistency::{Name, NodeId};
 use dsm_wire::{
-    Channel, ClusterId, Credentials, DialError, EndpointKeys, FrameError, Hello, Host, Inbox,
-    Member, Push, Response, Standing, StreamKind, Traffic, View, watch,
+    Channel, ClusterId, DialError, EndpointKeys, FrameError, Hello, Host, Inbox, Member, Push,
+    Response, Standing, StreamKind, Traffic, View, watch,
 };
-use parking_lot::Mutex;
 use quinn::{Connection, Endpoint};
 
+use super::certificates::Certificates;
 use super::{Deadline, StreamClass};
 use crate::config::Affinity;
 use crate::runtime::Runtime;
@@ -91,7 +91,7 @@ pub(crate) struct Links {
     pub(crate) traffic: Arc<Traffic>,
     pub(crate) nodes: watch::Sender<Nodes>,
     endpoint: Endpoint,
-    tls: Mutex<(Credentials, quinn::ClientConfig)>,
+    certificates: Arc<Certificates>,
     /// Fixed by the first member that answers.
     cluster: OnceLock<ClusterId>,
 }
@@ -109,10 +109,7 @@ impl Links {
             endpoint: endpoint.map_err(|error| {
                 Error::config(format!("cannot open a socket: {error}; check `bind`"))
             })?,
-            tls: Mutex::new((
-                config.credentials.clone(),
-                dsm_wire::client_config(&host, &config.credentials).map_err(Error::config)?,
-            )),
+            certificates: Certificates::start(config, host.clone(), &runtime).await?,
             affinity: config.affinity.clone(),
             traffic: Arc::default(),
             nodes: watch::Sender::default(),
@@ -120,7 +117,6 @@ impl Links {
             host,
             runtime,
         });
-        links.reload_certificates();
         for (name, address) in &config.nodes {
             links.add(name, address.as_str());
         }
@@ -229,7 +225,7 @@ impl Links {
             loop {
                 let Err(problem) = links.serve(&name, &address).await;
                 if matches!(problem, DialError::Certificate(_)) {
-                    links.reload_certificates();
+                    links.certificates.handle_refusal();
                 }
                 tracing::debug!(node = %name, %problem, "no link");
                 links.edit(&name, |node| {
@@ -239,16 +235,6 @@ impl Links {
                 tokio::time::sleep(REDIAL_DELAY).await;
             }
         });
-    }
-
-    /// The certificates may have been rotated since they were read.
-    fn reload_certificates(&self) {
-        let mut tls = self.tls.lock();
-        if let Ok(Some(credentials)) = tls.0.reload()
-            && let Ok(config) = dsm_wire::client_config(&self.host, &credentials)
-        {
-            *tls = (credentials, config);
-        }
     }
 
     fn edit(&self, name: &Name, edit: impl FnOnce(&mut Node)) {
@@ -268,7 +254,7 @@ impl Links {
             node: known.map(|member| member.id),
             from: None,
         };
-        let tls = self.tls.lock().1.clone();
+        let tls = self.certificates.tls();
         let attempt = async |address: String| {
             let (connection, welcome) =
                 dsm_wire::dial(&self.host, &self.endpoint, &tls, &address, &hello).await?;

@@ -1,6 +1,7 @@
 //! The client's connections: a link to every node, which all the engines share.
 
 pub(crate) mod broadcast;
+mod certificates;
 mod links;
 
 use std::time::Duration;

@@ -51,6 +51,12 @@ impl Dialer {
         self.credentials.borrow().fingerprint()
     }
 
+    /// What the certificate files hold, if they have changed; see [`Credentials::reload`].
+    pub(crate) async fn reload_credentials(&self) -> Result<Option<Credentials>, TlsError> {
+        let current = self.credentials.borrow().clone();
+        current.reload(&self.host).await
+    }
+
     /// Uses new certificates for every later connection, in either direction.
     pub(crate) fn set_credentials(&self, new: Credentials) -> Result<(), TlsError> {
         let server = dsm_wire::server_config(&self.host, &new)?;

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric, text};
@@ -42,6 +43,7 @@ impl Collector for Report {
         let Some(node) = listener.node() else { return Ok(()) };
         page.add_work(node)?;
         page.add_raft(node)?;
+        page.add_certificates(node)?;
         page.add_memory(node)
     }
 }
@@ -117,6 +119,19 @@ impl Page<'_> {
         let lags: BTreeMap<&str, ConstGauge<u64>> = lags.collect();
         let help = "On the leader, the entries that a member lacks.";
         self.each(("replication_lag_entries", "peer"), help, lags.into_iter())
+    }
+
+    fn add_certificates(&mut self, node: &Node) -> fmt::Result {
+        let own = node.dialer().credentials().borrow().clone();
+        let expiries = [("node", Some(own.expiry())), ("authority", own.authority_expiry())];
+        let gauge =
+            |(which, at): (_, Option<Duration>)| Some((which, ConstGauge::new(at?.as_secs())));
+        let name = ("certificate_expiry_timestamp_seconds", "certificate");
+        self.each(
+            name,
+            "When a certificate in use expires.",
+            expiries.into_iter().filter_map(gauge),
+        )
     }
 
     fn add_memory(&mut self, node: &Node) -> fmt::Result {

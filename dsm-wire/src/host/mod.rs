@@ -61,6 +61,19 @@ impl Host {
         }
     }
 
+    /// Runs a job that may block, such as reading a file, off the caller's thread.
+    ///
+    /// Under a manual clock it runs in place, because another thread would not replay.
+    pub(crate) async fn offload<T: Send + 'static>(
+        &self,
+        job: impl FnOnce() -> T + Send + 'static,
+    ) -> io::Result<T> {
+        match self.clock {
+            Clock::Real => Ok(tokio::task::spawn_blocking(job).await?),
+            Clock::Manual(_) => Ok(job()),
+        }
+    }
+
     /// Fills an array with random bytes.
     pub fn random_bytes<const N: usize>(&self) -> [u8; N] {
         std::array::from_fn(|_| self.entropy.draw() as u8)

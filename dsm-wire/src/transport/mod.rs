@@ -6,6 +6,7 @@ mod handshake;
 mod outbox;
 mod quic;
 mod tls;
+mod validity;
 
 pub use channel::{Channel, Closed, PendingReply, Traffic};
 pub use frame::{Allowance, FrameError, Inbox, MAX_FRAME};
@@ -16,5 +17,6 @@ pub use handshake::{
 pub use outbox::{Backlog, Flush, FrameSink, Outbox, PACE};
 pub use quic::{EndpointKeys, KEEP_ALIVE, STREAMS, client_config, endpoint, server_config};
 pub use tls::{
-    Credentials, Fingerprint, Role, TlsError, certificates_in, distrusted, is_valid_under,
+    Credentials, Fingerprint, Role, TlsError, certificates_in, distrusted, is_issued_under,
 };
+pub use validity::Lapse;

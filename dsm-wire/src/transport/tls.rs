@@ -7,6 +7,7 @@
 use std::fmt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use dsm_consistency::Format;
 use rustls::pki_types::pem::PemObject;
@@ -16,10 +17,13 @@ use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use serde::{Deserialize, Serialize};
 
+use super::validity::{self, Lapse, Validity, date};
 use crate::config::TlsFiles;
 use crate::version::protocols;
-use crate::{read_pem_text, watch};
+use crate::{Host, read_pem_text, watch};
 
+/// How long before a certificate expires the warnings begin.
+const EXPIRY_NOTICE: Duration = Duration::from_secs(30 * 24 * 3600);
 const DAMAGED_PEM: &str =
     "it is cut short or damaged: PEM is a BEGIN line, lines of base64, and an END line";
 
@@ -76,6 +80,14 @@ pub enum TlsError {
         /// What is wrong with it.
         reason: String,
     },
+    /// A certificate is not valid at this time.
+    #[error("the certificate {path:?} {lapse}")]
+    Lapsed {
+        /// Its file.
+        path: PathBuf,
+        /// When it is valid.
+        lapse: Lapse,
+    },
     /// The TLS library refused the set-up.
     #[error("cannot set up TLS: {0}")]
     Setup(String),
@@ -97,6 +109,9 @@ pub struct Credentials {
     roots: Arc<RootCertStore>,
     identity: Arc<CertifiedKey>,
     role: Role,
+    validity: Validity,
+    /// When the certificate of the authority that issued this one ends, if that is among `roots`.
+    authority_expiry: Option<Duration>,
     files: TlsFiles,
     fingerprint: Fingerprint,
 }
@@ -137,10 +152,10 @@ fn peer_chain(connection: &quinn::Connection) -> Option<Vec<CertificateDer<'stat
 }
 
 /// Every role's certificate is good for dialing, so this serves at either end of a connection.
-fn is_accepted(chain: &[CertificateDer<'_>], roots: Arc<RootCertStore>) -> bool {
+fn is_accepted(chain: &[CertificateDer<'_>], roots: Arc<RootCertStore>, time: UnixTime) -> bool {
     let verifier = WebPkiClientVerifier::builder_with_provider(roots, provider()).build();
     (verifier.ok().zip(chain.split_first())).is_some_and(|(verifier, (first, rest))| {
-        verifier.verify_client_cert(first, rest, UnixTime::now()).is_ok()
+        verifier.verify_client_cert(first, rest, time).is_ok()
     })
 }
 
@@ -149,11 +164,19 @@ pub fn certificates_in(pem: &str) -> Vec<CertificateDer<'static>> {
     CertificateDer::pem_slice_iter(pem.as_bytes()).flatten().collect()
 }
 
-/// Whether a certificate chain is valid under one of the authorities, which are given as PEM text.
-pub fn is_valid_under(chain: &[CertificateDer<'_>], authorities: &str) -> bool {
+/// Whether one of the authorities, which are given as PEM text, has issued a certificate chain. The
+/// chain may have expired.
+pub fn is_issued_under(chain: &[CertificateDer<'_>], authorities: &str) -> bool {
+    has_issuer_among(chain, certificates_in(authorities))
+}
+
+fn has_issuer_among<'a>(
+    chain: &[CertificateDer<'_>],
+    authorities: impl IntoIterator<Item = CertificateDer<'a>>,
+) -> bool {
     let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(certificates_in(authorities));
-    is_accepted(chain, roots.into())
+    roots.add_parsable_certificates(authorities);
+    is_accepted(chain, roots.into(), Validity::of(chain).start())
 }
 
 fn read_pem<T: PemObject>(path: &Path, kind: &'static str) -> Result<Vec<T>, TlsError> {
@@ -198,9 +221,10 @@ impl Credentials {
 
     fn read(files: &TlsFiles, fingerprint: Fingerprint) -> Result<Self, TlsError> {
         let mut roots = RootCertStore::empty();
-        for authority in read_pem(&files.ca, "the CA certificate")? {
+        let authorities: Vec<CertificateDer<'static>> = read_pem(&files.ca, "the CA certificate")?;
+        for authority in &authorities {
             roots
-                .add(authority)
+                .add(authority.clone())
                 .map_err(|error| TlsError::file(&files.ca, "the CA certificate", error))?;
         }
         let chain: Vec<CertificateDer<'static>> = read_pem(&files.certificate, "a certificate")?;
@@ -214,7 +238,10 @@ impl Credentials {
         let identity = (keys.into_iter())
             .fold(first, |paired, key| paired.or_else(|_| pair(key)))
             .map_err(|error| TlsError::file(&files.key, "the certificate's private key", error))?;
+        let issuers = authorities.into_iter().filter(|it| has_issuer_among(&chain, [it.clone()]));
         Ok(Self {
+            validity: Validity::of(&chain),
+            authority_expiry: issuers.map(|issuer| Validity::of(&[issuer]).until).max(),
             roots: Arc::new(roots),
             identity: Arc::new(identity),
             role,
@@ -223,11 +250,61 @@ impl Credentials {
         })
     }
 
-    /// Reads the files again; `None` if they have not changed.
-    pub fn reload(&self) -> Result<Option<Self>, TlsError> {
-        (Fingerprint::of(&self.files)? != self.fingerprint)
-            .then(|| Self::load(&self.files))
-            .transpose()
+    /// Reads the files again, off the caller's thread; `None` if they have not changed.
+    ///
+    /// A certificate that is valid is never given up for one that is not, such as one from a machine
+    /// whose clock is ahead. That is an error for as long as it lasts.
+    pub async fn reload(&self, host: &Host) -> Result<Option<Self>, TlsError> {
+        let (files, fingerprint) = (self.files.clone(), self.fingerprint);
+        let read = move || {
+            (Fingerprint::of(&files)? != fingerprint).then(|| Self::load(&files)).transpose()
+        };
+        let new = host.offload(read).await.map_err(TlsError::setup)??;
+        if let Some(new) = &new
+            && self.check_dates().is_ok()
+        {
+            new.check_dates()?;
+        }
+        Ok(new)
+    }
+
+    fn check_dates(&self) -> Result<(), TlsError> {
+        match self.validity.lapse_at(validity::now()) {
+            Some(lapse) => Err(TlsError::Lapsed { path: self.files.certificate.clone(), lapse }),
+            None => Ok(()),
+        }
+    }
+
+    /// When the certificate expires, as a time since 1970.
+    pub fn expiry(&self) -> Duration {
+        self.validity.until
+    }
+
+    /// The same for its authority's certificate; `None` if that is not among the trusted ones.
+    pub fn authority_expiry(&self) -> Option<Duration> {
+        self.authority_expiry
+    }
+
+    /// What an operator should know and do, if the certificate is not valid, or if it or its
+    /// authority's has less than 30 days left. The text is the same from one day to the next.
+    pub fn expiry_warning(&self) -> Option<String> {
+        if let Err(lapsed) = self.check_dates() {
+            return Some(lapsed.to_string());
+        }
+        let now = validity::now();
+        let is_near = |expiry: &Duration| *expiry <= now + EXPIRY_NOTICE;
+        let authority = self.authority_expiry.filter(is_near);
+        let (path, expiry) = match authority {
+            _ if is_near(&self.expiry()) => (&self.files.certificate, self.expiry()),
+            Some(expiry) => (&self.files.ca, expiry),
+            None => return None,
+        };
+        let verb = if expiry < now { "expired" } else { "expires" };
+        let option = if authority.is_some() { " --ca" } else { "" };
+        Some(format!(
+            "the certificate {path:?} {verb} at {}; replace it with `dsm certs rotate{option}`",
+            date(expiry)
+        ))
     }
 
     /// Stands for the files as they were read.
@@ -236,12 +313,16 @@ impl Credentials {
     }
 
     fn trusts(&self, connection: &quinn::Connection) -> bool {
-        is_accepted(&peer_chain(connection).unwrap_or_default(), self.roots.clone())
+        is_accepted(
+            &peer_chain(connection).unwrap_or_default(),
+            self.roots.clone(),
+            UnixTime::now(),
+        )
     }
 
-    /// Whether the certificate is valid under an authority, which is given as PEM text.
+    /// Whether an authority, which is given as PEM text, has issued the certificate.
     pub fn is_issued_by(&self, authority: &str) -> bool {
-        is_valid_under(&self.identity.cert, authority)
+        is_issued_under(&self.identity.cert, authority)
     }
 
     /// The role in the certificate.

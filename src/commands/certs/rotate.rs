@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use dsm_admin::{Folder, Lifetime, Processes, Rotation};
+use dsm_client::Error::{Denied, Unavailable};
 use dsm_client::{Client, internal};
 use dsm_consistency::Name;
 
@@ -144,29 +145,32 @@ impl Rotator<'_> {
             && (scope == Scope::Local || self.node_elsewhere()?.is_none());
         let config =
             self.global.admin_config()?.timeout(if may_be_down { GLANCE } else { timeout });
-        let wait = with_client(config, async |client| {
+        let wait = async |client: &Client| {
             while let Some(name) = self.laggard(client, scope).await? {
                 ensure!(
                     began.elapsed() < timeout,
                     "node {name} is not known to use its new files; it must be running, and if that is \
-                     elsewhere, its bundle must be in nodes/ or named with --bundle, and copied there"
+                     elsewhere, its bundle must be in nodes/ or named with --bundle, and copied there; \
+                     its log says if it has refused them"
                 );
                 tokio::time::sleep(POLL).await;
             }
             Ok(())
-        });
-        match wait.await {
-            // Nodes read their files when they start.
-            Err(error)
-                if may_be_down
-                    && matches!(
-                        error.downcast_ref(),
-                        Some(dsm_client::Error::Unavailable { .. })
-                    ) =>
-            {
-                Ok(())
+        };
+        loop {
+            let Err(error) = with_client(config.clone(), wait).await else { return Ok(()) };
+            match error.downcast_ref() {
+                // Nodes read their files when they start.
+                Some(Unavailable { .. }) if may_be_down => return Ok(()),
+                // No node of this folder runs, and the others have yet to be given their bundles.
+                Some(Denied { .. }) if may_be_down && scope == Scope::Local => {
+                    output::note(format_args!("the nodes could not be asked: {error}"));
+                    return Ok(());
+                }
+                // Nobody can connect to a node whose certificate has expired until it has the new one.
+                Some(Denied { .. }) if began.elapsed() < timeout => tokio::time::sleep(POLL).await,
+                _ => return Err(error.context(unfinished())),
             }
-            waited => waited.with_context(unfinished),
         }
     }
 
