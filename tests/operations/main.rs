@@ -16,6 +16,7 @@ mod load;
 mod machine;
 mod members;
 mod monitoring;
+mod names;
 mod operator;
 mod overload;
 #[allow(dead_code, reason = "the command's own tests use the rest")]

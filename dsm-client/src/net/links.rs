@@ -2,13 +2,17 @@
 //!
 //! Every node pushes its view of the cluster whenever that changes. So the client hears of a new
 //! leader, a new member or a new address from whichever node it can reach, without polling.
+//!
+//! A node that has no link and is not a member is forgotten, even if the config file lists it. While
+//! no node at all is in reach, the file is the best that the client knows, and all of it is dialed.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use dsm_consistency::{Name, NodeId};
+use dsm_wire::config::Address;
 use dsm_wire::{
     Channel, ClusterId, DialError, EndpointKeys, FrameError, Hello, Host, Inbox, Member, Push,
     Response, Standing, StreamKind, Traffic, View, watch,
@@ -60,13 +64,25 @@ impl Nodes {
         self.0.iter().filter_map(|(name, node)| Some((name, node.link.as_ref()?, &node.view)))
     }
 
-    /// The members, according to the best informed node that is in reach.
-    pub(crate) fn members(&self) -> &[Member] {
+    /// The node with the latest view, among those in reach if there are any.
+    fn best_informed(&self) -> Option<&Node> {
         let rank = |node: &&Node| {
             let leads = node.link.as_ref().is_some_and(|link| node.view.leader == Some(link.id));
             (node.link.is_some(), node.view.term, node.view.since, leads)
         };
-        self.0.values().max_by_key(rank).map_or(&[], |node| &node.view.members)
+        self.0.values().max_by_key(rank)
+    }
+
+    /// The members, according to the best informed node that is in reach.
+    pub(crate) fn members(&self) -> &[Member] {
+        self.best_informed().map_or(&[], |node| &node.view.members)
+    }
+
+    /// Whether a node that is in reach, and up to date with a leader, has no member of this name.
+    fn rules_out(&self, name: &Name) -> bool {
+        self.best_informed().is_some_and(|Node { link, view, .. }| {
+            link.is_some() && view.leader.is_some() && Member::named(&view.members, name).is_none()
+        })
     }
 
     /// Says which nodes are out of reach, and why.
@@ -90,6 +106,8 @@ pub(crate) struct Links {
     pub(crate) affinity: Affinity,
     pub(crate) traffic: Arc<Traffic>,
     pub(crate) nodes: watch::Sender<Nodes>,
+    /// The nodes of the config file.
+    listed: BTreeMap<Name, Address>,
     endpoint: Endpoint,
     certificates: Arc<Certificates>,
     /// Fixed by the first member that answers.
@@ -110,6 +128,7 @@ impl Links {
                 Error::config(format!("cannot open a socket: {error}; check `bind`"))
             })?,
             certificates: Certificates::start(config, host.clone(), &runtime).await?,
+            listed: config.nodes.clone(),
             affinity: config.affinity.clone(),
             traffic: Arc::default(),
             nodes: watch::Sender::default(),
@@ -117,9 +136,7 @@ impl Links {
             host,
             runtime,
         });
-        for (name, address) in &config.nodes {
-            links.add(name, address.as_str());
-        }
+        links.add_listed();
         Ok(links)
     }
 
@@ -154,9 +171,11 @@ impl Links {
             );
             return Err(Error::unanswered(false, cause));
         }
+        let names: BTreeSet<&str> =
+            nodes.0.keys().chain(self.listed.keys()).map(Name::as_str).collect();
         match self.affinity.node() {
-            Some(wanted) if !nodes.0.keys().any(|name| name.as_str() == wanted) => {
-                let names: Vec<&str> = nodes.0.keys().map(Name::as_str).collect();
+            Some(wanted) if !names.contains(wanted) => {
+                let names = Vec::from_iter(names);
                 Err(Error::invalid(format!(
                     "there is no node {wanted:?}; choose one of {}",
                     names.join(", ")
@@ -213,28 +232,40 @@ impl Links {
         Deadline::after(Duration::from_millis(2)).within(self.endpoint.wait_idle()).await;
     }
 
+    fn add_listed(self: &Arc<Self>) {
+        for (name, address) in &self.listed {
+            self.add(name, address.as_str());
+        }
+    }
+
+    /// Starts dialing a node, unless that is under way. The config file's address comes first.
     fn add(self: &Arc<Self>, name: &Name, address: &str) {
         if self.nodes.borrow().0.contains_key(name) {
             return;
         }
-        self.edit(name, |node| node.address = address.to_owned());
-        let links = self.clone();
-        let name = name.clone();
-        let address = address.to_owned();
-        self.runtime.background(async move {
-            loop {
-                let Err(problem) = links.serve(&name, &address).await;
-                if matches!(problem, DialError::Certificate(_)) {
-                    links.certificates.handle_refusal();
-                }
-                tracing::debug!(node = %name, %problem, "no link");
-                links.edit(&name, |node| {
-                    node.link = None;
-                    node.problem = Some(problem);
-                });
-                tokio::time::sleep(REDIAL_DELAY).await;
+        let address = self.listed.get(name).map_or(address, Address::as_str).to_owned();
+        self.edit(name, |node| node.address = address.clone());
+        self.runtime.background(self.clone().keep_linked(name.clone(), address));
+    }
+
+    /// Dials a node again and again, until it is known not to be a member.
+    async fn keep_linked(self: Arc<Self>, name: Name, address: String) {
+        while !self.nodes.borrow().rules_out(&name) {
+            let Err(problem) = self.serve(&name, &address).await;
+            if matches!(problem, DialError::Certificate(_)) {
+                self.certificates.handle_refusal();
             }
-        });
+            tracing::debug!(node = %name, %problem, "no link");
+            self.edit(&name, |node| {
+                node.link = None;
+                node.problem = Some(problem);
+            });
+            if self.nodes.borrow().linked().next().is_none() {
+                self.add_listed();
+            }
+            tokio::time::sleep(REDIAL_DELAY).await;
+        }
+        self.nodes.send_modify(|nodes| drop(nodes.0.remove(&name)));
     }
 
     fn edit(&self, name: &Name, edit: impl FnOnce(&mut Node)) {

@@ -4,6 +4,7 @@
 //! is in the node.
 
 mod clock;
+mod resolver;
 mod socket;
 pub mod watch;
 
@@ -19,6 +20,7 @@ use quinn::AsyncUdpSocket;
 use rand::Rng;
 use rand::rand_core::UnwrapErr;
 use rand::rngs::SysRng;
+use resolver::Resolver;
 use socket::Socket;
 
 /// Carries datagrams.
@@ -55,8 +57,8 @@ impl Host {
     pub fn real() -> Self {
         Self {
             clock: Clock::Real,
-            network: Arc::new(Real),
-            entropy: Arc::new(Real),
+            network: Arc::new(RealNetwork(Resolver::system())),
+            entropy: Arc::new(RealEntropy),
             speaks: Format::LATEST,
         }
     }
@@ -81,19 +83,22 @@ impl Host {
 }
 
 #[derive(Debug)]
-struct Real;
+struct RealNetwork(Resolver);
 
-impl Network for Real {
+impl Network for RealNetwork {
     fn bind(&self, address: SocketAddr) -> BoxFuture<'_, io::Result<Arc<dyn AsyncUdpSocket>>> {
         Box::pin(async move { Ok(Arc::new(Socket::bind(address)?) as Arc<dyn AsyncUdpSocket>) })
     }
 
     fn resolve<'a>(&'a self, address: &'a str) -> BoxFuture<'a, io::Result<Vec<SocketAddr>>> {
-        Box::pin(async move { Ok(tokio::net::lookup_host(address).await?.collect()) })
+        Box::pin(self.0.resolve(address))
     }
 }
 
-impl Entropy for Real {
+#[derive(Debug)]
+struct RealEntropy;
+
+impl Entropy for RealEntropy {
     /// It asks the system each time. A generator in memory would repeat itself in forked children,
     /// and two of them would take the same id.
     fn draw(&self) -> u64 {

@@ -180,7 +180,7 @@ impl From<ConnectionError> for DialError {
 /// Connects to a `host:port`, trying all of its addresses at once, and exchanges greetings. The caller decides
 /// what to make of the welcome; see [`Hello::check`].
 ///
-/// Names are looked up afresh on every call.
+/// Every call asks the host for the addresses, so a node can move.
 pub async fn dial(
     host: &Host,
     endpoint: &Endpoint,
