@@ -87,7 +87,7 @@ impl<Access: Send + 'static, Answer: Send + 'static> Combiner<Access, Answer> {
         // Once an access is in a batch, another caller's task may send it, so a client that closes
         // leaves its outcome unknown. Only before that can it be refused for certain.
         if runtime.is_stopped() {
-            return Err(Error::closed());
+            return Err(runtime.explain(Error::closed()));
         }
         let (caller, mut answer) = oneshot::channel();
         if let Some(duty) = self.join(access, approx_bytes, deadline, caller) {
@@ -99,7 +99,7 @@ impl<Access: Send + 'static, Answer: Send + 'static> Combiner<Access, Answer> {
                 .poll_unpin(context)
                 .map(|answer| answer.unwrap_or_else(|_| Err(Error::interrupted())))
         });
-        answer.await
+        answer.await.map_err(|error| runtime.explain(error))
     }
 
     /// Adds an access to the newest batch. If that takes a new batch, the caller must have it sent.

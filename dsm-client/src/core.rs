@@ -22,6 +22,8 @@ use crate::{Config, Error, Result};
 
 /// How long closing a client waits for the cluster to end its session.
 const SESSION_CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
+const REPLACED: &str = "the client has closed, because its nodes answer as another cluster, as they do \
+                        after a restore; connect again";
 
 /// What all the handles of one client share. It is wiring only: each part owns its own state.
 #[derive(Debug)]
@@ -57,7 +59,22 @@ impl Core {
         links.first_contact(Deadline::after(timeout)).await?;
         let catalog = Catalog::start(links.clone(), engines.log.clone(), regions.clone(), timeout);
         let pipelines = Arc::default();
-        Ok(Arc::new(Self { links, cache, regions, engines, catalog, label, timeout, pipelines }))
+        let core =
+            Arc::new(Self { links, cache, regions, engines, catalog, label, timeout, pipelines });
+        core.links.runtime.background(core.clone().close_if_replaced());
+        Ok(core)
+    }
+
+    /// Closes the client once its nodes answer as another cluster. It cannot move to that one, where
+    /// its region ids, sessions and locks mean nothing, or something else.
+    async fn close_if_replaced(self: Arc<Self>) {
+        self.links.until(|nodes| nodes.are_replaced().then_some(())).await;
+        tracing::warn!("{REPLACED}");
+        // There is no node to tell, but the guards must learn that their locks are lost.
+        let _no_new_session = self.engines.log.close_session(Deadline::after(Duration::ZERO)).await;
+        self.links.close().await;
+        self.cache.clear_all();
+        self.links.runtime.abort(REPLACED);
     }
 
     /// Lets pipelined writes land, ends the session, which frees its locks, and stops all of the

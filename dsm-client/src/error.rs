@@ -51,7 +51,8 @@ errors! {
     Config,
     /// The cluster refused this client's certificate, or its role.
     Denied,
-    /// The client has been closed, or this process is a fork of the one that connected it.
+    /// The client has been closed, another cluster has taken the place of its own, or this process is a
+    /// fork of the one that connected it. Connect again.
     Closed,
 }
 

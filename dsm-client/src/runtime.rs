@@ -7,9 +7,10 @@
 //! thread for each: they share a few, and each of those serves several clients every time it wakes.
 
 use std::collections::VecDeque;
-use std::pin::Pin;
-use std::sync::{Arc, Weak};
-use std::task::{Context, Poll};
+use std::future::poll_fn;
+use std::pin::{Pin, pin};
+use std::sync::{Arc, OnceLock, Weak};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -71,12 +72,30 @@ impl Thread {
     }
 }
 
+/// Why a client has stopped by itself, once it has.
+#[derive(Clone, Debug, Default)]
+struct AbortCause(Arc<OnceLock<&'static str>>);
+
+impl AbortCause {
+    /// Puts the cause in an error that would otherwise have the program try again.
+    fn explain(&self, error: Error) -> Error {
+        match (self.0.get(), error) {
+            (Some(&cause), Error::Unavailable { .. } | Error::Closed { .. }) => {
+                Error::Closed { message: cause.into() }
+            }
+            (Some(cause), Error::OutcomeUnknown { .. }) => Error::unanswered(true, cause),
+            (_, error) => error,
+        }
+    }
+}
+
 /// One client's tasks.
 #[derive(Clone, Debug)]
 pub(crate) struct Runtime {
     handle: Handle,
     pub(crate) origin: Origin,
     stopped: CancellationToken,
+    abort_cause: AbortCause,
     thread: Option<Arc<Thread>>,
 }
 
@@ -87,6 +106,7 @@ impl Runtime {
             handle,
             origin: thread.origin,
             stopped: CancellationToken::new(),
+            abort_cause: AbortCause::default(),
             thread: Some(thread),
         }
     }
@@ -97,6 +117,7 @@ impl Runtime {
             handle: Handle::current(),
             origin: Origin::here(),
             stopped: CancellationToken::new(),
+            abort_cause: AbortCause::default(),
             thread: None,
         }
     }
@@ -104,6 +125,34 @@ impl Runtime {
     /// Ends all of its tasks.
     pub(crate) fn stop(&self) {
         self.stopped.cancel();
+    }
+
+    /// Ends all of its tasks, and has its calls fail with `cause` from then on.
+    pub(crate) fn abort(&self, cause: &'static str) {
+        self.abort_cause.0.get_or_init(|| cause);
+        self.stop();
+    }
+
+    /// The error to give the program in place of this one.
+    pub(crate) fn explain(&self, error: Error) -> Error {
+        self.abort_cause.explain(error)
+    }
+
+    /// Waits for the cluster until the deadline, or until [`Runtime::abort`].
+    ///
+    /// A task that is stopped has an unknown outcome, but one that times out knows whether it has sent
+    /// anything. Stopping polls each task a last time, and this ends its wait in that poll.
+    pub(crate) async fn within<T>(
+        &self,
+        deadline: Deadline,
+        future: impl Future<Output = T>,
+    ) -> Option<T> {
+        let mut wait = pin!(tokio::time::timeout_at(deadline.at, future));
+        let poll = |context: &mut Context<'_>| match wait.as_mut().poll(context) {
+            Poll::Pending if self.abort_cause.0.get().is_some() => Poll::Ready(None),
+            polled => polled.map(Result::ok),
+        };
+        poll_fn(poll).await
     }
 
     pub(crate) fn is_stopped(&self) -> bool {
@@ -134,7 +183,7 @@ impl Runtime {
         let spawn = || self.handle.spawn(call.with_cancellation_token_owned(self.stopped.clone()));
         let can_run = !self.origin.is_inherited() && !self.is_stopped();
         let task = if can_run { Some(spawn()) } else { None };
-        Call { task, origin: self.origin, abandon: true }
+        Call { task, origin: self.origin, abort_cause: self.abort_cause.clone(), abandon: true }
     }
 
     /// Runs a call to its end, even if the returned future is dropped.
@@ -153,6 +202,7 @@ pub(crate) struct Call<T> {
     /// Absent if the client could run no task.
     task: Option<JoinHandle<Option<Result<T>>>>,
     origin: Origin,
+    abort_cause: AbortCause,
     /// Whether dropping this aborts the task.
     abandon: bool,
 }
@@ -163,15 +213,15 @@ impl<T> Future for Call<T> {
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Result<T>> {
         self.origin.check()?;
         let Some(task) = &mut self.task else {
-            return Poll::Ready(Err(Error::closed()));
+            return Poll::Ready(Err(self.abort_cause.explain(Error::closed())));
         };
-        Pin::new(task).poll(context).map(|ended| {
-            match ended.map_err(|error| error.try_into_panic()) {
-                Ok(Some(result)) => result,
-                Err(Ok(panic)) => std::panic::resume_unwind(panic),
-                Ok(None) | Err(Err(_)) => Err(Error::interrupted()),
-            }
-        })
+        let ended = ready!(Pin::new(task).poll(context));
+        let result = match ended.map_err(|error| error.try_into_panic()) {
+            Ok(Some(result)) => result,
+            Err(Ok(panic)) => std::panic::resume_unwind(panic),
+            Ok(None) | Err(Err(_)) => Err(Error::interrupted()),
+        };
+        Poll::Ready(result.map_err(|error| self.abort_cause.explain(error)))
     }
 }
 

@@ -19,6 +19,7 @@ mod monitoring;
 mod names;
 mod operator;
 mod overload;
+mod restored;
 #[allow(dead_code, reason = "the command's own tests use the rest")]
 #[path = "../command/shell.rs"]
 mod shell;

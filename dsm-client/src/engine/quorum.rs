@@ -212,7 +212,7 @@ impl<'a> Access<'a> {
             Ok(operation)
         };
         let all = try_join_all(operations.into_iter().map(run));
-        deadline.within(all).await.ok_or(AccessFailure::NoQuorum)?
+        self.engine.links.runtime.within(deadline, all).await.ok_or(AccessFailure::NoQuorum)?
     }
 
     /// Runs a round, and runs it again among the new replicas if the region moves meanwhile.

@@ -85,6 +85,19 @@ impl Nodes {
         })
     }
 
+    /// Whether another cluster has taken this one's place, as after a restore.
+    ///
+    /// One address can pass to a stranger while the cluster lives on. But with no member in reach, and
+    /// strangers at the addresses of most voters, the cluster could not elect a leader there again.
+    pub(crate) fn are_replaced(&self) -> bool {
+        let voters = || self.members().iter().filter(|member| member.voter);
+        let is_taken = |voter: &&Member| {
+            let problem = self.0.get(&voter.name).and_then(|node| node.problem.as_ref());
+            matches!(problem, Some(DialError::OtherCluster(_)))
+        };
+        self.linked().next().is_none() && 2 * voters().filter(is_taken).count() > voters().count()
+    }
+
     /// Says which nodes are out of reach, and why.
     pub(crate) fn describe(&self) -> String {
         let describe = |(name, node): (&Name, &Node)| {

@@ -124,7 +124,7 @@ impl Attachment {
             }
             Err(self.mark_lost())
         };
-        match deadline.within(attach).await {
+        match self.links.runtime.within(deadline, attach).await {
             Some(attached) => attached,
             None if could_serve_new_process => Err(self.mark_lost()),
             // Opening the region again would not help, so the attachment stays usable.

@@ -154,8 +154,9 @@ impl Router {
         let connection = async {
             Some(routes.wait_for(Option::is_some).await.ok()?.as_ref()?.connection.clone())
         };
-        deadline
-            .within(connection)
+        self.links
+            .runtime
+            .within(deadline, connection)
             .await
             .flatten()
             .ok_or_else(|| self.timed_out(false, None, deadline))
@@ -167,7 +168,8 @@ impl Router {
         deadline: Deadline,
         future: impl Future<Output = T>,
     ) -> Result<T> {
-        deadline.within(future).await.ok_or_else(|| self.timed_out(false, None, deadline))
+        let ended = self.links.runtime.within(deadline, future).await;
+        ended.ok_or_else(|| self.timed_out(false, None, deadline))
     }
 
     /// Waits until there is a route whose stream has room for a request.
@@ -280,7 +282,7 @@ impl Router {
                 }
             }
         };
-        match deadline.within(attempts).await {
+        match self.links.runtime.within(deadline, attempts).await {
             Some(result) => result,
             None => {
                 let may_have_happened = has_effects && (may_be_logged || in_flight);
@@ -298,7 +300,8 @@ impl Router {
     ) -> Result<Reply, Fault> {
         let mut deadline = Deadline::after(timeout);
         loop {
-            let Some(channel) = deadline.within(self.channel(StreamClass::Main)).await else {
+            let channel = self.channel(StreamClass::Main);
+            let Some(channel) = self.links.runtime.within(deadline, channel).await else {
                 return Err(self.timed_out(false, None, deadline).into());
             };
             match channel.call(&request).await {
