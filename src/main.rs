@@ -35,5 +35,6 @@ fn run(cli: Cli) -> Result<Exit> {
     let exit = runtime.block_on(cli.run());
     // An interrupted command may have left a thread blocked on a full pipe.
     runtime.shutdown_background();
+    logging::flush();
     exit
 }

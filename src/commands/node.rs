@@ -14,6 +14,9 @@ use crate::global::Global;
 use crate::interrupt::Interrupts;
 use crate::{logging, output};
 
+/// How long a panic has for the rest of the log, and then for its own message.
+const PANIC_REPORT_TIMEOUT: Duration =
+    logging::FLUSH_TIMEOUT.saturating_add(Duration::from_secs(1));
 const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
 /// Far more than any answer to a probe.
 const PROBE_BYTES: u64 = 4096;
@@ -64,11 +67,8 @@ pub async fn run(global: &Global, args: Args) -> Result<Exit> {
             Err(error) => (Exit::Unavailable, error.to_string()),
         },
     };
-    if args.log_format == logging::Format::Json && tracing::enabled!(tracing::Level::ERROR) {
-        tracing::error!("{error}");
-        return Ok(exit);
-    }
-    Err(exit.because(error).into())
+    logging::final_error(args.log_format, &error);
+    Ok(exit)
 }
 
 /// A task that panics may leave the state half changed, and the others would serve and store that.
@@ -76,6 +76,13 @@ pub async fn run(global: &Global, args: Args) -> Result<Exit> {
 fn abort_on_panic() {
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
+        // The report blocks if standard error is a full pipe, and the process must end all the same.
+        let abort_later = || {
+            std::thread::sleep(PANIC_REPORT_TIMEOUT);
+            std::process::abort();
+        };
+        std::thread::Builder::new().spawn(abort_later).ok();
+        logging::flush();
         report(panic);
         std::process::abort();
     }));
@@ -108,7 +115,7 @@ async fn probe(mut address: SocketAddr, route: Route, timeout: Duration) -> Resu
 #[cfg(test)]
 mod tests {
     use std::os::unix::process::ExitStatusExt;
-    use std::process::Command;
+    use std::process::{Command, Stdio};
 
     use rustix::process::Signal;
 
@@ -128,5 +135,26 @@ mod tests {
             .unwrap();
         assert_eq!(child.status.signal(), Some(Signal::ABORT.as_raw()));
         assert!(String::from_utf8_lossy(&child.stderr).contains("half changed"));
+    }
+
+    #[tokio::test]
+    async fn a_panic_ends_the_process_even_if_nobody_reads_its_report() {
+        const IS_CHILD: &str = "DSM_TEST_PANIC";
+        if std::env::var_os(IS_CHILD).is_some() {
+            super::abort_on_panic();
+            panic!("{}", "more than a pipe holds ".repeat(100_000));
+        }
+        let folder_for_a_core_dump = tempfile::tempdir().unwrap();
+        let mut child = tokio::process::Command::new(std::env::current_exe().unwrap())
+            .args(["a_panic_ends_the_process_even", "--nocapture"])
+            .env(IS_CHILD, "1")
+            .current_dir(&folder_for_a_core_dump)
+            .stdout(Stdio::null())
+            .stderr(Stdio::piped())
+            .kill_on_drop(true)
+            .spawn()
+            .unwrap();
+        let status = tokio::time::timeout(dsm_harness::PATIENCE, child.wait()).await;
+        assert_eq!(status.unwrap().unwrap().signal(), Some(Signal::ABORT.as_raw()));
     }
 }

@@ -13,6 +13,7 @@ mod growth;
 mod hosts;
 mod limits;
 mod load;
+mod logs;
 mod machine;
 mod members;
 mod monitoring;
