@@ -21,7 +21,7 @@ pub enum Clock {
 
 impl Clock {
     /// A time that never goes back and never stands still, even while the machine sleeps. Leases
-    /// depend on it.
+    /// depend on it. Only a hypervisor can stop it, by pausing a virtual machine.
     #[inline(always)]
     pub fn now(&self) -> Moment {
         match self {
