@@ -3,14 +3,27 @@
 //! Guarantee: once a replica has reported or acknowledged a tag, it never reports a lower one,
 //! even after a crash. Replicas never talk to each other; clients carry values between them.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use imbl::OrdMap;
 
-use crate::{CellId, Epoch, Page, Query, Reply, Store, Tagged};
+use crate::{CellId, Epoch, Page, Query, Reply, Store, Tag, Tagged};
 
-const CELLS_IN_CHUNK: u64 = 1024;
+/// What a replica holds for one cell.
+#[derive(Debug, PartialEq, Eq)]
+struct Held {
+    tag: Tag,
+    /// A copy, so that it never keeps alive a larger buffer that it arrived in. It has an allocation of
+    /// its own, because cells tend to be a power of two in size, which an allocator need not round up.
+    value: Box<[u8]>,
+}
+
+impl Held {
+    fn tagged(&self) -> Tagged {
+        Tagged { tag: self.tag, value: Bytes::copy_from_slice(&self.value) }
+    }
+}
 
 /// One node's copy of an array of registers.
 ///
@@ -21,8 +34,9 @@ const CELLS_IN_CHUNK: u64 = 1024;
 pub struct Replica {
     /// Never ahead of the disk: a cell changes when its record is durable, not when it arrives.
     ///
-    /// Neighbouring cells share a chunk that is copied on write, so a clone for a checkpoint is cheap.
-    chunks: BTreeMap<u64, Arc<BTreeMap<CellId, Tagged>>>,
+    /// The map is persistent, so a clone for a checkpoint takes constant time. Its leaves may be half
+    /// empty, so they hold only pointers.
+    cells: OrdMap<CellId, Arc<Held>>,
     /// Every epoch before this one is sealed. Tags only ever rise, so a value from an old epoch cannot
     /// hide a newer one, and the cells are kept from one epoch to the next.
     open_from: Epoch,
@@ -30,16 +44,16 @@ pub struct Replica {
 
 impl Replica {
     /// A replica to which nothing has been written.
-    pub const fn new() -> Self {
-        Self { chunks: BTreeMap::new(), open_from: Epoch(0) }
+    pub fn new() -> Self {
+        Self::default()
     }
 
     /// Reports what the disk holds for these cells.
     pub fn handle_query(&self, query: &Query) -> Reply {
         let held = self.cells_from(query.cells.start).take_while(|(id, _)| *id < query.cells.end);
-        let report = |(id, held): (CellId, &Tagged)| {
-            let value = if query.values { held.value.clone() } else { Bytes::new() };
-            (id, Tagged { tag: held.tag, value })
+        let report = |(id, held): (CellId, &Held)| {
+            let value = if query.values { &held.value[..] } else { &[] };
+            (id, Tagged { tag: held.tag, value: Bytes::copy_from_slice(value) })
         };
         Reply::Held(held.map(report).collect())
     }
@@ -54,8 +68,10 @@ impl Replica {
     pub fn handle_durable(&mut self, store: Store) {
         for (id, offered) in store.cells {
             if self.is_news(id, &offered) {
-                Arc::make_mut(self.chunks.entry(id.0 / CELLS_IN_CHUNK).or_default())
-                    .insert(id, offered);
+                self.cells.insert(
+                    id,
+                    Arc::new(Held { tag: offered.tag, value: offered.value[..].into() }),
+                );
             }
         }
     }
@@ -73,31 +89,45 @@ impl Replica {
 
     /// Some of the cells that were ever written, from `from` on.
     pub fn scan(&self, from: CellId) -> Page {
-        Page::of(self.cells_from(from).map(|(cell, tagged)| (cell, tagged.clone())), None)
+        Page::of(self.cells_from(from).map(|(cell, held)| (cell, held.tagged())), None)
     }
 
     /// Every cell that was ever written, in order.
-    pub fn cells(&self) -> impl Iterator<Item = (CellId, &Tagged)> {
-        self.cells_from(CellId(0))
+    pub fn cells(&self) -> impl Iterator<Item = (CellId, Tagged)> {
+        self.cells_from(CellId(0)).map(|(cell, held)| (cell, held.tagged()))
     }
 
     /// How many cells were ever written.
     pub fn written(&self) -> usize {
-        self.chunks.values().map(|chunk| chunk.len()).sum()
+        self.cells.len()
     }
 
-    fn cells_from(&self, first: CellId) -> impl Iterator<Item = (CellId, &Tagged)> {
-        let chunks = self.chunks.range(first.0 / CELLS_IN_CHUNK..);
-        chunks.flat_map(move |(_, chunk)| chunk.range(first..)).map(|(&id, held)| (id, held))
+    fn cells_from(&self, first: CellId) -> impl Iterator<Item = (CellId, &Held)> {
+        self.cells.range(first..).map(|(&id, held)| (id, &**held))
     }
 
-    /// A cell, if it was ever written.
-    pub fn get(&self, id: CellId) -> Option<&Tagged> {
-        self.chunks.get(&(id.0 / CELLS_IN_CHUNK))?.get(&id)
+    /// A cell's value, if it was ever written.
+    pub fn value(&self, id: CellId) -> Option<&[u8]> {
+        Some(&self.cells.get(&id)?.value)
     }
 
     /// Whether a value has a higher tag than the one that the cell holds.
     fn is_news(&self, id: CellId, offered: &Tagged) -> bool {
-        self.get(id).is_none_or(|held| held.tag < offered.tag)
+        self.cells.get(&id).is_none_or(|held| held.tag < offered.tag)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stored_value_lets_go_of_the_buffer_that_it_arrived_in() {
+        let frame = Bytes::from(vec![7; 1000]);
+        let tagged = Tagged { tag: Tag::default(), value: frame.slice(8..16) };
+        let mut replica = Replica::new();
+        replica.handle_durable(Store { cells: vec![(CellId(3), tagged)] });
+        assert_eq!(replica.value(CellId(3)), Some(&[7; 8][..]));
+        assert!(frame.is_unique());
     }
 }

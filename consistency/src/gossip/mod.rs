@@ -16,6 +16,7 @@
 //! and never takes back what a process has seen.
 
 mod hold_back;
+mod log;
 mod replica;
 mod send_window;
 mod stamps;
@@ -26,6 +27,7 @@ mod update;
 mod vector;
 
 pub use hold_back::{HoldBackQueue, Numbered};
+pub use log::Trimmed;
 pub use replica::{Growth, Position, Replica};
 pub use send_window::{Holdings, RELAY_DELAY, SendWindow, Witness, trim_point};
 pub use transfer::Piece;

@@ -1,11 +1,12 @@
 //! One node's durable copy of a gossip region.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::log::{Log, Trimmed};
 use super::stamps::Stamps;
 use super::{ProcessId, Stamp, Update, Vector, Write};
 use crate::{Diff, LogIndex, Memory, NodeId, Run, Sequence};
@@ -56,15 +57,8 @@ impl Authors {
     }
 }
 
-/// An update in the log.
-#[derive(Clone, Debug)]
-pub(super) struct Logged {
-    /// Its place in the order in which this replica applied updates of all origins.
-    pub(super) turn: u64,
-    pub(super) update: Arc<Update>,
-}
-
-/// The bytes of a region, and the updates that a peer may still need. A clone is a snapshot.
+/// The bytes of a region, and the updates that a peer may still need. A clone is a snapshot, and
+/// shares all that is large with the original.
 ///
 /// It is never ahead of the disk: each change is made when its record is durable.
 #[derive(Clone, Debug, Default)]
@@ -76,12 +70,8 @@ pub struct Replica {
     /// The updates that have left the log.
     pub(super) trimmed: Vector,
     /// For each origin, exactly its updates after `trimmed` and up to `position.applied`.
-    pub(super) log: BTreeMap<NodeId, VecDeque<Logged>>,
-    /// The sum of [`Write::approx_bytes`] over `log`.
-    pub(super) log_bytes: usize,
-    /// The last [`Logged::turn`] that was given out.
-    pub(super) turns: u64,
-    pub(super) authors: Authors,
+    pub(super) log: Log,
+    pub(super) authors: Arc<Authors>,
 }
 
 impl Replica {
@@ -102,14 +92,14 @@ impl Replica {
 
     /// About how much memory the updates in its log take.
     pub fn log_bytes(&self) -> usize {
-        self.log_bytes
+        self.log.bytes()
     }
 
     /// The memory that its pages, stamps and log take.
     pub fn resident_bytes(&self) -> u64 {
         self.memory.resident_bytes()
             + self.stamps.len() as u64 * STAMP_BYTES
-            + self.log_bytes as u64
+            + self.log.bytes() as u64
     }
 
     /// The memory of the pages that only clones still hold.
@@ -149,9 +139,9 @@ impl Replica {
         };
         self.position.applied.raise(update.origin, update.number);
         if update.origin == me {
-            self.authors.note(&update);
+            Arc::make_mut(&mut self.authors).note(&update);
         }
-        self.push_to_log(update);
+        self.log.push(update);
         changed
     }
 
@@ -181,27 +171,14 @@ impl Replica {
         Arc::new(Diff(won.into_iter().map(cut).collect()))
     }
 
-    pub(super) fn push_to_log(&mut self, update: Arc<Update>) {
-        self.turns += 1;
-        self.log_bytes += update.write.approx_bytes();
-        self.log.entry(update.origin).or_default().push_back(Logged { turn: self.turns, update });
-    }
-
     /// An update that is in the log.
     pub(super) fn logged(&self, origin: NodeId, number: u64) -> Option<&Arc<Update>> {
         let at = number.checked_sub(self.trimmed.get(origin) + 1)?;
-        Some(&self.log.get(&origin)?.get(at as usize)?.update)
+        self.log.get(origin, at as usize)
     }
 
-    /// Drops from the log the updates that `through` includes.
-    pub fn trim(&mut self, through: &Vector) {
-        for (&origin, log) in &mut self.log {
-            while let Some(Logged { update, .. }) =
-                log.pop_front_if(|first| first.update.number <= through.get(origin))
-            {
-                self.log_bytes -= update.write.approx_bytes();
-                self.trimmed.raise(origin, update.number);
-            }
-        }
+    /// Takes out of the log the updates that `through` includes, for the caller to drop.
+    pub fn trim(&mut self, through: &Vector) -> Trimmed {
+        self.log.trim(through, &mut self.trimmed)
     }
 }

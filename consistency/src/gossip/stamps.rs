@@ -1,13 +1,15 @@
 //! Which write each byte of a `causal` region comes from.
 //!
 //! Each page has a short sorted list, which a write edits in place. One tree of ranges for the whole
-//! region takes several times as long to update, and a snapshot would have to copy all of it.
+//! region takes several times as long to update.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
+use imbl::OrdMap;
+
 use super::Stamp;
+use crate::persistent::drain;
 use crate::{PAGE_SIZE, PageNumber, page_spans};
 
 /// Some bytes of one page, and the stamp of the write that won them.
@@ -22,7 +24,7 @@ struct Span {
 #[derive(Clone, Debug, Default)]
 pub(super) struct Stamps {
     /// Spans are sorted and disjoint, and those that touch have different stamps.
-    pages: BTreeMap<PageNumber, Arc<Vec<Span>>>,
+    pages: OrdMap<PageNumber, Arc<Vec<Span>>>,
     /// The sum of the lengths of those lists.
     spans: usize,
 }
@@ -70,15 +72,15 @@ impl Stamps {
             self.spans += spans.len();
             // The memory limit counts spans, and not a list's spare capacity. So a list that has shrunk
             // must give that capacity back.
-            if spans.capacity() > 4 * spans.len() {
-                spans.shrink_to(2 * spans.len());
+            if spans.capacity() > 2 * spans.len() + 2 {
+                spans.shrink_to(spans.len() + spans.len() / 2);
             }
         }
     }
 
     /// Every stamped range, in order of offset.
     pub(super) fn into_ranges(self) -> impl Iterator<Item = (Range<u64>, Stamp)> {
-        self.pages.into_iter().flat_map(|(page, spans)| {
+        drain(self.pages).flat_map(|(page, spans)| {
             let spans = Arc::unwrap_or_clone(spans).into_iter();
             spans.map(move |span| (offsets(page, span.start, span.end), span.stamp))
         })
@@ -125,6 +127,8 @@ fn paint(spans: &mut Vec<Span>, first: usize, mut new: Span) {
 
 #[cfg(test)]
 mod tests {
+    use std::collections::BTreeMap;
+
     use proptest::collection::vec;
     use proptest::prelude::*;
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::replica::{Authors, Logged};
+use super::replica::Authors;
 use super::{Position, Replica, Stamp, Update, Vector};
 use crate::{Diff, Model, NodeId, PageImage, Refusal, pages_of};
 
@@ -20,7 +20,7 @@ enum Part {
     Head {
         position: Position,
         trimmed: Vector,
-        authors: Authors,
+        authors: Arc<Authors>,
     },
     Page(PageImage),
     /// Some bytes of one page.
@@ -29,19 +29,12 @@ enum Part {
 }
 
 impl Replica {
-    fn log_in_order(&self) -> Vec<Arc<Update>> {
-        let mut log: Vec<&Logged> = self.log.values().flatten().collect();
-        log.sort_by_key(|logged| logged.turn);
-        log.into_iter().map(|logged| logged.update.clone()).collect()
-    }
-
-    /// Takes the replica apart.
+    /// Takes the replica apart, one piece at a time.
     pub fn into_pieces(self) -> impl Iterator<Item = Piece> {
-        let log = self.log_in_order();
         once(Part::Head { position: self.position, trimmed: self.trimmed, authors: self.authors })
             .chain(self.memory.into_images().map(Part::Page))
             .chain(self.stamps.into_ranges().map(|(range, stamp)| Part::Stamp(range, stamp)))
-            .chain(log.into_iter().map(Part::Logged))
+            .chain(self.log.into_updates().map(Part::Logged))
             .map(Piece)
     }
 
@@ -58,7 +51,7 @@ impl Replica {
                 return Err(Refusal::Malformed);
             }
             Part::Stamp(range, stamp) => self.stamps.contest(range, stamp, drop),
-            Part::Logged(update) => self.push_to_log(update),
+            Part::Logged(update) => self.log.push(update),
         }
         Ok(())
     }
@@ -78,7 +71,7 @@ impl Replica {
         if !self.position.applied.covers(&own.trimmed) {
             self.merge_by_stamp(&own);
         }
-        for update in own.log_in_order() {
+        for update in own.log.into_updates() {
             self.apply(me, update);
         }
         self.authors = own.authors;

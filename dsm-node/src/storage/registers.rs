@@ -1,6 +1,7 @@
 //! This node's replicas of all quorum regions.
 
 use std::collections::BTreeMap;
+use std::sync::LazyLock;
 
 use dsm_consistency::RegionId;
 use dsm_consistency::log::StateMachine;
@@ -8,6 +9,13 @@ use dsm_quorum::{CellId, Epoch, Replica, Store};
 
 /// What a cell takes in memory besides its value.
 const CELL_OVERHEAD: u64 = 128;
+
+/// What a value of this length takes in memory. The allocator has four sizes from each power of two to
+/// the next, and rounds up to one of them.
+fn allocated(len: usize) -> u64 {
+    let step = (len.next_power_of_two() / 8).max(1);
+    len.next_multiple_of(step) as u64
+}
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Registers {
@@ -18,7 +26,7 @@ pub(crate) struct Registers {
 
 impl Registers {
     pub(crate) fn replica(&self, region: RegionId) -> &Replica {
-        static EMPTY: Replica = Replica::new();
+        static EMPTY: LazyLock<Replica> = LazyLock::new(Replica::new);
         self.replicas.get(&region).map_or(&EMPTY, |(replica, _)| replica)
     }
 
@@ -33,9 +41,9 @@ impl Registers {
         cells: impl Iterator<Item = (CellId, usize)>,
     ) -> u64 {
         let replica = self.replica(region);
-        let growth = |(cell, len): (CellId, usize)| match replica.get(cell) {
-            Some(held) => len.saturating_sub(held.value.len()) as u64,
-            None => len as u64 + CELL_OVERHEAD,
+        let growth = |(cell, len): (CellId, usize)| match replica.value(cell) {
+            Some(held) => allocated(len).saturating_sub(allocated(held.len())),
+            None => allocated(len) + CELL_OVERHEAD,
         };
         cells.map(growth).sum()
     }
@@ -49,9 +57,12 @@ impl Registers {
         self.resident_bytes += growth;
     }
 
-    pub(crate) fn forget_deleted(&mut self, catalog: &StateMachine) {
-        self.replicas.retain(|&region, _| !catalog.was_deleted(region));
+    /// Returns the replicas that it has taken out, since dropping a large one takes long.
+    pub(crate) fn forget_deleted(&mut self, catalog: &StateMachine) -> Vec<Replica> {
+        let deleted = self.replicas.extract_if(.., |&region, _| catalog.was_deleted(region));
+        let deleted = deleted.map(|(_, (replica, _))| replica).collect();
         self.resident_bytes = self.replicas.values().map(|(_, bytes)| bytes).sum();
+        deleted
     }
 
     pub(crate) fn seal_before(&mut self, region: RegionId, epoch: Epoch) {
@@ -60,5 +71,16 @@ impl Registers {
 
     pub(super) fn regions(&self) -> impl Iterator<Item = RegionId> {
         self.replicas.keys().copied()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_value_counts_as_the_size_that_the_allocator_rounds_it_up_to() {
+        let lens = [0, 8, 100, 4096, 4097, 40_000, 65_536];
+        assert_eq!(lens.map(allocated), [0, 8, 112, 4096, 5120, 40_960, 65_536]);
     }
 }

@@ -48,8 +48,10 @@ impl Replicas {
         self.0.values().map(Replica::copied_bytes).sum()
     }
 
-    pub(crate) fn forget_deleted(&mut self, catalog: &StateMachine) {
-        self.0.retain(|&region, _| !catalog.was_deleted(region));
+    /// Returns the replicas that it has taken out, since dropping a large one takes long.
+    pub(crate) fn forget_deleted(&mut self, catalog: &StateMachine) -> Vec<Replica> {
+        let deleted = self.0.extract_if(.., |&region, _| catalog.was_deleted(region));
+        deleted.map(|(_, replica)| replica).collect()
     }
 
     /// Makes a recorded change again. `pieces` gathers a replica from one call to the next.
@@ -62,7 +64,7 @@ impl Replicas {
     ) -> Result<(), Refusal> {
         match change {
             Change::Update(update) => drop(self.get_mut(region).apply(me, update)),
-            Change::Trim(through) => self.get_mut(region).trim(&through),
+            Change::Trim(through) => drop(self.get_mut(region).trim(&through)),
             Change::Piece(piece) => pieces.restore(piece)?,
             Change::Install => self.get_mut(region).install(me, std::mem::take(pieces)),
             Change::Restore => *self.get_mut(region) = std::mem::take(pieces),

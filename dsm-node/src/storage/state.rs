@@ -153,12 +153,9 @@ impl Storage {
 
     /// Frees the replicas of deleted regions, and hurries the record of the commit to disk.
     pub(crate) fn catalog_changed(&self, catalog: &StateMachine) {
-        let mut registers = self.registers.lock();
-        let mut replicas = self.replicas.lock();
-        // These clones are left as the last owners of what is deleted.
-        let _deleted = self.bulky((registers.clone(), replicas.clone()));
-        registers.forget_deleted(catalog);
-        replicas.forget_deleted(catalog);
+        let registers = self.registers.lock().forget_deleted(catalog);
+        let replicas = self.replicas.lock().forget_deleted(catalog);
+        drop(self.bulky((registers, replicas)));
         self.wal.on_durable(|| {});
     }
 

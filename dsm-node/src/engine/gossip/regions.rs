@@ -201,7 +201,7 @@ impl Regions {
     /// Writes a trim to the disk, and then drops the updates.
     pub(super) fn log_trim(self: &Arc<Self>, region: RegionId, through: Vector) {
         let changes = [Change::Trim(through.clone())];
-        self.rewrite(region, changes, move |_, replica, _| replica.trim(&through));
+        self.rewrite(region, changes, move |_, replica, _| drop(replica.trim(&through)));
     }
 
     /// Writes a peer's state to the disk, and then puts it in place of this node's.
