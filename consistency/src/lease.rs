@@ -12,16 +12,33 @@
 //! A write waits for the time that the lease had left when the invalidation was sent, and a later
 //! renewal does not prolong that. This is safe because invalidations and renewals reach the client
 //! in order, so it has dropped the page before it learns of the longer lease.
+//!
+//! A lease can cover a quarter of a million pages, and no call here takes a step for each. Where a write
+//! would recall too many, their leases are *revoked* instead: they are left to run out, the write waits
+//! for that, and their holders' next renewals start new leases. A lease that has ended leaves its
+//! entries in the index of readers, where they count for nothing and are swept up a few at a time.
 
-use std::collections::hash_map::Entry;
-use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
-use std::ops::{Range, RangeInclusive};
+mod blocked;
+mod footprint;
+#[cfg(test)]
+mod tests;
+
+use std::collections::btree_map::{self, Entry};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::ops::Range;
 use std::time::Duration;
 
+use blocked::Blocked;
+pub use footprint::Footprint;
+use footprint::Pages;
 use serde::{Deserialize, Serialize};
 
-use crate::log::{Command, Operation};
-use crate::{Moment, PageNumber, RegionId, Term, pages_of};
+use crate::{Moment, PageNumber, RegionId, Term, page_range, pages_of};
+
+/// The most pages that one write recalls, summed over their holders.
+const MAX_RECALLS: usize = if cfg!(test) { 12 } else { 8192 };
+/// The most entries of ended leases that one call sweeps up.
+const MAX_SWEPT: usize = if cfg!(test) { 4 } else { 8192 };
 
 /// How long a lease lasts. Every node must use the same, so it is not configurable.
 pub const LEASE: Duration = Duration::from_millis(250);
@@ -30,7 +47,7 @@ pub const LEASE: Duration = Duration::from_millis(250);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct HolderId(pub u64);
 
-/// One unbroken lease. After a lapse the holder gets a new id, and must drop what it had.
+/// One unbroken lease. After a lapse or a revocation the holder gets a new id, and must drop what it had.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct LeaseId {
     /// The term of the leader that granted it.
@@ -40,82 +57,6 @@ pub struct LeaseId {
 }
 
 type PageKey = (RegionId, PageNumber);
-
-/// The pages that a command writes.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Footprint {
-    /// The region.
-    pub region: RegionId,
-    /// Each page once; `None` for a deletion, which touches every page of the region.
-    pages: Option<Vec<PageNumber>>,
-}
-
-impl Footprint {
-    /// The footprint of any command that can change a leased region.
-    ///
-    /// A write with no footprint would pass the leases by, and cached reads would be stale. So every
-    /// command and operation is listed here, and a new one does not compile until it is too.
-    pub fn of(command: &Command) -> Option<Self> {
-        let call = match *command {
-            Command::Call(ref call) => call,
-            Command::Delete(region) => return Some(Self { region, pages: None }),
-            Command::Open { .. }
-            | Command::Renew { .. }
-            | Command::Close { .. }
-            | Command::Grace { .. }
-            | Command::Expire { .. }
-            | Command::SetLimits(_)
-            | Command::Retarget { .. }
-            | Command::Publish { .. }
-            | Command::RaiseTokens(_)
-            | Command::Upgrade(_) => return None,
-        };
-        let pages = |offset: u64, len: usize| {
-            Some(pages_of(offset..offset.saturating_add(len as u64)).collect())
-        };
-        match call.operation {
-            Operation::Write { region, offset, ref data, .. } => {
-                Some(Self { region, pages: pages(offset, data.len()) })
-            }
-            Operation::Atomic { region, offset, .. } => {
-                Some(Self { region, pages: pages(offset, size_of::<u64>()) })
-            }
-            Operation::WriteBatch { region, ref diff } => {
-                let mut pages: Vec<PageNumber> = diff.pages().collect();
-                pages.sort_unstable();
-                pages.dedup();
-                Some(Self { region, pages: Some(pages) })
-            }
-            Operation::Delete { region } => Some(Self { region, pages: None }),
-            // The state machine refuses buffered writes on a leased region.
-            Operation::Publish { .. }
-            | Operation::Release { .. }
-            | Operation::Arrive { .. }
-            | Operation::Stage(_) => None,
-            Operation::Create { .. }
-            | Operation::Bind { .. }
-            | Operation::Acquire { .. }
-            | Operation::Join { .. }
-            | Operation::Break { .. }
-            | Operation::Cancel { .. } => None,
-        }
-    }
-
-    /// What may not be granted while this write is pending: each of its pages, or with `None` the whole
-    /// region.
-    fn blocks(&self) -> impl Iterator<Item = (RegionId, Option<PageNumber>)> {
-        let pages = self.pages.iter().flatten().copied().map(Some);
-        let whole_region = self.pages.is_none().then_some(None);
-        pages.chain(whole_region).map(|page| (self.region, page))
-    }
-
-    /// The same as [`Footprint::blocks`], as ranges of keys.
-    fn keys(&self) -> impl Iterator<Item = RangeInclusive<PageKey>> {
-        self.blocks().map(|(region, page)| {
-            (region, page.unwrap_or(PageNumber(0)))..=(region, page.unwrap_or(PageNumber(u64::MAX)))
-        })
-    }
-}
 
 /// A message that the leader must send. The holder answers each one, in order.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -130,15 +71,46 @@ pub struct Invalidation {
     pub serial: u64,
 }
 
+/// A lease's [`LeaseId::serial`].
+type Serial = u64;
+
+/// Why a holder may be reading a page. At least one of the two reasons holds.
+#[derive(Debug, Default)]
+struct Hold {
+    /// It was granted the page, and has not been asked to drop it since.
+    is_granted: bool,
+    /// How many unanswered invalidations name the page. If the write behind one was given up, the page
+    /// may have been granted again meanwhile.
+    recalls: u32,
+}
+
 #[derive(Debug)]
-struct Holder {
-    lease: LeaseId,
+struct Lease {
+    holder: HolderId,
     expires: Moment,
-    /// The pages that it may read and has not been asked to drop.
-    pages: BTreeSet<PageKey>,
-    /// Invalidations that it has not answered, oldest first. Each has the time at which the lease was
-    /// due to end when it was sent, after which no answer is needed.
+    pages: BTreeMap<PageKey, Hold>,
+    /// How many of `pages` are granted.
+    granted: usize,
+    /// Invalidations that the holder has not answered, oldest first. Each has the time at which the lease
+    /// was due to end when it was sent, after which no answer is needed.
     unanswered: VecDeque<(Invalidation, Moment)>,
+}
+
+impl Lease {
+    fn covers_any(&self, region: RegionId, pages: &Range<PageNumber>) -> bool {
+        self.pages.range((region, pages.start)..(region, pages.end)).next().is_some()
+    }
+
+    /// Takes back a page, and says whether the holder must be told. It need not be told twice.
+    fn recall(&mut self, key: PageKey) -> bool {
+        let Some(hold) = self.pages.get_mut(&key).filter(|hold| hold.is_granted) else {
+            return false;
+        };
+        hold.is_granted = false;
+        hold.recalls += 1;
+        self.granted -= 1;
+        true
+    }
 }
 
 /// The leases of one term.
@@ -150,13 +122,15 @@ pub struct LeaseTable {
     term: Term,
     /// An earlier leader's leases may be running until this time. `None` once it has passed.
     inherited_until: Option<Moment>,
-    holders: BTreeMap<HolderId, Holder>,
-    /// Everyone who may still be reading each page. A holder is listed exactly if the page is in its
-    /// `pages` or in one of its `unanswered` invalidations. No set is empty.
-    readers: BTreeMap<PageKey, BTreeSet<HolderId>>,
-    /// For each page, or with `None` each whole region, how many writes have arrived and are not yet
-    /// applied. No count is zero.
-    blocked: HashMap<(RegionId, Option<PageNumber>), usize>,
+    /// The leases that have not ended, revoked ones included.
+    leases: BTreeMap<Serial, Lease>,
+    /// Each holder's lease in `leases`, unless that has been revoked.
+    current: BTreeMap<HolderId, Serial>,
+    /// Exactly the pages of `leases` and of `ended`, by page.
+    readers: BTreeSet<(PageKey, Serial)>,
+    /// The leases that have ended, with those of their pages that have yet to be swept up.
+    ended: VecDeque<(Serial, btree_map::IntoKeys<PageKey, Hold>)>,
+    blocked: Blocked,
     /// The last number given to a lease or an invalidation.
     serial: u64,
 }
@@ -167,9 +141,11 @@ impl LeaseTable {
         Self {
             term,
             inherited_until: Some(last_contact + LEASE),
-            holders: BTreeMap::new(),
-            readers: BTreeMap::new(),
-            blocked: HashMap::new(),
+            leases: BTreeMap::new(),
+            current: BTreeMap::new(),
+            readers: BTreeSet::new(),
+            ended: VecDeque::new(),
+            blocked: Blocked::default(),
             serial: 0,
         }
     }
@@ -184,16 +160,24 @@ impl LeaseTable {
     /// The caller must have confirmed its leadership with a quorum since the request arrived. Otherwise a
     /// deposed leader could grant a lease that outlasts its successor's wait.
     pub fn renew(&mut self, id: HolderId, now: Moment) -> LeaseId {
-        if self.holders.get(&id).is_some_and(|holder| holder.expires <= now) {
-            self.remove(id);
+        if let Some((serial, lease)) = self.lease_of(id) {
+            if now < lease.expires {
+                lease.expires = now + LEASE;
+                return LeaseId { term: self.term, serial };
+            }
+            self.end(serial);
         }
         self.serial += 1;
-        let lease = LeaseId { term: self.term, serial: self.serial };
-        let new =
-            || Holder { lease, expires: now, pages: BTreeSet::new(), unanswered: VecDeque::new() };
-        let holder = self.holders.entry(id).or_insert_with(new);
-        holder.expires = now + LEASE;
-        holder.lease
+        let lease = Lease {
+            holder: id,
+            expires: now + LEASE,
+            pages: BTreeMap::new(),
+            granted: 0,
+            unanswered: VecDeque::new(),
+        };
+        self.leases.insert(self.serial, lease);
+        self.current.insert(id, self.serial);
+        LeaseId { term: self.term, serial: self.serial }
     }
 
     /// Adds pages to a lease that was just renewed: all of them, or none if a write is on its way
@@ -205,67 +189,69 @@ impl LeaseTable {
         bytes: Range<u64>,
         limit: usize,
     ) -> bool {
-        let pages = pages_of(bytes);
-        let mut blocks = pages.clone().map(Some).chain([None]);
-        let Some(holder) = self.holders.get_mut(&id) else { return false };
-        if holder.pages.len() >= limit
-            || blocks.any(|page| self.blocked.contains_key(&(region, page)))
-        {
+        let Some(&serial) = self.current.get(&id) else { return false };
+        let Some(lease) = self.leases.get_mut(&serial) else { return false };
+        if lease.granted >= limit || self.blocked.any_of(region, page_range(bytes.clone())) {
             return false;
         }
-        for page in pages {
-            holder.pages.insert((region, page));
-            self.readers.entry((region, page)).or_default().insert(id);
+        for page in pages_of(bytes) {
+            let hold = lease.pages.entry((region, page)).or_default();
+            lease.granted += usize::from(!hold.is_granted);
+            hold.is_granted = true;
+            self.readers.insert(((region, page), serial));
         }
         true
     }
 
     /// A write has arrived. Returns the invalidations to send.
     pub fn handle_write(&mut self, footprint: &Footprint) -> Vec<Invalidation> {
-        for key in footprint.blocks() {
-            *self.blocked.entry(key).or_default() += 1;
+        self.blocked.add(footprint);
+        let readers: Vec<(PageKey, Serial)> =
+            self.readers_of(footprint).take(MAX_RECALLS + 1).collect();
+        if readers.len() > MAX_RECALLS {
+            let span = footprint.span();
+            self.current
+                .retain(|_, serial| !self.leases[serial].covers_any(footprint.region, &span));
+            return Vec::new();
         }
         let mut recalled: BTreeMap<HolderId, Vec<PageNumber>> = BTreeMap::new();
-        for (key, readers) in footprint.keys().flat_map(|keys| self.readers.range(keys)) {
-            for id in readers {
-                let holder = self.holders.get_mut(id);
-                debug_assert!(holder.is_some(), "a holder that is removed leaves every page");
-                let Some(holder) = holder else { continue };
-                // A reader that no longer has the page has been asked to drop it already.
-                let must_be_told = holder.pages.remove(key);
-                if must_be_told {
-                    recalled.entry(*id).or_default().push(key.1);
-                }
+        for ((_, page), serial) in readers {
+            if let Some(Lease { holder, .. }) = self.leases.get(&serial)
+                && self.current.get(holder) == Some(&serial)
+            {
+                recalled.entry(*holder).or_default().push(page);
             }
         }
-        let mut invalidations = Vec::new();
-        for (id, pages) in recalled {
-            invalidations.extend(self.invalidate(id, footprint.region, pages));
-        }
-        invalidations
+        recalled
+            .into_iter()
+            .filter_map(|(id, pages)| self.invalidate(id, footprint.region, pages))
+            .collect()
     }
 
     /// Whether nobody can be reading these pages from a cache.
     pub fn is_clear(&self, footprint: &Footprint) -> bool {
-        self.inherited_until.is_none()
-            && footprint.keys().all(|keys| self.readers.range(keys).next().is_none())
+        let has_reader = match &footprint.pages {
+            Pages::Listed(_) => {
+                self.readers_of(footprint).any(|(_, serial)| self.leases.contains_key(&serial))
+            }
+            // The index could hold any number of entries that are yet to be swept up.
+            Pages::Range(pages) => {
+                self.leases.values().any(|lease| lease.covers_any(footprint.region, pages))
+            }
+        };
+        self.inherited_until.is_none() && !has_reader
     }
 
     /// A write has been applied, or never will be.
     pub fn handle_applied(&mut self, footprint: &Footprint) {
-        for key in footprint.blocks() {
-            if let Entry::Occupied(mut writes) = self.blocked.entry(key) {
-                *writes.get_mut() -= 1;
-                if *writes.get() == 0 {
-                    writes.remove();
-                }
-            }
-        }
+        self.blocked.remove(footprint);
     }
 
     /// A holder has answered its invalidations up to `serial`.
     pub fn handle_answer(&mut self, id: HolderId, serial: u64) {
-        self.settle(id, |invalidation, _| invalidation.serial <= serial);
+        if let Some(&lease) = self.current.get(&id) {
+            self.settle(lease, |invalidation, _| invalidation.serial <= serial);
+        }
     }
 
     /// A holder has dropped some pages of its own accord.
@@ -276,10 +262,12 @@ impl LeaseTable {
         &mut self,
         id: HolderId,
         region: RegionId,
-        mut pages: Vec<PageNumber>,
+        pages: Vec<PageNumber>,
     ) -> Option<Invalidation> {
-        let holder = self.holders.get_mut(&id)?;
-        pages.retain(|&page| holder.pages.remove(&(region, page)));
+        if pages.len() > MAX_RECALLS {
+            self.current.remove(&id);
+            return None;
+        }
         self.invalidate(id, region, pages)
     }
 
@@ -288,165 +276,85 @@ impl LeaseTable {
         if self.inherited_until.is_some_and(|until| until <= now) {
             self.inherited_until = None;
         }
-        let holders: Vec<(HolderId, Moment)> =
-            self.holders.iter().map(|(&id, holder)| (id, holder.expires)).collect();
-        for (id, expires) in holders {
+        let leases: Vec<(Serial, Moment)> =
+            self.leases.iter().map(|(&serial, lease)| (serial, lease.expires)).collect();
+        for (serial, expires) in leases {
             if expires <= now {
-                self.remove(id);
+                self.end(serial);
             } else {
-                self.settle(id, |_, answer_by| answer_by <= now);
+                self.settle(serial, |_, answer_by| answer_by <= now);
             }
         }
+        self.sweep();
     }
 
+    fn lease_of(&mut self, id: HolderId) -> Option<(Serial, &mut Lease)> {
+        let serial = *self.current.get(&id)?;
+        Some((serial, self.leases.get_mut(&serial)?))
+    }
+
+    fn readers_of(&self, footprint: &Footprint) -> impl Iterator<Item = (PageKey, Serial)> {
+        let first_of = |page| ((footprint.region, page), 0);
+        let ranges = footprint.ranges();
+        ranges
+            .flat_map(move |pages| self.readers.range(first_of(pages.start)..first_of(pages.end)))
+            .copied()
+    }
+
+    /// Recalls those of some pages that a holder's current lease grants.
     fn invalidate(
         &mut self,
         id: HolderId,
         region: RegionId,
-        pages: Vec<PageNumber>,
+        mut pages: Vec<PageNumber>,
     ) -> Option<Invalidation> {
-        let holder = self.holders.get_mut(&id).filter(|_| !pages.is_empty())?;
+        let lease = self.leases.get_mut(self.current.get(&id)?)?;
+        pages.retain(|&page| lease.recall((region, page)));
+        if pages.is_empty() {
+            return None;
+        }
         self.serial += 1;
         let invalidation = Invalidation { holder: id, region, pages, serial: self.serial };
-        holder.unanswered.push_back((invalidation.clone(), holder.expires));
+        lease.unanswered.push_back((invalidation.clone(), lease.expires));
         Some(invalidation)
     }
 
-    fn remove(&mut self, id: HolderId) {
-        self.settle(id, |_, _| true);
-        let Some(holder) = self.holders.remove(&id) else { return };
-        debug_assert!(holder.unanswered.is_empty());
-        for key in holder.pages {
-            self.forget(id, key);
+    fn end(&mut self, serial: Serial) {
+        let Some(lease) = self.leases.remove(&serial) else { return };
+        if self.current.get(&lease.holder) == Some(&serial) {
+            self.current.remove(&lease.holder);
+        }
+        if !lease.pages.is_empty() {
+            self.ended.push_back((serial, lease.pages.into_keys()));
         }
     }
 
-    /// Ends a holder's oldest invalidations, for as long as `is_over` says so. The holder then stops
-    /// counting as a reader of their pages.
-    fn settle(&mut self, id: HolderId, is_over: impl Fn(&Invalidation, Moment) -> bool) {
-        while let Some(holder) = self.holders.get_mut(&id)
-            && let Some((over, _)) = holder
-                .unanswered
-                .pop_front_if(|(invalidation, answer_by)| is_over(invalidation, *answer_by))
+    fn sweep(&mut self) {
+        for _ in 0..MAX_SWEPT {
+            let Some((serial, pages)) = self.ended.front_mut() else { return };
+            if let Some(key) = pages.next() {
+                self.readers.remove(&(key, *serial));
+            }
+            self.ended.pop_front_if(|(_, pages)| pages.len() == 0);
+        }
+    }
+
+    /// Ends a lease's oldest invalidations, for as long as `is_over` says so. Its holder then stops
+    /// counting as a reader of their pages, unless it has another reason to.
+    fn settle(&mut self, serial: Serial, is_over: impl Fn(&Invalidation, Moment) -> bool) {
+        let Some(lease) = self.leases.get_mut(&serial) else { return };
+        while let Some((over, _)) = lease
+            .unanswered
+            .pop_front_if(|(invalidation, answer_by)| is_over(invalidation, *answer_by))
         {
-            // If the write behind an invalidation was given up, the page may have been granted to this
-            // holder again since. The holder is then still a reader of it.
-            let regranted = |key: &PageKey| {
-                holder.pages.contains(key)
-                    || holder
-                        .unanswered
-                        .iter()
-                        .any(|(later, _)| later.region == key.0 && later.pages.contains(&key.1))
-            };
-            let keys = over.pages.iter().map(|&page| (over.region, page));
-            for key in keys.filter(|key| !regranted(key)).collect::<Vec<PageKey>>() {
-                self.forget(id, key);
+            for key in over.pages.into_iter().map(|page| (over.region, page)) {
+                let Entry::Occupied(mut hold) = lease.pages.entry(key) else { continue };
+                hold.get_mut().recalls -= 1;
+                if let Hold { is_granted: false, recalls: 0 } = hold.get() {
+                    hold.remove();
+                    self.readers.remove(&(key, serial));
+                }
             }
         }
-    }
-
-    fn forget(&mut self, id: HolderId, key: PageKey) {
-        if let Some(readers) = self.readers.get_mut(&key) {
-            readers.remove(&id);
-            if readers.is_empty() {
-                self.readers.remove(&key);
-            }
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::log::Call;
-    use crate::{Diff, RequestId, Run, Sequence, SessionId};
-
-    const A: HolderId = HolderId(1);
-    const REGION: RegionId = RegionId(1);
-
-    fn at(milliseconds: u64) -> Moment {
-        Moment(0) + Duration::from_millis(milliseconds)
-    }
-
-    fn write(offset: u64) -> Footprint {
-        Footprint { region: REGION, pages: Some(pages_of(offset..offset + 8).collect()) }
-    }
-
-    /// A table at 1,000 ms, in which A has just been granted page 0.
-    fn granted() -> (LeaseTable, LeaseId) {
-        let mut table = LeaseTable::new(Term(1), at(0));
-        table.handle_time(at(1000));
-        let lease = table.renew(A, at(1000));
-        assert!(table.grant(A, REGION, 0..8, 10));
-        (table, lease)
-    }
-
-    #[test]
-    fn a_new_leader_waits_out_its_predecessors_leases() {
-        let mut table = LeaseTable::new(Term(1), at(0));
-        table.handle_time(at(249));
-        assert!(!table.is_clear(&write(0)));
-        table.handle_time(at(250));
-        assert!(table.is_clear(&write(0)));
-    }
-
-    #[test]
-    fn every_write_to_a_page_waits_for_its_holder_and_no_other_does() {
-        let (mut table, _) = granted();
-        let sent = table.handle_write(&write(0));
-        assert!(table.handle_write(&write(8)).is_empty(), "the holder is told once");
-        assert!(!table.is_clear(&write(0)) && !table.is_clear(&write(8)));
-        assert!(table.is_clear(&write(4096)));
-        table.handle_answer(A, sent[0].serial);
-        assert!(table.is_clear(&write(0)));
-    }
-
-    #[test]
-    fn combined_writes_wait_for_the_holders_of_just_their_own_pages() {
-        let (mut table, _) = granted();
-        assert!(table.grant(A, REGION, 8192..16384, 10));
-        let diff = Diff(
-            [20_000, 4096, 12_288, 12_296].map(|offset| Run { offset, data: "x".into() }).into(),
-        );
-        let request_id = RequestId { session: SessionId(1), sequence: Sequence(0) };
-        let floor = Sequence(0);
-        let operation = Operation::WriteBatch { region: REGION, diff: diff.into() };
-        let footprint =
-            Footprint::of(&Command::Call(Call { request_id, floor, after: None, operation }))
-                .unwrap();
-        let sent = table.handle_write(&footprint);
-        assert_eq!(sent[0].pages, [PageNumber(3)]);
-        assert!(!table.is_clear(&footprint) && !table.grant(A, REGION, 20_000..20_001, 10));
-        table.handle_answer(A, sent[0].serial);
-        assert!(table.is_clear(&footprint));
-    }
-
-    #[test]
-    fn renewing_without_answering_does_not_delay_the_write() {
-        let (mut table, lease) = granted();
-        table.handle_write(&write(0));
-        assert_eq!(table.renew(A, at(1200)), lease);
-        table.handle_time(at(1249));
-        assert!(!table.is_clear(&write(0)));
-        table.handle_time(at(1250));
-        assert!(table.is_clear(&write(0)));
-    }
-
-    #[test]
-    fn a_page_is_not_granted_between_a_writes_arrival_and_its_application() {
-        for footprint in [write(4096), Footprint { region: REGION, pages: None }] {
-            let (mut table, _) = granted();
-            table.handle_write(&footprint);
-            assert!(!table.grant(A, REGION, 4096..4104, 10));
-            table.handle_applied(&footprint);
-            assert!(table.grant(A, REGION, 4096..4104, 10));
-        }
-    }
-
-    #[test]
-    fn a_lapsed_lease_is_replaced_and_its_pages_are_forgotten() {
-        let (mut table, lease) = granted();
-        assert_ne!(table.renew(A, at(1250)), lease);
-        assert!(table.is_clear(&write(0)));
     }
 }

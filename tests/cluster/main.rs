@@ -15,6 +15,7 @@ mod errors;
 mod examples;
 mod histories;
 mod identity;
+mod large_releases;
 mod leases;
 mod locks;
 mod mirrors;

@@ -10,8 +10,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::limits::Limits;
 use crate::{
-    Diff, FencingToken, Format, LogIndex, Name, Refusal, RegionId, RegionInfo, RegionSpec,
-    Registers, RequestId, Sequence, SessionId, Term,
+    Diff, FencingToken, Format, LogIndex, Name, PageRanges, Refusal, RegionId, RegionInfo,
+    RegionSpec, Registers, RequestId, Sequence, SessionId, Term,
 };
 
 /// The payload of one log entry.
@@ -196,6 +196,9 @@ pub enum Event {
     Voided(ProposalId),
     /// Bytes were written, all at one instant.
     Written(RegionId, Arc<Diff>),
+    /// Any bytes of these pages may have changed, all at one instant. It stands for a change that is too
+    /// large to go through byte by byte.
+    Rewritten(RegionId, PageRanges),
     /// A claim was made, granted, passed a barrier or ended.
     ClaimChanged(RequestId),
     /// A session was opened or renewed by this entry.

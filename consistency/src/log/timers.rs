@@ -51,6 +51,7 @@ impl SessionTimers {
             Event::Answered(..)
             | Event::Voided(_)
             | Event::Written(..)
+            | Event::Rewritten(..)
             | Event::ClaimChanged(_)
             | Event::Created(_)
             | Event::Moved(_)

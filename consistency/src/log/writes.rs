@@ -8,7 +8,12 @@ use super::claims::Claim;
 use super::machine::Step;
 use super::{Answer, Atomic, Changes, Event, Outcome, StateMachine};
 use crate::limits::{MAX_ACCESS, MAX_RELEASE};
-use crate::{Diff, Feature, PAGE_SIZE, Refusal, RegionId, RequestId, Run, SessionId};
+use crate::{Diff, Feature, PAGE_SIZE, PageRanges, Refusal, RegionId, RequestId, Run, SessionId};
+
+/// A diff with more runs or bytes than these is reported only by its pages. Whoever handles the events
+/// then neither goes through it nor has to free it.
+const MAX_REPORTED_RUNS: usize = 8192;
+const MAX_REPORTED_BYTES: u64 = 16 << 20;
 
 impl StateMachine {
     pub(super) fn write(
@@ -141,7 +146,9 @@ impl StateMachine {
         for run in &diff.0 {
             memory.write(run.offset, &run.data, step.index);
         }
-        if !diff.0.is_empty() {
+        if diff.0.len() > MAX_REPORTED_RUNS || diff.bytes() > MAX_REPORTED_BYTES {
+            step.events.push(Event::Rewritten(id, PageRanges::covering(&diff)));
+        } else if !diff.0.is_empty() {
             step.events.push(Event::Written(id, diff));
         }
         Ok(Outcome::Done)

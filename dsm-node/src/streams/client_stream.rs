@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use dsm_consistency::lease::HolderId;
 use dsm_consistency::{Memory, PAGE_SIZE, PageNumber, RegionId};
@@ -54,6 +55,7 @@ pub(crate) struct ClientStream {
     /// Present if the stream feeds a cache.
     feed: Option<Arc<Feed>>,
     untold: Mutex<Untold>,
+    has_ended: AtomicBool,
     meters: Arc<Meters>,
 }
 
@@ -65,7 +67,8 @@ impl ClientStream {
         feed: Option<Arc<Feed>>,
         meters: Arc<Meters>,
     ) -> Arc<Self> {
-        Arc::new(Self { id, outbox, max_unsent, feed, untold: Mutex::default(), meters })
+        let has_ended = AtomicBool::new(false);
+        Arc::new(Self { id, outbox, max_unsent, feed, untold: Mutex::default(), has_ended, meters })
     }
 
     pub(crate) fn id(&self) -> HolderId {
@@ -87,7 +90,12 @@ impl ClientStream {
 
     /// Ends the stream after what is already queued. Its client then drops what the stream cached.
     pub(crate) fn end(&self) {
+        self.has_ended.store(true, Ordering::Relaxed);
         self.outbox.close();
+    }
+
+    pub(super) fn has_ended(&self) -> bool {
+        self.has_ended.load(Ordering::Relaxed)
     }
 
     pub(crate) fn push(&self, push: Push) {
@@ -105,8 +113,8 @@ impl ClientStream {
         self.push(Push::Fill { region, first, bytes });
     }
 
-    pub(super) fn add_notice(&self, region: RegionId, page: PageNumber) {
-        self.untold.lock().notices.entry(region).or_default().push(page);
+    pub(super) fn add_notices(&self, region: RegionId, pages: Vec<PageNumber>) {
+        self.untold.lock().notices.entry(region).or_default().extend(pages);
     }
 
     fn send_notices(&self) {

@@ -181,3 +181,13 @@ fn waking_very_many_waiters_is_heavy() {
     log.run_all(C, (1..3000).map(arrive));
     assert!(log.finds_heavy(C, arrive(0)));
 }
+
+#[test]
+fn a_diff_of_many_runs_is_reported_only_by_its_pages() {
+    let mut log = Log::new(Model::Weak);
+    let changes = Changes { staged: vec![], diff: words(10_000, 16) };
+    let batch = calls(B, 0, [Operation::Publish { region: REGION, changes }]);
+    let mut events = Vec::new();
+    log.machine.apply(LogIndex(9), Term(1), &batch, &mut events);
+    assert_eq!(events[0], Event::Rewritten(REGION, PageRanges::of_bytes(0..160_000)));
+}

@@ -37,7 +37,7 @@ impl Observer for EventRouter {
     fn applied(&self, machine: &Machine, events: &mut Vec<Event>) {
         self.progress.advance(machine.index());
         self.sessions.handle_events(events, machine.index());
-        let subscriptions = self.streams.subscriptions();
+        let mut delivery = self.streams.subscriptions().deliver();
         let mut waiters = self.waiters.lock();
         for event in events.drain(..) {
             waiters.mark_dirty(&event);
@@ -48,10 +48,13 @@ impl Observer for EventRouter {
                 }
                 Event::Voided(proposal) => self.pending.answer(proposal, Err(Failure::NoLeader)),
                 Event::Written(region, diff) => {
-                    subscriptions.handle_write(region, &diff, || is_lazy(machine, region));
+                    delivery.handle_write(region, &diff, || is_lazy(machine, region));
+                }
+                Event::Rewritten(region, pages) => {
+                    delivery.handle_rewrite(region, &pages, is_lazy(machine, region));
                 }
                 Event::Deleted(region) => {
-                    subscriptions.handle_delete(region);
+                    delivery.handle_delete(region);
                     self.streams.push_to_feed(self.progress.feed(), &Push::deletion(region));
                 }
                 Event::ClaimChanged(_)

@@ -176,6 +176,7 @@ impl LogGroup {
         ));
         tasks.spawn(proposer.clone().run());
         tasks.spawn(reads.clone().run());
+        tasks.spawn(Waiters::run(waiters.clone(), storage.clone()));
         Ok(Self {
             configuration: Configuration { raft: raft.clone(), leadership: leadership.clone() },
             raft,

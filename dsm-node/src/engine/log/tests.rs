@@ -156,3 +156,15 @@ async fn a_new_group_takes_no_command_until_it_has_its_founders_format() {
     node.log.progress().until(|| node.log.format() == Format::V2).await;
     assert!(matches!(node.propose(open_session()).answers().await[..], [Ok(_)]));
 }
+
+#[tokio::test(start_paused = true)]
+async fn one_write_wakes_more_waiters_than_fit_in_a_turn() {
+    let node = Alone::with_region(Model::Sequential).await;
+    let mut client = node.client();
+    for _ in 0..10_000 {
+        node.log
+            .wait(Condition::WordDiffers { region: REGION, offset: 0, value: 0 }, client.call());
+    }
+    node.propose(store_word(2, 0, 7));
+    assert_eq!(client.answers().await, vec![Ok(Reply::Word(7)); 10_000]);
+}

@@ -2,22 +2,34 @@
 //! to a word.
 //!
 //! They are kept by what they wait on, so an entry looks only at those that it may have affected.
+//!
+//! That can still be all of them. So they are looked at in turns of bounded length: the first as the
+//! entry is applied, and any others in a task. A wait is for a state and not for an event, so a later
+//! state answers it just as well.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::ops::RangeInclusive;
+use std::sync::Arc;
 
 use dsm_consistency::lease::HolderId;
 use dsm_consistency::limits::MAX_CALLS;
-use dsm_consistency::log::Event;
-use dsm_consistency::{Feature, Refusal, RegionId, RequestId};
+use dsm_consistency::log::{ClaimState, Event};
+use dsm_consistency::{Feature, PAGE_SIZE, PageNumber, Refusal, RegionId, RequestId, SessionId};
 use dsm_wire::{CallId, Failure, Reply};
+use parking_lot::Mutex;
+use tokio::sync::Notify;
 
-use crate::storage::Machine;
+use crate::storage::{Machine, Storage};
 use crate::streams::Responder;
 
 /// The most requests that may wait on one node.
 const MAX_WAITERS: usize = 4 * MAX_CALLS;
 const WORD_BYTES: u64 = 8;
+/// The steps of one turn. A step is a look at one range or one waiter, or [`STEP_BYTES`] of an answer.
+const TURN_STEPS: usize = 2048;
+const STEP_BYTES: usize = 2048;
+/// With this many dirty ranges, every topic counts as dirty.
+const MAX_DIRTY: usize = 16 << 10;
 
 /// What a request waits for.
 #[derive(Clone, Copy, Debug)]
@@ -66,18 +78,27 @@ fn word(machine: &Machine, region: RegionId, offset: u64) -> Result<u64, Refusal
 }
 
 type WaiterId = (HolderId, CallId);
+type Key = (Topic, WaiterId);
 
 const FIRST_WAITER: WaiterId = (HolderId(0), CallId(0));
 const LAST_WAITER: WaiterId = (HolderId(u64::MAX), CallId(u64::MAX));
 
-/// For each entry: call [`Waiters::mark_dirty`] with each of its events, then [`Waiters::wake`].
+/// For each entry: call [`Waiters::mark_dirty`] with each of its events, then [`Waiters::wake`]. Keep
+/// [`Waiters::run`] running.
 #[derive(Default)]
 pub(super) struct Waiters {
-    waiting: BTreeMap<(Topic, WaiterId), (Condition, Responder)>,
+    waiting: BTreeMap<Key, (Condition, Responder)>,
     /// Maps `id` to `topic` exactly if `waiting` has the key `(topic, id)`.
     topics: BTreeMap<WaiterId, Topic>,
-    /// The topics that the entry being applied may have changed.
+    /// The topics that may have changed since the present pass began.
     dirty: Vec<RangeInclusive<Topic>>,
+    /// The waiters that the present pass has yet to look at, in order. A pass ends before the next begins,
+    /// so a topic that keeps changing cannot starve the others.
+    pass: VecDeque<RangeInclusive<Key>>,
+    /// The streams that have ended, and may still have waiters here.
+    ended: Vec<HolderId>,
+    /// Signals that a turn has left work over.
+    unfinished: Arc<Notify>,
 }
 
 impl Waiters {
@@ -110,15 +131,28 @@ impl Waiters {
 
     /// Withdraws every request of a stream.
     pub(super) fn forget_stream(&mut self, stream: HolderId) {
-        let of_stream = (stream, CallId(0))..=(stream, CallId(u64::MAX));
-        for (id, topic) in self.topics.extract_if(of_stream, |_, _| true) {
-            self.waiting.remove(&(topic, id));
+        self.ended.push(stream);
+        self.forget_ended();
+    }
+
+    fn forget_ended(&mut self) {
+        let mut steps = TURN_STEPS;
+        while let Some(&stream) = self.ended.last() {
+            let of_stream = (stream, CallId(0))..=(stream, CallId(u64::MAX));
+            for (id, topic) in self.topics.extract_if(of_stream, |_, _| true).take(steps) {
+                self.waiting.remove(&(topic, id));
+                steps -= 1;
+            }
+            if steps == 0 {
+                return self.unfinished.notify_one();
+            }
+            self.ended.pop();
         }
     }
 
     /// Notes the topics that an event may have changed.
     pub(super) fn mark_dirty(&mut self, event: &Event) {
-        if self.waiting.is_empty() {
+        if self.waiting.is_empty() || self.dirty.len() >= MAX_DIRTY {
             return;
         }
         match *event {
@@ -136,6 +170,10 @@ impl Waiters {
                         .push(Topic::Word(region, first)..=Topic::Word(region, run.range().end));
                 }
             }
+            Event::Rewritten(region, ref pages) => {
+                let start = |page: PageNumber| Topic::Word(region, page.0 * PAGE_SIZE as u64);
+                self.dirty.extend(pages.iter().map(|pages| start(pages.start)..=start(pages.end)));
+            }
             Event::Deleted(region) => {
                 self.dirty.push(Topic::Word(region, 0)..=Topic::Word(region, u64::MAX));
             }
@@ -148,15 +186,26 @@ impl Waiters {
         }
     }
 
-    /// Answers the requests on dirty topics whose conditions now hold.
+    /// Takes one turn at answering the requests on dirty topics whose conditions hold.
     pub(super) fn wake(&mut self, machine: &Machine) {
-        for topics in std::mem::take(&mut self.dirty) {
-            let keys = (*topics.start(), FIRST_WAITER)..=(*topics.end(), LAST_WAITER);
-            let answers: Vec<_> = self
-                .waiting
-                .range(keys)
-                .filter_map(|(&key, (condition, _))| Some((key, condition.answer(machine)?)))
-                .collect();
+        if self.pass.is_empty() {
+            self.begin_pass();
+        }
+        let mut steps = 0;
+        while steps < TURN_STEPS
+            && let Some(keys) = self.pass.pop_front()
+        {
+            steps += 1;
+            let mut answers = Vec::new();
+            for (&key, (condition, _)) in self.waiting.range(keys.clone()) {
+                if steps >= TURN_STEPS {
+                    self.pass.push_front(key..=*keys.end());
+                    break;
+                }
+                let answer = condition.answer(machine);
+                steps += 1 + answer.as_ref().map_or(0, granted_bytes) / STEP_BYTES;
+                answers.extend(answer.map(|answer| (key, answer)));
+            }
             for ((topic, id), answer) in answers {
                 self.topics.remove(&id);
                 if let Some((_, responder)) = self.waiting.remove(&(topic, id)) {
@@ -164,7 +213,47 @@ impl Waiters {
                 }
             }
         }
+        if !self.pass.is_empty() || !self.dirty.is_empty() {
+            self.unfinished.notify_one();
+        }
         debug_assert_eq!(self.waiting.len(), self.topics.len());
+    }
+
+    /// Joins the dirty ranges that overlap, so that the pass looks at each waiter once.
+    fn begin_pass(&mut self) {
+        if self.dirty.len() >= MAX_DIRTY {
+            let first = Topic::Claim(*RequestId::all_of(SessionId(0)).start());
+            self.dirty = vec![first..=Topic::Word(RegionId(u64::MAX), u64::MAX)];
+        }
+        self.dirty.sort_unstable_by_key(|topics| *topics.start());
+        for topics in self.dirty.drain(..) {
+            let mut keys = (*topics.start(), FIRST_WAITER)..=(*topics.end(), LAST_WAITER);
+            if let Some(last) = self.pass.pop_back_if(|last| keys.start() <= last.end()) {
+                keys = *last.start()..=*last.end().max(keys.end());
+            }
+            self.pass.push_back(keys);
+        }
+    }
+
+    /// Takes the turns that are left over, for as long as the node runs.
+    pub(super) async fn run(waiters: Arc<Mutex<Self>>, storage: Arc<Storage>) {
+        let unfinished = waiters.lock().unfinished.clone();
+        loop {
+            unfinished.notified().await;
+            tokio::task::yield_now().await;
+            let machine = storage.machine.lock();
+            let mut waiters = waiters.lock();
+            waiters.forget_ended();
+            waiters.wake(&machine);
+        }
+    }
+}
+
+/// The size of the bound bytes that an answer carries.
+fn granted_bytes(answer: &Result<Reply, Failure>) -> usize {
+    match answer {
+        Ok(Reply::Claim(ClaimState::Granted(grant), _)) => grant.changes.approx_bytes(),
+        _ => 0,
     }
 }
 

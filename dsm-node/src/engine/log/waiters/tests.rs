@@ -120,3 +120,39 @@ async fn waits_past_the_limit_are_refused() {
     }
     assert_eq!(scene.client.answers().await, [Err(Failure::Overloaded)]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_turn_is_bounded_and_a_busy_word_does_not_starve_the_waiters_behind_it() {
+    let mut scene = Scene::new();
+    for _ in 0..2 * TURN_STEPS {
+        scene.wait(differs(0, 0));
+    }
+    scene.wait(differs(4096, 0));
+    scene.apply(vec![store_word(2, 0, 0), store_word(3, 4096, 1)]);
+    assert_eq!(scene.client.answers().await, []);
+    for sequence in [4, 5] {
+        scene.apply(vec![store_word(sequence, 0, 0)]);
+    }
+    assert_eq!(scene.client.answers().await, [Ok(Reply::Word(1))]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn past_the_limit_of_dirty_ranges_no_change_is_missed() {
+    let mut scene = Scene::new();
+    scene.wait(differs(4096, 0));
+    let elsewhere = (2..).take(MAX_DIRTY).map(|sequence| store_word(sequence, 0, 1));
+    scene.apply(elsewhere.chain([store_word(60_000, 4096, 7)]).collect());
+    assert_eq!(scene.client.answers().await, [Ok(Reply::Word(7))]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_waits_of_a_stream_that_has_ended_are_withdrawn_in_turns() {
+    let mut scene = Scene::new();
+    for _ in 0..TURN_STEPS + 5 {
+        scene.wait(differs(0, 0));
+    }
+    scene.waiters.forget_stream(scene.client.stream.id());
+    assert_eq!(scene.waiters.waiting.len(), 5);
+    scene.waiters.forget_ended();
+    assert!(scene.waiters.waiting.is_empty() && scene.waiters.ended.is_empty());
+}

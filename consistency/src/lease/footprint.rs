@@ -1,0 +1,92 @@
+//! Which pages a command must recall before it may take effect.
+
+use std::ops::Range;
+
+use crate::log::{Command, Operation};
+use crate::{PageNumber, RegionId, pages_of};
+
+/// The pages that a command writes.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Footprint {
+    /// The region.
+    pub region: RegionId,
+    pub(super) pages: Pages,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) enum Pages {
+    /// In order, and each page once.
+    Listed(Vec<PageNumber>),
+    /// For a command that may touch far too many to list.
+    Range(Range<PageNumber>),
+}
+
+const ALL_PAGES: Pages = Pages::Range(PageNumber(0)..PageNumber(u64::MAX));
+
+impl Footprint {
+    /// The footprint of any command that can change a leased region.
+    ///
+    /// A write with no footprint would pass the leases by, and cached reads would be stale. So every
+    /// command and operation is listed here, and a new one does not compile until it is too.
+    pub fn of(command: &Command) -> Option<Self> {
+        let call = match *command {
+            Command::Call(ref call) => call,
+            Command::Delete(region) => return Some(Self { region, pages: ALL_PAGES }),
+            Command::Open { .. }
+            | Command::Renew { .. }
+            | Command::Close { .. }
+            | Command::Grace { .. }
+            | Command::Expire { .. }
+            | Command::SetLimits(_)
+            | Command::Retarget { .. }
+            | Command::Publish { .. }
+            | Command::RaiseTokens(_)
+            | Command::Upgrade(_) => return None,
+        };
+        let pages = |offset: u64, len: usize| {
+            Pages::Listed(pages_of(offset..offset.saturating_add(len as u64)).collect())
+        };
+        match call.operation {
+            Operation::Write { region, offset, ref data, .. } => {
+                Some(Self { region, pages: pages(offset, data.len()) })
+            }
+            Operation::Atomic { region, offset, .. } => {
+                Some(Self { region, pages: pages(offset, size_of::<u64>()) })
+            }
+            Operation::WriteBatch { region, ref diff } => {
+                let mut pages: Vec<PageNumber> = diff.pages().collect();
+                pages.sort_unstable();
+                pages.dedup();
+                Some(Self { region, pages: Pages::Listed(pages) })
+            }
+            Operation::Delete { region } => Some(Self { region, pages: ALL_PAGES }),
+            // The state machine refuses buffered writes on a leased region.
+            Operation::Publish { .. }
+            | Operation::Release { .. }
+            | Operation::Arrive { .. }
+            | Operation::Stage(_) => None,
+            Operation::Create { .. }
+            | Operation::Bind { .. }
+            | Operation::Acquire { .. }
+            | Operation::Join { .. }
+            | Operation::Break { .. }
+            | Operation::Cancel { .. } => None,
+        }
+    }
+
+    /// Its pages, in order.
+    pub(super) fn ranges(&self) -> impl DoubleEndedIterator<Item = Range<PageNumber>> {
+        let (listed, range) = match &self.pages {
+            Pages::Listed(pages) => (&pages[..], None),
+            Pages::Range(range) => (&[][..], Some(range.clone())),
+        };
+        listed.iter().map(|&page| page..PageNumber(page.0 + 1)).chain(range)
+    }
+
+    /// From its first page to its last.
+    pub(super) fn span(&self) -> Range<PageNumber> {
+        let start = self.ranges().next().map(|first| first.start);
+        let end = self.ranges().next_back().map(|last| last.end);
+        start.unwrap_or_default()..end.unwrap_or_default()
+    }
+}
