@@ -4,8 +4,8 @@ use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::commands::{
-    backup, bench, certs, check, cluster, completions, lock, member, node, read, region, restore,
-    word, write,
+    backup, bench, certs, check, cluster, completions, discard, lock, member, node, read, region,
+    restore, word, write,
 };
 use crate::exit::Exit;
 use crate::global::Global;
@@ -53,6 +53,8 @@ enum Command {
     Write(write::Args),
     /// Read a number or bytes
     Read(read::Args),
+    /// Zero a range, and free its memory
+    Discard(discard::Args),
     /// Add to a word atomically, and print what it was
     Add(word::AddArgs),
     /// Replace a word if it has a given value
@@ -94,6 +96,7 @@ impl Cli {
             Command::Region(command) => region::run(&global, command).await,
             Command::Write(args) => write::run(&global, args).await,
             Command::Read(args) => read::run(&global, args).await,
+            Command::Discard(args) => discard::run(&global, args).await,
             Command::Add(args) => word::add(&global, args).await,
             Command::Cas(args) => word::cas(&global, args).await,
             Command::Wait(args) => word::wait(&global, args).await,

@@ -12,8 +12,8 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::Refusal;
 use crate::log::{Batch, Command, Operation, Outcome};
+use crate::{Feature, Refusal};
 
 /// A version of everything that is encoded: messages, log entries and files.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -22,7 +22,7 @@ pub struct Format(pub u16);
 impl Format {
     /// The only format of release 0.1.0.
     pub const V1: Self = Self(1);
-    /// Adds the upgrade itself, and a node's description of its release.
+    /// Adds the upgrade itself, a node's description of its release, and discards.
     pub const V2: Self = Self(2);
     /// This release speaks and reads every format up to this one.
     pub const LATEST: Self = Self::V2;
@@ -109,6 +109,7 @@ impl Versioned for Operation {
             | Self::Break { .. }
             | Self::Cancel { .. }
             | Self::WriteBatch { .. } => Format::V1,
+            Self::Discard { .. } => Format::V2,
         }
     }
 }
@@ -126,6 +127,25 @@ impl Versioned for Outcome {
     }
 }
 
+impl Versioned for Feature {
+    fn format(&self) -> Format {
+        match self {
+            Self::Atomics
+            | Self::Waiting
+            | Self::Locks
+            | Self::Barriers
+            | Self::Bindings
+            | Self::Sync
+            | Self::LoggedWrites
+            | Self::BufferedWrites
+            | Self::Pipelining
+            | Self::Caching
+            | Self::Registers => Format::V1,
+            Self::Discards => Format::V2,
+        }
+    }
+}
+
 impl Versioned for Refusal {
     fn format(&self) -> Format {
         match self {
@@ -136,7 +156,6 @@ impl Versioned for Refusal {
             | Self::CellSize { .. }
             | Self::Quorums(_)
             | Self::RepeatedReplica
-            | Self::Unsupported { .. }
             | Self::OutOfRange { .. }
             | Self::Misaligned { .. }
             | Self::PartialCell { .. }
@@ -163,7 +182,8 @@ impl Versioned for Refusal {
             | Self::BarrierBroken
             | Self::Forgotten
             | Self::Malformed => Format::V1,
-            Self::NeedsUpgrade(_) | Self::DiskFull { .. } => Format::V2,
+            Self::Unsupported { feature, .. } => feature.format(),
+            Self::NeedsUpgrade(_) | Self::LockHeld { .. } | Self::DiskFull { .. } => Format::V2,
         }
     }
 }

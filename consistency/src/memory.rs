@@ -8,7 +8,7 @@ use imbl::OrdMap;
 
 use crate::page::{Census, PageBytes};
 use crate::persistent::{drain, pop_first};
-use crate::{LogIndex, PageImage, PageNumber};
+use crate::{LogIndex, PageImage, PageNumber, page_range};
 
 /// The size of a page in bytes.
 pub const PAGE_SIZE: usize = 4096;
@@ -65,13 +65,19 @@ struct Page {
 #[derive(Clone, Debug, Default)]
 pub struct Memory {
     pages: OrdMap<PageNumber, Page>,
+    /// The version of every page that is not in `pages`: that of the last discard, or zero.
+    ///
+    /// So no page's version ever falls, and a page that was written and then discarded never looks
+    /// unchanged. One number stands for all past discards, and the price is that each discard makes
+    /// every absent page look changed.
+    absent_version: LogIndex,
     /// Counts every page in `pages`, and those that only clones and images hold.
     census: Census,
 }
 
 impl PartialEq for Memory {
     fn eq(&self, other: &Self) -> bool {
-        self.pages == other.pages
+        self.pages == other.pages && self.absent_version == other.absent_version
     }
 }
 
@@ -119,11 +125,55 @@ impl Memory {
         }
     }
 
-    /// The version of the last write to the page that holds `offset`; zero if there was none.
+    /// Zeroes a range, and frees the pages that lie wholly in it. Each page that it touches gets `version`.
+    pub fn discard(&mut self, bytes: Range<u64>, version: LogIndex) {
+        if bytes.is_empty() {
+            return;
+        }
+        self.absent_version = version;
+        let mut pages = page_range(bytes.clone());
+        while let Some(number) = self.first_of(pages.clone()) {
+            let base = number.0 * PAGE_SIZE as u64;
+            let start = bytes.start.saturating_sub(base) as usize;
+            let end = (bytes.end - base).min(PAGE_SIZE as u64) as usize;
+            if end - start == PAGE_SIZE {
+                self.pages.remove(&number);
+            } else if let Some(page) = self.pages.get_mut(&number) {
+                page.version = version;
+                page.bytes.make_mut()[start..end].fill(0);
+            }
+            pages.start = PageNumber(number.0 + 1);
+        }
+    }
+
+    fn first_of(&self, pages: Range<PageNumber>) -> Option<PageNumber> {
+        let (&number, _) = self.pages.get_next(&pages.start)?;
+        (number < pages.end).then_some(number)
+    }
+
+    /// Those of some pages that take memory.
+    pub(crate) fn resident(&self, pages: Range<PageNumber>) -> impl Iterator<Item = PageNumber> {
+        self.pages
+            .range(pages.start..)
+            .map(|(&number, _)| number)
+            .take_while(move |&number| number < pages.end)
+    }
+
+    /// The version of every page that takes no memory. It is zero until the first discard.
+    pub fn absent_version(&self) -> LogIndex {
+        self.absent_version
+    }
+
+    /// Puts back what [`Memory::absent_version`] gave.
+    pub(crate) fn restore_absent_version(&mut self, version: LogIndex) {
+        self.absent_version = version;
+    }
+
+    /// The version of the page that holds `offset`. It is at least that of the last change to the page.
     pub fn version(&self, offset: u64) -> LogIndex {
         self.pages
             .get(&PageNumber(offset / PAGE_SIZE as u64))
-            .map_or(LogIndex(0), |page| page.version)
+            .map_or(self.absent_version, |page| page.version)
     }
 
     /// The memory that the written pages take.
@@ -166,7 +216,8 @@ impl Memory {
 
     /// Moves all pages to a memory of their own.
     pub(crate) fn take_pages(&mut self) -> Self {
-        std::mem::take(self)
+        let empty = Self { absent_version: self.absent_version, ..Self::default() };
+        std::mem::replace(self, empty)
     }
 
     /// Lets go of about 1 MiB of pages, and says whether any are left. Dropping gigabytes in one step

@@ -143,6 +143,8 @@ pub enum Feature {
     Caching,
     /// A cell size and a quorum system.
     Registers,
+    /// Zeroing a range and freeing its pages.
+    Discards,
 }
 
 impl Feature {
@@ -151,7 +153,7 @@ impl Feature {
     pub fn offered_by(self, model: Model) -> bool {
         let engine = Engine::of(model);
         match self {
-            Self::Locks | Self::Barriers => engine == Engine::Log,
+            Self::Locks | Self::Barriers | Self::Discards => engine == Engine::Log,
             Self::Atomics | Self::Waiting | Self::Sync => {
                 engine == Engine::Log && model != Model::Entry
             }
@@ -186,6 +188,7 @@ impl fmt::Display for Feature {
             Self::Pipelining => "pipelined writes",
             Self::Caching => "page cache",
             Self::Registers => "cell size or quorum system",
+            Self::Discards => "discards",
         })
     }
 }

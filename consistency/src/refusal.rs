@@ -117,6 +117,10 @@ pub enum Refusal {
     )]
     NeedsUpgrade(Format),
     #[error(
+        "lock {lock} is held, and some of the bytes are bound to it; discard them once it is released"
+    )]
+    LockHeld { lock: Name },
+    #[error(
         "a node's disk has room for only {limit} bytes of data; delete a region, or free space on the node that `dsm cluster status` names"
     )]
     DiskFull { limit: u64 },

@@ -119,6 +119,7 @@ wrap! {
         fn load<T>([&] self, offset: u64) -> Result<T>;
         fn write([&] self, offset: u64, data: &[u8]) -> Result<()>;
         fn store<T>([&] self, offset: u64, value: T) -> Result<()>;
+        fn discard([&] self, range: Range<u64>) -> Result<()>;
         fn fetch_add([&] self, offset: u64, amount: u64) -> Result<u64>;
         fn swap([&] self, offset: u64, new: u64) -> Result<u64>;
         fn compare_and_swap([&] self, offset: u64, expected: u64, new: u64) -> Result<u64>;

@@ -133,8 +133,13 @@ impl Error {
             | TooManyClaims { .. } => Self::LimitReached { message },
             LockLost => Self::LockLost { message },
             BarrierBroken => Self::BarrierBroken { message },
-            SessionEnded | Abandoned | TooManyCalls | OutOfOrder | PredecessorFailed
-            | Forgotten => Self::unanswered(false, message),
+            SessionEnded
+            | Abandoned
+            | TooManyCalls
+            | OutOfOrder
+            | PredecessorFailed
+            | Forgotten
+            | LockHeld { .. } => Self::unanswered(false, message),
             RegionSize { .. }
             | CellSize { .. }
             | Quorums(_)

@@ -111,6 +111,19 @@ impl Region {
         self.write(offset, bytemuck::bytes_of(&value)).await
     }
 
+    /// Zeroes a range of any length, atomically and exactly once, and frees the whole pages in it. It
+    /// works at the memory limit. Quorum and gossip regions do not have it.
+    ///
+    /// It is never buffered or queued, and comes after the handle's earlier writes: it first waits for
+    /// pipelined ones and publishes buffered ones, which stands even if the discard fails. Like an atomic,
+    /// it is refused on bytes that one of the handle's guards has written and not yet published.
+    ///
+    /// On `entry` it needs no guard, and fails with [`Error::Unavailable`] while anyone holds a lock that
+    /// has bytes in the range. The bindings stay.
+    pub async fn discard(&self, range: Range<u64>) -> Result<()> {
+        self.0.discard(range).await
+    }
+
     /// Adds to a word, wrapping around, and returns what it was.
     ///
     /// All atomics act on little-endian `u64`s at multiples of 8, and take effect exactly once
@@ -151,6 +164,9 @@ impl Region {
 
     /// Replaces the linked word, unless anything has been written to its 4 KiB page since the link
     /// was made, even the same value. Returns whether it stored.
+    ///
+    /// A [`discard`](Self::discard) counts as a write to its pages, and to every page of the region that
+    /// takes no memory.
     pub async fn store_conditional(&self, link: Link, new: u64) -> Result<bool> {
         if link.region != self.0.info.id {
             return Err(Error::invalid(format!(

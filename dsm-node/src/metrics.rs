@@ -70,6 +70,7 @@ impl Kind {
                 | Operation::Atomic { .. }
                 | Operation::Publish { .. }
                 | Operation::WriteBatch { .. }
+                | Operation::Discard { .. }
                 | Operation::Stage(_) => Self::LogWrite,
                 Operation::Create { .. } | Operation::Delete { .. } => Self::Other,
                 Operation::Bind { .. }

@@ -412,3 +412,30 @@ fn format_2_adds_upgrades() {
     let entries = vec![raft::Entry { id: LOG_ID, payload: raft::Payload::Batch(batch) }];
     pin_2("append", [raft::Append { vote: VOTE, previous: None, entries, committed: None }]);
 }
+
+#[test]
+fn format_2_adds_discards() {
+    let session = SessionId(1);
+    let call = |sequence, operation| {
+        let request_id = RequestId { session, sequence: Sequence(sequence) };
+        Command::Call(Call { request_id, floor: Sequence(0), after: None, operation })
+    };
+    let discard = call(1, Operation::Discard { region: RegionId(1), offset: 4096, len: 1 << 32 });
+    pin_2("discard", [discard.clone()]);
+    let unsupported =
+        Refusal::Unsupported { region: name(), model: Model::Abd, feature: Feature::Discards };
+    pin_2("discard-refusal", [unsupported, Refusal::LockHeld { lock: name() }]);
+
+    let spec = RegionSpec { size: 1 << 40, model: Model::Weak, cached: true, registers: None };
+    let commands = [
+        Command::Open { label: name(), timeout: Duration::from_secs(1) },
+        call(0, Operation::Create { name: name(), spec }),
+        discard,
+    ];
+    let proposals = commands.map(|command| Proposal { id: ProposalId(9), command }).into();
+    let mut machine = StateMachine::default();
+    machine.apply(INDEX, Term(2), &Batch { term: Term(2), proposals }, &mut Vec::new());
+    let added: Vec<_> = machine.into_pieces().filter(|piece| piece.format() > Format::V1).collect();
+    assert_eq!(added.len(), 1);
+    pin_2("discard-piece", added);
+}

@@ -7,6 +7,7 @@ pub mod certs;
 pub mod check;
 pub mod cluster;
 pub mod completions;
+pub mod discard;
 mod init;
 mod job;
 pub mod lock;

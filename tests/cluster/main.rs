@@ -10,6 +10,7 @@ mod cache;
 mod combining;
 mod connections;
 mod deletion;
+mod discards;
 mod elections;
 mod errors;
 mod examples;

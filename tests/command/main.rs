@@ -7,6 +7,7 @@ mod cluster;
 mod completions;
 mod data;
 mod demos;
+mod discard;
 mod harness;
 mod locks;
 mod shell;

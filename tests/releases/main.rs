@@ -2,6 +2,7 @@
 //!
 //! The tests are ignored by default. `.ci/release-1` builds that command.
 
+mod discards;
 mod mixed;
 mod release;
 #[allow(dead_code, reason = "the command's own tests use the rest")]

@@ -20,7 +20,7 @@ async fn start_on_release_1() -> Result<Cluster> {
 }
 
 /// A cluster of format 1, all of whose nodes run this release.
-async fn start_rolled_forward() -> Result<Cluster> {
+pub async fn start_rolled_forward() -> Result<Cluster> {
     let cluster = start_on_release_1().await?;
     for node in NODES {
         Current.roll_onto(&cluster, node).await?;

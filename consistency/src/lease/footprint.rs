@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use crate::log::{Command, Operation};
-use crate::{PageNumber, RegionId, pages_of};
+use crate::{PageNumber, RegionId, page_range, pages_of};
 
 /// The pages that a command writes.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -59,6 +59,10 @@ impl Footprint {
                 pages.dedup();
                 Some(Self { region, pages: Pages::Listed(pages) })
             }
+            Operation::Discard { region, offset, len } => Some(Self {
+                region,
+                pages: Pages::Range(page_range(offset..offset.saturating_add(len))),
+            }),
             Operation::Delete { region } => Some(Self { region, pages: ALL_PAGES }),
             // The state machine refuses buffered writes on a leased region.
             Operation::Publish { .. }

@@ -22,8 +22,8 @@ const MAX_FRAGMENTS: usize = 4096;
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Binding {
     pub(super) range: Range<u64>,
-    /// The entry that last wrote each byte. Every byte that was ever written is listed, so a client
-    /// with no copy can start from zeros, as of index zero.
+    /// For each byte, an index such that any older copy may lack its last change. Every byte that was
+    /// ever written is listed, so a client with no copy can start from zeros, as of index zero.
     #[serde(deserialize_with = "read_changes")]
     changed: RangeMap<u64, LogIndex>,
 }
@@ -77,7 +77,8 @@ impl Bindings {
             return Err(Refusal::Empty);
         }
         let own = self.by_lock.get(lock).map(|binding| (&binding.range, lock));
-        match own.or_else(|| self.first_overlap(&range)) {
+        let other = self.overlapping(range.clone()).next().map(|(bound, owner)| (bound, owner));
+        match own.or(other) {
             Some((bound, owner)) if owner == lock && *bound == range => Ok(()),
             Some((bound, owner)) => {
                 Err(Refusal::BindingConflict { range, lock: owner.clone(), bound: bound.clone() })
@@ -91,9 +92,13 @@ impl Bindings {
         }
     }
 
-    fn first_overlap(&self, range: &Range<u64>) -> Option<(&Range<u64>, &Name)> {
-        let (_, (bound, owner)) = self.owners.range(range.start..).next()?;
-        (bound.start < range.end).then_some((bound, owner))
+    /// The bindings that have any byte of a range, in order of offset.
+    pub(super) fn overlapping(
+        &self,
+        range: Range<u64>,
+    ) -> impl Iterator<Item = &(Range<u64>, Name)> {
+        let from_start = self.owners.range(range.start..).map(|(_, binding)| binding);
+        from_start.take_while(move |(bound, _)| bound.start < range.end)
     }
 
     pub(super) fn insert(&mut self, lock: Name, binding: Arc<Binding>) -> Result<(), Refusal> {

@@ -119,6 +119,8 @@ pub enum Operation {
     Cancel { claims: Vec<Sequence> },
     /// Makes several unfenced writes, all or none.
     WriteBatch { region: RegionId, diff: Arc<Diff> },
+    /// Zeroes `len` bytes, and frees the whole pages among them.
+    Discard { region: RegionId, offset: u64, len: u64 },
 }
 
 /// Buffered writes: the staged parts in order, then `diff`.
@@ -196,8 +198,8 @@ pub enum Event {
     Voided(ProposalId),
     /// Bytes were written, all at one instant.
     Written(RegionId, Arc<Diff>),
-    /// Any bytes of these pages may have changed, all at one instant. It stands for a change that is too
-    /// large to go through byte by byte.
+    /// Any bytes of these pages may have changed, all at one instant. It stands for a discard, or for
+    /// a write that is too large to go through byte by byte.
     Rewritten(RegionId, PageRanges),
     /// A claim was made, granted, passed a barrier or ended.
     ClaimChanged(RequestId),
@@ -233,7 +235,7 @@ impl Command {
             Operation::Stage(diff) => PLAIN + diff.approx_bytes(),
             Operation::WriteBatch { diff, .. } => PLAIN + diff.approx_bytes(),
             Operation::Cancel { claims } => PLAIN + claims.len() * SEQUENCE,
-            Operation::Delete { .. } | Operation::Break { .. } => PLAIN,
+            Operation::Delete { .. } | Operation::Break { .. } | Operation::Discard { .. } => PLAIN,
             Operation::Atomic { changes, .. }
             | Operation::Publish { changes, .. }
             | Operation::Release { changes, .. }

@@ -8,11 +8,12 @@
 //! The guess only chooses a thread. No result depends on it, so nodes need not agree on it.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 use super::barrier::{Barrier, Party};
 use super::claims::Claim;
 use super::{Batch, Call, Changes, Command, Operation, StateMachine};
-use crate::{Diff, Name, PAGE_SIZE, RegionId, RequestId, Sequence, SessionId};
+use crate::{Diff, Name, PAGE_SIZE, RegionId, RequestId, Sequence, SessionId, page_range};
 
 // Times in nanoseconds, on the high side.
 const BUDGET: u64 = 5_000_000;
@@ -107,6 +108,9 @@ impl<'a> Estimate<'a> {
                 claims.iter().try_for_each(|&claim| self.drop_claim(own(claim)))
             }
             Operation::Delete { region } => self.delete(region),
+            Operation::Discard { region, offset, len } => {
+                self.discard(region, offset..offset.saturating_add(len))
+            }
             Operation::Create { .. } | Operation::Bind { .. } | Operation::Join { .. } => Ok(()),
         }
     }
@@ -192,6 +196,20 @@ impl<'a> Estimate<'a> {
         self.charge(session.results.len(), ITEM)?;
         let mut claims = self.machine.claims.range(RequestId::all_of(id));
         claims.try_for_each(|(&request_id, _)| self.drop_claim(request_id))
+    }
+
+    fn discard(&mut self, id: RegionId, bytes: Range<u64>) -> Result<(), Heavy> {
+        let Some(region) = self.machine.regions.get(&id) else { return Ok(()) };
+        // The pages at its two ends may have to be copied.
+        self.charge(2, WRITE_PAGE)?;
+        for _ in region.memory.resident(page_range(bytes.clone())) {
+            self.charge(1, FREE_PAGE + ENTRY)?;
+        }
+        for (_, lock) in region.bindings.overlapping(bytes) {
+            self.charge(4, ENTRY)?;
+            self.charge(region.bindings.by_lock.get(lock).map_or(0, |it| it.fragments()), ENTRY)?;
+        }
+        Ok(())
     }
 
     fn delete(&mut self, id: RegionId) -> Result<(), Heavy> {

@@ -337,6 +337,7 @@ impl StateMachine {
             Operation::Break { claim, round } => self.break_barrier(own(claim), round, step),
             Operation::Cancel { ref claims } => self.cancel(request_id, claims, step),
             Operation::WriteBatch { region, ref diff } => self.write_batch(region, diff, step),
+            Operation::Discard { region, offset, len } => self.discard(region, offset, len, step),
         }
     }
 

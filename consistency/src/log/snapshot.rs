@@ -16,8 +16,8 @@ use super::session::Session;
 use super::{Answer, RegionState, StateMachine};
 use crate::persistent::drain;
 use crate::{
-    Format, Name, PageImage, Refusal, RegionId, RegionInfo, Registers, RequestId, SessionId,
-    Versioned,
+    Format, LogIndex, Name, PageImage, Refusal, RegionId, RegionInfo, Registers, RequestId,
+    SessionId, Versioned,
 };
 
 /// A part of a state machine, small enough for one frame.
@@ -38,6 +38,8 @@ enum Part {
     Claim(RequestId, Claim),
     /// Comes first, and is left out at format 1.
     Format(Format),
+    /// The version of a region's absent pages. It is left out until the first discard.
+    AbsentVersion(RegionId, LogIndex),
 }
 
 impl Versioned for Piece {
@@ -52,6 +54,7 @@ impl Versioned for Piece {
             | Part::Binding(..)
             | Part::Session(..)
             | Part::Claim(..) => Format::V1,
+            Part::AbsentVersion(..) => Format::V2,
             Part::Format(format) => Format::V2.max(*format),
         }
     }
@@ -62,7 +65,9 @@ impl StateMachine {
     pub fn into_pieces(self) -> impl Iterator<Item = Piece> {
         let regions = self.regions.into_iter().flat_map(|(id, region)| {
             let RegionState { info, memory, target, locks, barriers, bindings } = region;
+            let absent = Some(memory.absent_version()).filter(|&version| version > LogIndex(0));
             once(Part::Region(info, target))
+                .chain(absent.map(|version| Part::AbsentVersion(id, version)))
                 .chain(memory.into_images().map(move |page| Part::Page(id, page)))
                 .chain(drain(locks).map(move |(name, lock)| Part::Lock(id, name, lock)))
                 .chain(drain(barriers).map(move |(name, barrier)| Part::Barrier(id, name, barrier)))
@@ -100,6 +105,9 @@ impl StateMachine {
                 info.validate()?;
                 self.names.insert(info.name.clone(), info.id);
                 self.regions.insert(info.id, RegionState { target, ..RegionState::new(info) });
+            }
+            Part::AbsentVersion(id, version) => {
+                self.region_mut(id)?.memory.restore_absent_version(version)
             }
             Part::Page(id, page) => self.region_mut(id)?.memory.restore(page),
             Part::Lock(id, name, lock) => drop(self.region_mut(id)?.locks.insert(name, lock)),

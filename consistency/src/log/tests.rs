@@ -4,6 +4,7 @@ use super::*;
 use crate::limits::{Limits, MAX_RELEASE};
 use crate::*;
 
+mod discards;
 mod sizes;
 
 const REGION: RegionId = RegionId(1);

@@ -8,7 +8,9 @@ use super::claims::Claim;
 use super::machine::Step;
 use super::{Answer, Atomic, Changes, Event, Outcome, StateMachine};
 use crate::limits::{MAX_ACCESS, MAX_RELEASE};
-use crate::{Diff, Feature, PAGE_SIZE, PageRanges, Refusal, RegionId, RequestId, Run, SessionId};
+use crate::{
+    Diff, Feature, LogIndex, PAGE_SIZE, PageRanges, Refusal, RegionId, RequestId, Run, SessionId,
+};
 
 /// A diff with more runs or bytes than these is reported only by its pages. Whoever handles the events
 /// then neither goes through it nor has to free it.
@@ -86,6 +88,44 @@ impl StateMachine {
             self.region(region)?.info.require(Feature::BufferedWrites)?;
         }
         self.commit(region, diff, step)
+    }
+
+    /// Zeroes a range. On `entry` it acts as if it took and released every lock with bytes in the range,
+    /// so it is refused while any of those is held.
+    pub(super) fn discard(
+        &mut self,
+        id: RegionId,
+        offset: u64,
+        len: u64,
+        step: &mut Step<'_>,
+    ) -> Answer {
+        let region = self.region_mut(id)?;
+        region.info.require(Feature::Discards)?;
+        let range = region.info.check_range(offset, len)?;
+        if range.is_empty() {
+            return Ok(Outcome::Done);
+        }
+        let bound: Vec<_> = region.bindings.overlapping(range.clone()).cloned().collect();
+        if let Some((_, lock)) = bound.iter().find(|(_, lock)| region.locks.contains_key(lock)) {
+            return Err(Refusal::LockHeld { lock: lock.clone() });
+        }
+        // A release earlier in this entry has left its client a copy as of this same index. The discard
+        // must count as later than that copy.
+        let next = LogIndex(step.index.0 + 1);
+        for (bytes, lock) in bound {
+            let zeroed = bytes.start.max(range.start)..bytes.end.min(range.end);
+            region.bindings.record(&lock, [zeroed].into_iter(), next);
+        }
+        // Nobody can write past the region's end, so a last page that is short can be freed too.
+        let is_to_the_end = range.end == region.info.spec.size;
+        let end =
+            if is_to_the_end { range.end.next_multiple_of(PAGE_SIZE as u64) } else { range.end };
+        let before = region.memory.resident_bytes();
+        region.memory.discard(range.start..end, step.index);
+        let freed = before - region.memory.resident_bytes();
+        self.counters.resident_bytes -= freed;
+        step.events.push(Event::Rewritten(id, PageRanges::of_bytes(range)));
+        Ok(Outcome::Done)
     }
 
     /// Sets aside a part of a large release.

@@ -30,6 +30,41 @@ proptest! {
         }
     }
 
+    #[test]
+    fn a_discard_zeroes_its_range_frees_its_whole_pages_and_lowers_no_version(
+        steps in vec((any::<bool>(), 0..24u64, 0..16u64, 0..2u64), 0..16),
+    ) {
+        const PAGES: u64 = 11;
+        let mut memory = Memory::default();
+        let mut flat = vec![0; (PAGES * PAGE) as usize];
+        let mut resident = BTreeSet::new();
+        for (index, (is_discard, start, len, skew)) in (1..).zip(steps) {
+            let range = start * 1024 + skew..(start + len) * 1024 + skew;
+            let touched: BTreeSet<PageNumber> = pages_of(range.clone()).collect();
+            let bytes = &mut flat[range.start as usize..range.end as usize];
+            let before = memory.clone();
+            if is_discard {
+                bytes.fill(0);
+                memory.discard(range.clone(), LogIndex(index));
+                resident.retain(|page: &PageNumber| page.0 * PAGE < range.start || (page.0 + 1) * PAGE > range.end);
+            } else {
+                bytes.fill(index as u8);
+                memory.write(range.start, bytes, LogIndex(index));
+                resident.extend(&touched);
+            }
+            prop_assert!(memory.read(0..PAGES * PAGE) == flat);
+            prop_assert_eq!(memory.resident_bytes(), resident.len() as u64 * PAGE);
+            for page in (0..PAGES).map(PageNumber) {
+                let (old, new) = (before.version(page.0 * PAGE), memory.version(page.0 * PAGE));
+                if touched.contains(&page) {
+                    prop_assert_eq!(new, LogIndex(index));
+                } else {
+                    prop_assert!(new == old || new > old && !resident.contains(&page));
+                }
+            }
+        }
+    }
+
     /// The naive version names each copy of a page by the step that last wrote it.
     #[test]
     fn copied_bytes_are_those_that_only_clones_hold(steps in vec((0..8u8, 0..60u64), 0..200)) {

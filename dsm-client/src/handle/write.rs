@@ -1,11 +1,15 @@
 //! A handle's writes: buffered, pipelined, or handed to the engine at once.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use dsm_consistency::log::Operation;
 use dsm_consistency::{Feature, Run};
 
 use super::Handle;
+use crate::net::StreamClass;
+use crate::process::Intent;
 use crate::{Error, Result};
 
 impl Handle {
@@ -27,6 +31,33 @@ impl Handle {
             return Ok(());
         }
         self.engine.submit_write(self.runtime(), run, self.deadline()).await
+    }
+
+    pub(crate) async fn discard(self: &Arc<Self>, range: Range<u64>) -> Result<()> {
+        self.require(Feature::Discards)?;
+        let offset = range.start;
+        let len = range.end.checked_sub(offset).ok_or_else(|| {
+            Error::invalid(format!("cannot discard {range:?}, which ends before it starts"))
+        })?;
+        self.info.check_range(offset, len).map_err(Error::refused)?;
+        if len == 0 {
+            return Ok(());
+        }
+        if self.process.is_guarded(range.clone(), || self.log().current_epoch()) {
+            return Err(Error::invalid(format!(
+                "a guard of this handle has written to {range:?}, and its release would undo a \
+                 discard; release the guard first"
+            )));
+        }
+        let deadline = self.deadline();
+        self.drain(Intent::Sync, deadline).await?;
+        let discard = Operation::Discard { region: self.info.id, offset, len };
+        // On the main stream, the answer comes behind the news for this client's own cache.
+        let call =
+            self.call(
+                |this| async move { this.log().call(discard, StreamClass::Main, deadline).await },
+            );
+        call.await.map(drop)
     }
 
     /// Sends the queue of pipelined writes. Those that arrive during one round trip make the next.

@@ -171,6 +171,16 @@ impl Process {
         }
     }
 
+    /// Whether a guard that may still hold its lock has an unpublished write to any byte of a range.
+    pub(crate) fn is_guarded(
+        &self,
+        range: Range<u64>,
+        current: impl FnOnce() -> Option<SessionEpoch>,
+    ) -> bool {
+        self.discard_lost_guards(current);
+        self.state.lock().buffered.is_guarded(range)
+    }
+
     /// Gives the result of a flush of buffered writes, given that of its publication.
     pub(crate) fn end_flush(&self, published: Result<()>) -> Result<()> {
         self.edit(|state| state.buffered.end_flush(published))

@@ -6,6 +6,7 @@
 mod bulletins;
 mod counter;
 mod deletions;
+mod discards;
 mod locks;
 mod overlaps;
 mod process;
@@ -62,6 +63,7 @@ pub(crate) enum Activity {
     Flushes,
     Overlaps,
     Deletions,
+    Discards,
 }
 
 impl Activity {
@@ -69,15 +71,19 @@ impl Activity {
     pub(crate) fn suited_to(model: Model) -> &'static [Self] {
         use Activity::*;
         match model {
-            Model::Linearizable => {
-                &[Registers, Registers, Registers, Counter, Locks, Locks, Overlaps, Deletions]
+            Model::Linearizable => &[
+                Registers, Registers, Registers, Counter, Locks, Locks, Overlaps, Deletions,
+                Discards,
+            ],
+            Model::Sequential => &[
+                Registers, Registers, Counter, Locks, Syncs, Overlaps, Overlaps, Deletions,
+                Discards,
+            ],
+            Model::Weak => {
+                &[Syncs, Syncs, Locks, Barriers, Counter, Overlaps, Overlaps, Deletions, Discards]
             }
-            Model::Sequential => {
-                &[Registers, Registers, Counter, Locks, Syncs, Overlaps, Overlaps, Deletions]
-            }
-            Model::Weak => &[Syncs, Syncs, Locks, Barriers, Counter, Overlaps, Overlaps, Deletions],
             Model::Release | Model::LazyRelease => {
-                &[Locks, Locks, Barriers, Barriers, Syncs, Overlaps, Overlaps, Deletions]
+                &[Locks, Locks, Barriers, Barriers, Syncs, Overlaps, Overlaps, Deletions, Discards]
             }
             Model::Entry => &[Locks, Locks, Locks, Deletions],
             Model::Abd | Model::AbdRegular => {
@@ -96,6 +102,7 @@ impl Activity {
             Self::Locks => Box::new(locks::Locks::new(model)),
             Self::Overlaps => Box::new(overlaps::Overlaps::new(model, chance)),
             Self::Deletions => Box::new(deletions::Deletions::new(model)),
+            Self::Discards => Box::new(discards::Discards::new(plan)),
             Self::Syncs | Self::Barriers | Self::Flushes => {
                 Box::new(bulletins::Bulletins::new(self, plan))
             }

@@ -54,7 +54,7 @@ impl Drop for Queued<'_> {
 }
 
 /// Records how an update ended, and says whether it happened.
-fn complete<T>(pending: Pending, outcome: Outcome<T>) -> Option<()> {
+pub(super) fn complete<T>(pending: Pending, outcome: Outcome<T>) -> Option<()> {
     match outcome {
         Outcome::Done(_) => pending.ok(),
         Outcome::Failed => pending.fail(),

@@ -11,7 +11,11 @@ fn batch(commands: impl IntoIterator<Item = Command>) -> Batch {
     Batch { term: Term(1), proposals: commands.into_iter().map(proposal).collect() }
 }
 
-fn calls(session: SessionId, first: u64, operations: impl IntoIterator<Item = Operation>) -> Batch {
+pub(super) fn calls(
+    session: SessionId,
+    first: u64,
+    operations: impl IntoIterator<Item = Operation>,
+) -> Batch {
     let command = |(sequence, operation)| Command::Call(call(session, sequence, operation));
     batch((first..).zip(operations).map(command))
 }

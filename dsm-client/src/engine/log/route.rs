@@ -252,6 +252,13 @@ impl Router {
                         {
                             return Err(Error::unanswered(true, ended).into());
                         }
+                        // The log has no record of this refusal. So an earlier attempt that is still on its
+                        // way could arrive after an upgrade, and take effect.
+                        Err(Failure::Refused(refusal @ Refusal::NeedsUpgrade(_)))
+                            if may_be_logged && matches!(requests[0], Request::Propose(_)) =>
+                        {
+                            return Err(Error::unanswered(true, refusal).into());
+                        }
                         // The leader says this only after it has caught up and found the old format,
                         // so no earlier attempt has upgraded the cluster.
                         Err(Failure::Declined(refusal @ MemberRefusal::NotUpgradable(_))) => {

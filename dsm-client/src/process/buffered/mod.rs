@@ -125,6 +125,12 @@ impl Buffered {
         self.loss.as_ref().map(|loss| &loss.error)
     }
 
+    pub(super) fn is_guarded(&self, range: Range<u64>) -> bool {
+        let mut guarded =
+            self.buffers.guards().filter_map(|guard| self.buffers.get(Owner::Guard(guard)));
+        guarded.any(|buffer| buffer.touches(range.clone()))
+    }
+
     /// The buffer that takes the handle's new writes.
     fn own(&self) -> Owner {
         Owner::Handle { generation: self.generation }

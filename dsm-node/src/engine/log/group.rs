@@ -8,7 +8,7 @@ use dsm_consistency::lease::HolderId;
 use dsm_consistency::limits::Limits;
 use dsm_consistency::log::{Command, LockReport, Proposal};
 use dsm_consistency::{
-    Format, LogIndex, Moment, Name, NodeId, PageNumber, Refusal, RegionId, Term,
+    Format, LogIndex, Moment, Name, NodeId, PageNumber, Refusal, RegionId, Term, Versioned,
 };
 use dsm_wire::raft::{Contact, Membership};
 use dsm_wire::{CallId, Clock, Failure, Founders, Host};
@@ -303,6 +303,9 @@ impl LogGroup {
         if self.is_founding() {
             return responder.send(Err(Failure::NoLeader));
         }
+        if let Some(needed) = self.missing_format(&command) {
+            return self.refuse_for_format(needed, responder);
+        }
         self.proposer.propose(command, Some(responder));
     }
 
@@ -316,7 +319,35 @@ impl LogGroup {
         if self.is_founding() {
             return responder.send(Err(Failure::NoLeader));
         }
+        if let Some(needed) =
+            proposals.iter().filter_map(|it| self.missing_format(&it.command)).max()
+        {
+            return self.refuse_for_format(needed, responder);
+        }
         self.proposer.handle_forward(proposals, responder);
+    }
+
+    /// The format that a command needs, if this node does not know the cluster to have it. An upgrade is
+    /// how the cluster gets a format, so it needs none.
+    fn missing_format(&self, command: &Command) -> Option<Format> {
+        let needed = command.format();
+        let is_exempt = needed == Format::V1 || matches!(command, Command::Upgrade(_));
+        (!is_exempt && needed > self.format()).then_some(needed)
+    }
+
+    /// Turns down a request that needs a format. This node may only be behind the upgrade, so it first
+    /// catches up. If that brings the format, the caller is told to try again: proposing its command
+    /// from here could let later requests of its stream overtake it.
+    fn refuse_for_format(&self, needed: Format, responder: Responder) {
+        let read_index = self.read_index.clone();
+        let storage = self.storage.clone();
+        self.proposer.tasks.spawn(async move {
+            let is_current = read_index.confirm().await.is_some();
+            let is_final = is_current && storage.machine.lock().state.format() < needed;
+            let failure =
+                if is_final { Refusal::NeedsUpgrade(needed).into() } else { Failure::NoLeader };
+            responder.send(Err(failure));
+        });
     }
 
     /// Answers as soon as the condition holds.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dsm_consistency::lease::LEASE;
-use dsm_consistency::log::{Command, Outcome};
+use dsm_consistency::log::{Command, Operation, Outcome, Proposal, ProposalId};
 use dsm_consistency::{Format, Model, NodeId, Refusal};
 use dsm_wire::{Clock, Failure, Founders, Host, ManualClock, Push, Reply, Response};
 use tokio::time::sleep;
@@ -14,7 +14,7 @@ use crate::memory_limit::MemoryLimit;
 use crate::storage::tests::TestDisk;
 use crate::streams::Streams;
 use crate::tasks::Tasks;
-use crate::testing::{Answer, MOMENT, REGION, TestClient, create, open_session, store_word};
+use crate::testing::{Answer, MOMENT, REGION, TestClient, call, create, open_session, store_word};
 use crate::timeouts::Timeouts;
 
 const DONE: Answer = Ok(Reply::Outcome(Outcome::Done));
@@ -167,4 +167,22 @@ async fn one_write_wakes_more_waiters_than_fit_in_a_turn() {
     }
     node.propose(store_word(2, 0, 7));
     assert_eq!(client.answers().await, vec![Ok(Reply::Word(7)); 10_000]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_command_of_a_later_format_is_not_logged_until_the_cluster_has_that_format() {
+    let node = Alone::with_region(Model::Sequential).await;
+    let discard = call(2, Operation::Discard { region: REGION, offset: 0, len: 8 });
+    let applied = node.log.progress().applied();
+    let mut follower = node.client();
+    let forwarded = vec![Proposal { id: ProposalId(1), command: discard.clone() }];
+    node.log.handle_forward(forwarded, follower.call());
+    for mut caller in [follower, node.propose(discard.clone())] {
+        assert_eq!(caller.answers().await, [Err(Refusal::NeedsUpgrade(Format::V2).into())]);
+    }
+    assert_eq!(node.log.progress().applied(), applied);
+
+    node.log.propose_own(Command::Upgrade(Format::V2));
+    node.log.progress().until(|| node.log.format() == Format::V2).await;
+    assert_eq!(node.propose(discard).answers().await, [DONE]);
 }
