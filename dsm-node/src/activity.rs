@@ -18,6 +18,11 @@ impl Activity {
     }
 
     pub(crate) fn is_ongoing(&self) -> bool {
-        Arc::strong_count(&self.0) > 1
+        self.count() > 0
+    }
+
+    /// How many guards live.
+    pub(crate) fn count(&self) -> usize {
+        Arc::strong_count(&self.0) - 1
     }
 }

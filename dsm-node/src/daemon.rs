@@ -80,7 +80,7 @@ async fn live(
     let log_bytes = config.tuning.log_bytes.0 as usize;
     let (storage, writer) = Storage::open(
         disk.clone(),
-        &*host.entropy,
+        host.entropy.clone(),
         identity.node,
         identity.cluster.is_none(),
         log_bytes,
@@ -169,10 +169,9 @@ async fn live(
     };
     // The writer has a task of its own, which runs as soon as it is woken. As a branch of the
     // `select!` below it would run only after every other task that is ready.
-    let entropy = host.entropy.clone();
     let checkpoint_bytes = config.tuning.checkpoint_bytes.0;
     let (failed, disk_failure) = oneshot::channel();
-    tasks.spawn(async move { drop(failed.send(writer.run(&*entropy, checkpoint_bytes).await)) });
+    tasks.spawn(async move { drop(failed.send(writer.run(checkpoint_bytes).await)) });
     let result = tokio::select! {
         biased;
         ended = disk_failure => match ended.expect("the log's writer has panicked") {

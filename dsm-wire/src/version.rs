@@ -190,6 +190,7 @@ impl Versioned for Failure {
             | Self::Backlog
             | Self::Uncertain
             | Self::NoQuorum(_) => Format::V1,
+            Self::TooSlow => Format::V2,
         }
     }
 }

@@ -439,3 +439,27 @@ fn format_2_adds_discards() {
     assert_eq!(added.len(), 1);
     pin_2("discard-piece", added);
 }
+
+#[test]
+fn format_2_adds_runs_and_health() {
+    let run = runs::Run { number: 2, id: 0x0102_0304_0506_0708 };
+    let position = runs::WalPosition { segment: 3, offset: 70_000 };
+    let seen = Some(runs::Sighting { run, position });
+    pin_2("runs-stream", [StreamKind::Runs]);
+    pin_2(
+        "runs",
+        [
+            runs::Message::Hello(run),
+            runs::Message::Challenge(runs::Challenge { seen, has_twin: true }),
+            runs::Message::Passed,
+            runs::Message::Pulse(runs::Pulse { position, is_stalled: true, disk_room: Some(9) }),
+        ],
+    );
+
+    pin_2("health-request", [Request::Health]);
+    let health = Health { why_not_ready: Some("a".into()), warnings: vec!["b".into()] };
+    let full = Err(Refusal::DiskFull { limit: 9 }.into());
+    assert_eq!(downgrade(full.clone(), Format::V1), Err(Refusal::MemoryFull { limit: 9 }.into()));
+    let answers = [Ok(Reply::Health(health)), full, Err(Failure::TooSlow)];
+    pin_2("health-response", answers.map(|answer| Response::Reply(CallId(1), answer)));
+}

@@ -30,6 +30,6 @@ pub use hold_back::{HoldBackQueue, Numbered};
 pub use log::Trimmed;
 pub use replica::{Growth, Position, Replica};
 pub use send_window::{Holdings, RELAY_DELAY, SendWindow, Witness, trim_point};
-pub use transfer::Piece;
+pub use transfer::{Piece, Remainder};
 pub use update::{ProcessId, Stamp, Update, Write};
 pub use vector::Vector;

@@ -356,6 +356,7 @@ fn lasting(failure: Failure) -> Option<RoundFailure> {
         | Failure::Behind
         | Failure::Backlog
         | Failure::Uncertain
-        | Failure::NoQuorum(_) => None,
+        | Failure::NoQuorum(_)
+        | Failure::TooSlow => None,
     }
 }

@@ -88,7 +88,7 @@ impl DataDirectory {
         if identity.cluster.is_none() {
             return Err(no_data());
         }
-        let (storage, _writer) = Storage::open(disk, &*host.entropy, identity.node, false, 0)?;
+        let (storage, _writer) = Storage::open(disk, host.entropy, identity.node, false, 0)?;
 
         let mut machine = std::mem::take(&mut *storage.machine.lock());
         let first_unconfirmed = machine.next_index();
@@ -156,13 +156,15 @@ impl DataDirectory {
 
     fn contents<'a>(&'a self, info: &'a RegionInfo) -> Box<dyn Iterator<Item = Item> + 'a> {
         match self.replicas.get(&info.id) {
-            None => Box::new(self.state.region(info.id).into_iter().flat_map(items::of_log_region)),
+            None => Box::new(
+                self.state.region(info.id).cloned().into_iter().flat_map(items::of_log_region),
+            ),
             Some(OwnReplica::Quorum(replica)) => {
                 let first = replica.scan(CellId(0));
                 let pages = iter::successors(Some(first), |page| Some(replica.scan(page.next?)));
                 Box::new(pages.flat_map(|page| items::of_cells(&page)))
             }
-            Some(OwnReplica::Gossip(memory)) => Box::new(items::of_memory(info, memory)),
+            Some(OwnReplica::Gossip(memory)) => Box::new(items::of_memory(info, memory.clone())),
         }
     }
 }

@@ -1,7 +1,7 @@
 //! The items of a backup that stand for a region and its bytes.
 
 use dsm_consistency::log::RegionState;
-use dsm_consistency::{Memory, Name, NodeId, RegionInfo, Run, WriteBuffer};
+use dsm_consistency::{LogIndex, Memory, Name, NodeId, RegionInfo, Run, WriteBuffer};
 use dsm_quorum::{Page, QuorumSystem};
 use dsm_wire::backup::{Item, Region};
 
@@ -28,21 +28,28 @@ pub(crate) fn describe(info: &RegionInfo, name_of: impl Fn(NodeId) -> Option<Nam
 }
 
 /// Each binding with its bytes, or else the region's pages. A region with bindings has no other bytes.
-pub(crate) fn of_log_region(region: &RegionState) -> impl Iterator<Item = Item> {
-    let bound = region.bindings().flat_map(|(lock, range)| {
+pub(crate) fn of_log_region(region: RegionState) -> Box<dyn Iterator<Item = Item> + Send> {
+    let bindings: Vec<_> = region.bindings().map(|(lock, range)| (lock.clone(), range)).collect();
+    if bindings.is_empty() {
+        return Box::new(of_memory(&region.info, region.memory));
+    }
+    Box::new(bindings.into_iter().flat_map(move |(lock, range)| {
         let run = Run { offset: range.start, data: region.memory.read(range.clone()) };
-        [Item::Binding { lock: lock.clone(), range }, Item::Data(run)]
-    });
-    let has_bindings = region.bindings().next().is_some();
-    let pages = (!has_bindings).then(|| of_memory(&region.info, &region.memory));
-    bound.chain(pages.into_iter().flatten())
+        [Item::Binding { lock, range }, Item::Data(run)]
+    }))
 }
 
-/// The pages that have been written.
-pub(crate) fn of_memory(info: &RegionInfo, memory: &Memory) -> impl Iterator<Item = Item> {
-    memory.extents().map(|extent| {
-        let data = memory.read(extent.start..extent.end.min(info.spec.size));
-        Item::Data(Run { offset: extent.start, data })
+/// The pages that have been written. It keeps no hold on a page whose bytes it has given out.
+pub(crate) fn of_memory(
+    info: &RegionInfo,
+    mut memory: Memory,
+) -> impl Iterator<Item = Item> + use<> {
+    let size = info.spec.size;
+    std::iter::from_fn(move || {
+        let extent = memory.extents().next()?;
+        let data = memory.read(extent.start..extent.end.min(size));
+        memory.discard(extent.clone(), LogIndex(0));
+        Some(Item::Data(Run { offset: extent.start, data }))
     })
 }
 

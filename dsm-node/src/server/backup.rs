@@ -2,7 +2,11 @@
 //!
 //! The catalog and all log regions come from one snapshot, taken after a linearizable read. Quorum
 //! and gossip regions follow one at a time, each as it is when its turn comes.
+//!
+//! A page that is overwritten before it is sent is kept twice. So a backup that is read much more slowly
+//! than the cluster is written fails, as `storage::pace` decides.
 
+use std::iter::once;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,6 +17,7 @@ use dsm_wire::{Failure, Outbox};
 
 use crate::backup::items;
 use crate::node::Node;
+use crate::storage::{Reader, Shed};
 
 /// How much is encoded ahead of the network.
 const MAX_UNSENT: usize = 1 << 20;
@@ -48,38 +53,62 @@ async fn retry<T, F: Future<Output = Option<T>>>(
 }
 
 impl Backup {
-    async fn send(&self, item: Item) -> Result<(), Failure> {
+    /// Returns the size of what it has sent.
+    async fn send(&self, item: Item) -> Result<usize, Failure> {
         // An item that the command's release cannot decode ends the stream. So a backup is never
         // complete with something left out.
-        self.outbox.send(&Ok::<Item, Failure>(item));
-        if self.outbox.room(MAX_UNSENT).await { Ok(()) } else { Err(Failure::Uncertain) }
+        let bytes = self.outbox.send(&Ok::<Item, Failure>(item));
+        if self.outbox.room(MAX_UNSENT).await { Ok(bytes) } else { Err(Failure::Uncertain) }
     }
 
-    async fn send_each(&self, items: impl Iterator<Item = Item>) -> Result<(), Failure> {
-        for item in items {
-            self.send(item).await?;
-        }
-        Ok(())
+    /// Sends items that come from a clone of about `bytes` of the state.
+    async fn send_clone(
+        &self,
+        bytes: u64,
+        items: impl Iterator<Item = Item> + Send + 'static,
+    ) -> Result<(), Failure> {
+        let reader = Reader::new(self.node.storage(), bytes);
+        let mut items = self.node.storage().bulky(items);
+        let sending = async {
+            for item in &mut *items {
+                reader.advance(self.send(item).await?);
+            }
+            Ok(())
+        };
+        reader.supervise(|| None, sending).await.map_err(|Shed| Failure::TooSlow)?
     }
 
     async fn send_all(&self) -> Result<(), Failure> {
         retry(Failure::NoLeader, || self.node.log().read_index().confirm()).await?;
-        let snapshot = self.node.storage().machine.lock().state.clone();
-        let outside_the_log: u64 =
-            snapshot.catalog().map(|info| self.bytes_outside_the_log(info)).sum();
-        let bytes = snapshot.resident_bytes() + outside_the_log;
-        self.send(Item::Head { bytes, last_token: snapshot.last_token() }).await?;
-        for info in snapshot.catalog() {
-            self.send(self.describe(info)).await?;
-            match Engine::of(info.spec.model) {
-                Engine::Log => {
-                    self.send_each(items::of_log_region(snapshot.region(info.id)?)).await?
-                }
-                Engine::Quorum => self.send_registers(info).await?,
-                Engine::Gossip => self.send_gossip_region(info).await?,
+        self.node.storage().whole().await;
+        for info in self.send_log().await? {
+            self.send(self.describe(&info)).await?;
+            match info.spec.registers {
+                Some(_) => self.send_registers(&info).await?,
+                None => self.send_gossip_region(&info).await?,
             }
         }
         Ok(())
+    }
+
+    /// Sends the head and the log regions. Returns the other regions.
+    async fn send_log(&self) -> Result<Vec<RegionInfo>, Failure> {
+        let snapshot = self.node.storage().machine.lock().state.clone();
+        let (in_the_log, others): (Vec<_>, Vec<_>) = snapshot
+            .catalog()
+            .cloned()
+            .partition(|info| Engine::of(info.spec.model) == Engine::Log);
+        let bytes = snapshot.resident_bytes();
+        let outside_the_log: u64 = others.iter().map(|info| self.bytes_outside_the_log(info)).sum();
+        let head = Item::Head { bytes: bytes + outside_the_log, last_token: snapshot.last_token() };
+        let mut regions = Vec::new();
+        for info in in_the_log {
+            let contents = items::of_log_region(snapshot.region(info.id)?.clone());
+            regions.push(once(self.describe(&info)).chain(contents));
+        }
+        drop(snapshot);
+        self.send_clone(bytes, once(head).chain(regions.into_iter().flatten())).await?;
+        Ok(others)
     }
 
     /// About how much data a quorum or a gossip region has.
@@ -102,7 +131,8 @@ impl Backup {
         let memory = retry(missing, || self.node.gossip().spread().snapshot(info.id)).await;
         // If the region has been deleted meanwhile, that is the better error.
         self.node.catalog().get(info.id)?;
-        self.send_each(items::of_memory(info, &memory?)).await
+        let memory = memory?;
+        self.send_clone(memory.resident_bytes(), items::of_memory(info, memory)).await
     }
 
     async fn send_registers(&self, info: &RegionInfo) -> Result<(), Failure> {
@@ -118,7 +148,9 @@ impl Backup {
                 }
             };
             let page = retry(Failure::NoQuorum(info.name.clone()), read).await??;
-            self.send_each(items::of_cells(&page)).await?;
+            for item in items::of_cells(&page) {
+                self.send(item).await?;
+            }
             next = page.next;
         }
         Ok(())

@@ -24,7 +24,9 @@ enum Topic {
 }
 
 pub(super) fn report(node: &Node) -> Health {
-    let warnings = warnings(node).into_iter().map(|(_, warning)| warning).collect();
+    // `certificates` logs this one, on a schedule of its own.
+    let expiry = node.dialer().credentials().borrow().expiry_warning();
+    let warnings = warnings(node).into_iter().map(|(_, warning)| warning).chain(expiry).collect();
     Health { why_not_ready: why_not_ready(node).map(String::from), warnings }
 }
 

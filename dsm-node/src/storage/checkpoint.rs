@@ -8,7 +8,10 @@
 
 use std::iter::once;
 use std::sync::Arc;
+use std::time::Duration;
 
+use dsm_consistency::RegionId;
+use dsm_consistency::gossip::Replica;
 use dsm_quorum::{CellId, Store};
 use tokio::sync::oneshot;
 
@@ -23,11 +26,16 @@ use super::state::{CHECKPOINT_MAGIC, Storage};
 use crate::disk::offload;
 use crate::error::StorageError;
 
-/// Where a checkpoint is written.
+/// The pause before another attempt at a checkpoint that found the disk full.
+pub(super) const RETRY_DELAY: Duration = Duration::from_secs(2);
+
+/// What a checkpoint starts from.
 pub(super) enum Target {
-    /// To a new file, with this salt.
-    New(u64),
-    /// To the end of a draft that holds the state machine already.
+    /// A new file.
+    New,
+    /// A new file, with this replica in place of the region's own.
+    With(RegionId, Replica),
+    /// A draft that holds the state machine already.
     After(Draft),
 }
 
@@ -39,6 +47,20 @@ struct Cut {
     /// Raft's vote, and the entries that the machine does not reflect.
     raft: Vec<Record>,
     replicas: Replicas,
+}
+
+/// Writes a checkpoint on which some change depends. On a full disk it tries until there is room.
+pub(super) async fn insist(
+    storage: &Arc<Storage>,
+    mut target: impl FnMut() -> Target,
+) -> Result<(), StorageError> {
+    loop {
+        match write(storage, target()).await {
+            Err(error) if error.is_disk_full() => storage.report(error),
+            written => return written,
+        }
+        tokio::time::sleep(RETRY_DELAY).await;
+    }
 }
 
 /// The caller holds `Storage::checkpointing`.
@@ -58,15 +80,20 @@ pub(super) async fn write(storage: &Arc<Storage>, target: Target) -> Result<(), 
 
 /// Returns the checkpoint's size.
 async fn cut_and_write(storage: &Arc<Storage>, target: Target) -> Result<u64, StorageError> {
-    let Cut { segment, machine, raft, replicas } = cut(storage).await;
+    let Cut { segment, machine, raft, mut replicas } = cut(storage).await;
     let live = storage.clone();
+    let header = Header::plain(CHECKPOINT_MAGIC, storage.entropy.draw());
     let write = offload(&storage.disk, move |disk| {
         let (draft, state) = match target {
-            Target::New(salt) => {
-                let header = Header::plain(CHECKPOINT_MAGIC, salt);
+            Target::New => (Draft::start(disk, CHECKPOINT, header)?, Some(machine.state)),
+            Target::With(region, replica) => {
+                *replicas.get_mut(region) = replica;
                 (Draft::start(disk, CHECKPOINT, header)?, Some(machine.state))
             }
-            Target::After(draft) => (draft, None),
+            Target::After(draft) => {
+                drop(machine.state);
+                (draft, None)
+            }
         };
         let gossip = replicas.into_changes().map(|(region, change)| Record::Gossip(region, change));
         let records = raft.into_iter().chain(gossip).chain(registers(&live));
@@ -77,7 +104,7 @@ async fn cut_and_write(storage: &Arc<Storage>, target: Target) -> Result<u64, St
     });
     let (draft, ()) = write.await?;
     // The registers of a region that was deleted meanwhile are missing, so the deletion must be durable.
-    storage.wal.sync().await.ok();
+    storage.wal.durable().await;
     let publish = offload(&storage.disk, move |disk| {
         let bytes = draft.publish(disk, CHECKPOINT)?.offset;
         Segment::keep_only(disk, segment..).map(|()| bytes)

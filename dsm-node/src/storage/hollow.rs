@@ -46,8 +46,8 @@ pub(crate) async fn apply_aside(
 pub(crate) struct IncomingSnapshot(Spool<Saved>);
 
 impl IncomingSnapshot {
-    pub(crate) fn start(storage: &Storage, salt: u64) -> Self {
-        Self(Spool::start(&storage.disk, Header::plain(CHECKPOINT_MAGIC, salt)))
+    pub(crate) fn start(storage: &Storage) -> Self {
+        Self(Spool::start(&storage.disk, Header::plain(CHECKPOINT_MAGIC, storage.entropy.draw())))
     }
 
     pub(crate) async fn push(&mut self, piece: Piece) -> Result<(), StorageError> {
@@ -68,27 +68,19 @@ impl IncomingSnapshot {
         on_replaced: impl FnOnce(&Machine),
     ) -> Result<(), StorageError> {
         // A checkpoint that is under way would keep the old pages alive.
-        let turn = storage.checkpointing.lock().await;
+        let _turn = storage.checkpointing.lock().await;
         storage.is_hollow.store(true, Relaxed);
         drop_pages(storage).await;
         let mut state = storage.bulky(StateMachine::default());
-        let load = self.0.read_back(|saved| match saved {
+        let restore = |saved| match saved {
             Saved::Piece(piece) => state.restore(piece).map_err(|error| error.to_string()),
             Saved::Head(..) | Saved::Record(_) => Err("it holds more than pieces".into()),
-        });
-        load.await?;
+        };
+        self.0.read_back(restore, || async {}).await?;
         fill(storage, Machine { state: state.into_inner(), applied }, on_replaced);
 
-        let draft = self.0.into_draft().await?;
-        match checkpoint::write(storage, Target::After(draft)).await {
-            Err(error) if error.is_disk_full() => {
-                storage.report(error);
-                drop(turn);
-                storage.checkpoint().await.ok();
-                Ok(())
-            }
-            written => written,
-        }
+        let mut draft = Some(self.0.into_draft().await?);
+        checkpoint::insist(storage, || draft.take().map_or(Target::New, Target::After)).await
     }
 }
 

@@ -15,7 +15,7 @@
 //! | `writer`, `wal`, `checkpoint` | getting it to the disk |
 //! | `stall`, `space` | noticing a disk that has stalled, and keeping one from filling |
 //! | `reader`, `pace` | bounding the memory that a slow reader of the state costs |
-//! | `hollow` | large changes to the state machine |
+//! | `hollow`, `incoming_replica` | large changes to the state machine, and to a gossip replica |
 
 mod blocks;
 mod checkpoint;
@@ -24,6 +24,7 @@ mod draft;
 mod history;
 mod hollow;
 mod identity;
+mod incoming_replica;
 mod pace;
 mod raft_log;
 mod reader;
@@ -45,8 +46,9 @@ pub use decoders::{decode_checkpoint, decode_log};
 pub(crate) use history::{Disgrace, History};
 pub(crate) use hollow::{IncomingSnapshot, apply_aside};
 pub(crate) use identity::Identity;
+pub(crate) use incoming_replica::{IncomingReplica, Turn};
 pub(crate) use pace::Usage;
-pub(crate) use raft_log::{Machine, RaftLog, entry_bytes};
+pub(crate) use raft_log::{Machine, entry_bytes};
 pub(crate) use reader::{Reader, Shed};
 pub(crate) use record::Record;
 pub(crate) use replicas::Change;

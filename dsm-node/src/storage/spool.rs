@@ -29,6 +29,8 @@ pub(crate) struct Spool<T> {
     /// `None` after an error.
     job: Option<Job>,
     block: Vec<u8>,
+    /// The size of the blocks before `block`.
+    written: u64,
     values: PhantomData<fn(T)>,
 }
 
@@ -37,7 +39,12 @@ impl<T: Serialize + DeserializeOwned> Spool<T> {
         let stem = format!("transfer-{:016x}", header.salt);
         let job = offload(disk, move |disk| Ok((Draft::start(disk, &stem, header)?, Vec::new())));
         let block = vec![0; BLOCK_HEADER];
-        Self { disk: disk.clone(), job: Some(job.boxed()), block, values: PhantomData }
+        Self { disk: disk.clone(), job: Some(job.boxed()), block, written: 0, values: PhantomData }
+    }
+
+    /// The size of the values so far.
+    pub(super) fn bytes(&self) -> u64 {
+        self.written + self.block.len() as u64
     }
 
     /// Adds a value. It waits if the disk is a whole block behind.
@@ -56,10 +63,12 @@ impl<T: Serialize + DeserializeOwned> Spool<T> {
         Ok(())
     }
 
-    /// Hands each value to `visit`, in order, and lets other tasks run after each block.
-    pub(crate) async fn read_back(
+    /// Hands each value to `visit`, in order. After each block it lets other tasks run, and waits for
+    /// `pause`.
+    pub(crate) async fn read_back<F: Future<Output = ()>>(
         &mut self,
         mut visit: impl FnMut(T) -> Result<(), String>,
+        pause: impl Fn() -> F,
     ) -> Result<(), StorageError> {
         self.flush().await?;
         let (mut draft, mut payload) = self.finish_job().await?;
@@ -72,6 +81,7 @@ impl<T: Serialize + DeserializeOwned> Spool<T> {
             });
             visit_values(&payload, &mut visit).map_err(|problem| self.nonsense(problem))?;
             tokio::task::yield_now().await;
+            pause().await;
             (draft, payload) = self.finish_job().await?;
         }
         self.job = Some(std::future::ready(Ok((draft, Vec::new()))).boxed());
@@ -84,8 +94,14 @@ impl<T: Serialize + DeserializeOwned> Spool<T> {
         Ok(self.finish_job().await?.0)
     }
 
+    pub(super) async fn remove(mut self) -> Result<(), StorageError> {
+        let (draft, _) = self.finish_job().await?;
+        offload(&self.disk, |disk| draft.remove(disk)).await
+    }
+
     async fn write_block(&mut self) -> Result<(), StorageError> {
         let (draft, mut spare) = self.finish_job().await?;
+        self.written += self.block.len() as u64;
         spare.resize(BLOCK_HEADER, 0);
         let full = std::mem::replace(&mut self.block, spare);
         self.start_job(draft, full, |draft, block| draft.append(block));

@@ -8,7 +8,7 @@ use dsm_consistency::log::StateMachine;
 use dsm_wire::Entropy;
 use dsm_wire::raft::Applied;
 use parking_lot::Mutex;
-use tokio::sync::{Notify, mpsc, oneshot};
+use tokio::sync::{Notify, mpsc};
 
 use super::blocks::Header;
 use super::draft::{Draft, read_whole, write_whole};
@@ -47,11 +47,10 @@ pub(crate) struct Storage {
     /// Signals that `log` has grown, or is committed further.
     pub(crate) advanced: Notify,
     pub(super) disk: Arc<dyn Disk>,
+    pub(super) entropy: Arc<dyn Entropy>,
     pub(super) space: Mutex<Space>,
     /// Held while a checkpoint is written, and while the state is unfit for one.
     pub(super) checkpointing: tokio::sync::Mutex<()>,
-    /// Those who wait for the next checkpoint.
-    pub(super) checkpoint_waiters: Mutex<Vec<oneshot::Sender<()>>>,
     /// Goes on while a clone of some part of the state may keep old pages alive.
     pub(super) cloned: Activity,
     /// Goes on while writers are held for a slow reader.
@@ -74,7 +73,7 @@ impl Storage {
     /// `log_bytes` bounds the applied entries that are kept in memory.
     pub(crate) fn open(
         disk: Arc<dyn Disk>,
-        entropy: &dyn Entropy,
+        entropy: Arc<dyn Entropy>,
         me: NodeId,
         fresh: bool,
         log_bytes: usize,
@@ -111,9 +110,9 @@ impl Storage {
             wal: Wal::resume(replayed, segment.position()),
             advanced: Notify::new(),
             disk,
+            entropy,
             space: space.into(),
             checkpointing: Default::default(),
-            checkpoint_waiters: Mutex::default(),
             cloned: Activity::default(),
             holding: Activity::default(),
             is_hollow: false.into(),
@@ -121,13 +120,6 @@ impl Storage {
             failures,
         });
         Ok((storage.clone(), Writer { storage, segment, failures: reported }))
-    }
-
-    /// Waits for a checkpoint that begins after this call.
-    pub(crate) async fn checkpoint(&self) -> std::io::Result<()> {
-        let (sender, done) = oneshot::channel();
-        self.checkpoint_waiters.lock().push(sender);
-        done.await.map_err(|_| std::io::Error::other("the checkpoint was not written"))
     }
 
     /// Takes the error of work that the log did not depend on. The node stops, unless the disk was

@@ -105,10 +105,10 @@ impl TestDisk {
         stall: impl Future<Output = ()> + Send + 'static,
     ) -> Result<Arc<Storage>, StorageError> {
         let (storage, writer) =
-            Storage::open(self.disk.clone(), &*Host::real().entropy, NodeId(1), fresh, usize::MAX)?;
+            Storage::open(self.disk.clone(), Host::real().entropy, NodeId(1), fresh, usize::MAX)?;
         tokio::spawn(async move {
             stall.await;
-            writer.run(&*Host::real().entropy, u64::MAX).await
+            writer.run(u64::MAX).await
         });
         Ok(storage)
     }
@@ -121,7 +121,7 @@ impl TestDisk {
     /// The cells that a restart would find.
     fn recover(&self) -> Result<Vec<u64>, StorageError> {
         let (storage, _) =
-            Storage::open(self.disk.clone(), &*Host::real().entropy, NodeId(1), false, usize::MAX)?;
+            Storage::open(self.disk.clone(), Host::real().entropy, NodeId(1), false, usize::MAX)?;
         Ok(storage.registers.lock().replica(RegionId(1)).cells().map(|(cell, _)| cell.0).collect())
     }
 
@@ -179,7 +179,7 @@ async fn a_flipped_bit_in_any_acknowledged_record_length_or_checkpoint_is_refuse
     let disk = TestDisk::new();
     let storage = disk.start(true).unwrap();
     store(&storage, 0..2).await;
-    storage.checkpoint().await.unwrap();
+    checkpoint::write(&storage, checkpoint::Target::New).await.unwrap();
     store(&storage, 2..12).await;
     for (name, is_last) in
         [("checkpoint", false), ("wal-000000000001", false), ("wal-000000000002", true)]
@@ -212,7 +212,7 @@ async fn a_checkpoint_replaces_the_segments_before_it() {
     let disk = TestDisk::new();
     let storage = disk.start(true).unwrap();
     store(&storage, 0..50).await;
-    storage.checkpoint().await.unwrap();
+    checkpoint::write(&storage, checkpoint::Target::New).await.unwrap();
     assert_eq!(disk.disk.list().unwrap().len(), 3, "the checkpoint, one segment and a spare");
     assert_eq!(disk.recover().unwrap(), Vec::from_iter(0..50));
 }
@@ -226,12 +226,11 @@ fn a_second_node_cannot_use_the_same_directory() {
 #[tokio::test]
 async fn a_failed_sync_stops_the_writer_and_acknowledges_nothing() {
     let (disk, entropy) = (TestDisk::new(), Host::real().entropy);
-    let (storage, writer) =
-        Storage::open(disk.disk.clone(), &*entropy, NodeId(1), true, 0).unwrap();
+    let (storage, writer) = Storage::open(disk.disk.clone(), entropy, NodeId(1), true, 0).unwrap();
     disk.disk.1.store(true, Ordering::Relaxed);
     storage.wal.append(&Record::Truncate(LogIndex(1)));
     storage.wal.on_durable(|| panic!("acknowledged"));
-    let Err(stopped) = writer.run(&*entropy, u64::MAX).await;
+    let Err(stopped) = writer.run(u64::MAX).await;
     let message = stopped.to_string();
     assert!(
         message.contains("wal-000000000000") && message.contains("the sync failed"),
@@ -243,9 +242,9 @@ async fn a_failed_sync_stops_the_writer_and_acknowledges_nothing() {
 async fn a_failure_to_prepare_the_next_segment_stops_an_idle_node() {
     let (disk, entropy) = (TestDisk::new(), Host::real().entropy);
     let (_storage, writer) =
-        Storage::open(disk.disk.clone(), &*entropy, NodeId(1), true, usize::MAX).unwrap();
+        Storage::open(disk.disk.clone(), entropy, NodeId(1), true, usize::MAX).unwrap();
     fs::create_dir(disk.path("wal-000000000001.tmp")).unwrap();
-    let run = writer.run(&*entropy, u64::MAX);
+    let run = writer.run(u64::MAX);
     let stopped = tokio::time::timeout(std::time::Duration::from_secs(10), run).await;
     assert!(matches!(stopped, Ok(Err(StorageError::Io { .. }))), "{stopped:?}");
 }

@@ -140,6 +140,13 @@ impl Wal {
         synced.await.map_err(|_| std::io::Error::other("the write-ahead log has stopped"))
     }
 
+    /// The same, for a task that has nothing to do if the disk fails but to end with the node.
+    pub(crate) async fn durable(&self) {
+        if self.sync().await.is_err() {
+            std::future::pending().await
+        }
+    }
+
     /// Ends the segment after everything appended so far. `callback` runs after the callbacks of
     /// those records and before any other, and is given the segment in which the log goes on. By then
     /// the directory is marked with `format`. Returns the bytes appended since the cut before.

@@ -4,7 +4,6 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
-use dsm_wire::Entropy;
 use tokio::time::{Instant, sleep};
 
 use super::checkpoint::{self, Target};
@@ -18,34 +17,25 @@ const CHECKPOINT_POLL: Duration = Duration::from_millis(50);
 const RELIEF_POLL: Duration = Duration::from_millis(10);
 /// How often the disk is asked how much room it has.
 const CAPACITY_POLL: Duration = Duration::from_millis(500);
-/// A checkpoint that only gives space back comes no sooner than this after the one before, and nor does
-/// another attempt at one that found the disk full.
+/// A checkpoint that only gives space back comes no sooner than this after the one before.
 const REST: Duration = Duration::from_secs(2);
 
 impl Writer {
     /// Writes until the disk fails. `least` is the growth of the log that makes a checkpoint due.
-    pub(crate) async fn run(
-        self,
-        entropy: &dyn Entropy,
-        least: u64,
-    ) -> Result<Infallible, StorageError> {
+    pub(crate) async fn run(self, least: u64) -> Result<Infallible, StorageError> {
         let Self { storage, segment, mut failures } = self;
         tokio::select! {
             biased;
-            failure = storage.wal.write_out(&storage.disk, entropy, segment) => failure,
+            failure = storage.wal.write_out(&storage.disk, &*storage.entropy, segment) => failure,
             Some(failure) = failures.recv() => Err(failure),
             failure = watch_capacity(&storage) => failure,
-            never = write_checkpoints(&storage, entropy, least) => match never {},
+            never = write_checkpoints(&storage, least) => match never {},
             never = signal_relief(&storage) => match never {},
         }
     }
 }
 
-async fn write_checkpoints(
-    storage: &Arc<Storage>,
-    entropy: &dyn Entropy,
-    least: u64,
-) -> Infallible {
+async fn write_checkpoints(storage: &Arc<Storage>, least: u64) -> Infallible {
     // The most data that the checkpoint and the log may hold.
     let mut peak = storage.space.lock().checkpoint;
     let mut rested = Instant::now();
@@ -56,25 +46,20 @@ async fn write_checkpoints(
         let data = lasting_bytes(storage);
         peak = peak.max(data);
         let space = *storage.space.lock();
-        let is_due = !storage.checkpoint_waiters.lock().is_empty()
-            || space.has_grown(storage.resident_bytes(), storage.wal.bytes_since_cut(), least)
-            || (space.has_shrunk(peak, data) && Instant::now() >= rested);
+        let is_due =
+            space.has_grown(storage.resident_bytes(), storage.wal.bytes_since_cut(), least)
+                || (space.has_shrunk(peak, data) && Instant::now() >= rested);
         if !is_due || !storage.can_checkpoint() {
             continue;
         }
-        let waiters = std::mem::take(&mut *storage.checkpoint_waiters.lock());
-        match checkpoint::write(storage, Target::New(entropy.draw())).await {
+        match checkpoint::write(storage, Target::New).await {
             Ok(()) => {
                 peak = data;
                 rested = Instant::now() + REST;
-                for waiter in waiters {
-                    waiter.send(()).ok();
-                }
             }
             Err(error) => {
-                storage.checkpoint_waiters.lock().extend(waiters);
                 storage.report(error);
-                sleep(REST).await;
+                sleep(checkpoint::RETRY_DELAY).await;
             }
         }
     }

@@ -219,6 +219,11 @@ pub enum Failure {
     /// Too few of a region's replicas answer the node.
     #[error("too few of the nodes that hold region {0} answer; start or reconnect them")]
     NoQuorum(dsm_consistency::Name),
+    /// The node would have had to keep too many overwritten pages for a backup.
+    #[error(
+        "the backup was read more slowly than the cluster was written; take it over a quicker link or to a quicker disk, or when there are fewer writes"
+    )]
+    TooSlow,
 }
 
 /// News from a node. On one stream, pushes and replies are in the order in which it applied them.

@@ -63,8 +63,9 @@ impl Clients {
     /// The region's entry, if the stream was opened for the region and this node serves it.
     fn served_on(&self, region: RegionId, stream: &ClientStream) -> Option<RegionInfo> {
         let info = self.regions.info(region).ok()?;
-        let is_its_stream = self.regions.with(region, |_, it| stream.is_fed_by(&it.feed));
-        (is_its_stream && self.spread.takes_writes()).then_some(info)
+        let is_served =
+            self.regions.with(region, |_, it| stream.is_fed_by(&it.feed) && !it.is_closed());
+        (is_served && self.spread.takes_writes()).then_some(info)
     }
 
     /// With a `mirror`, also fills that stream's cache and keeps it current.

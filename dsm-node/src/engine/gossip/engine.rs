@@ -44,6 +44,7 @@ pub(crate) struct GossipEngine {
     clients: Clients,
     inbound: Arc<Inbound>,
     spread: Arc<Spread>,
+    pub(super) trimmer: Arc<Trimmer>,
     tasks: Tasks,
 }
 
@@ -69,17 +70,21 @@ impl GossipEngine {
             budget: log_bytes,
         });
         tasks.spawn(trimmer.clone().run());
-        let inbound = Arc::new(Inbound { regions: regions.clone(), trimmer: trimmer.clone() });
+        let inbound = Arc::new(Inbound {
+            regions: regions.clone(),
+            trimmer: trimmer.clone(),
+            tasks: tasks.clone(),
+        });
         let spread = Arc::new(Spread::new(regions.clone(), inbound.clone(), peers, view, timeouts));
         let clients = Clients {
             regions: regions.clone(),
-            trimmer,
+            trimmer: trimmer.clone(),
             spread: spread.clone(),
             streams,
             memory,
             tasks: tasks.clone(),
         };
-        Self { regions, clients, inbound, spread, tasks }
+        Self { regions, clients, inbound, spread, trimmer, tasks }
     }
 
     /// The feed for a stream that mirrors a region; `None` if this node does not know the region.
@@ -118,7 +123,8 @@ impl GossipEngine {
         let opened = dsm_wire::open_stream::<()>(&link.connection, &StreamKind::Gossip).await;
         let Ok((outbox, unused)) = opened else { return };
         drop(unused);
-        let start_transfer = |transfer| self.tasks.spawn(send_state(link.clone(), transfer));
+        let start_transfer =
+            |transfer| self.tasks.spawn(send_state(self.trimmer.clone(), link.clone(), transfer));
         self.outbound(peer, outbox).run(start_transfer).await;
     }
 
@@ -127,11 +133,9 @@ impl GossipEngine {
     }
 }
 
-async fn send_state(link: Arc<Link>, transfer: Transfer) {
+async fn send_state(trimmer: Arc<Trimmer>, link: Arc<Link>, transfer: Transfer) {
     let opened = dsm_wire::open_stream::<u8>(&link.connection, &StreamKind::Gossip).await;
     let Ok((outbox, mut inbox)) = opened else { return };
-    if let Some(_ongoing) = transfer.send(outbox).await {
-        // The peer sends nothing, and ends its side when it has read everything.
-        inbox.next().await.ok();
-    }
+    // The peer sends nothing, and ends its side when it has done with the state.
+    transfer.send(&trimmer, outbox, inbox.next()).await;
 }

@@ -8,12 +8,14 @@
 //! |---|---|
 //! | `clients` | serves reads and writes |
 //! | `outbound`, `inbound` | send updates to a peer, and receive a peer's |
+//! | `install` | takes over a peer's whole state |
 //! | `spread` | waits until a majority has some updates |
 //! | `trim` | drops the updates that peers no longer need |
 
 mod clients;
 mod engine;
 mod inbound;
+mod install;
 mod outbound;
 mod regions;
 mod spread;

@@ -10,10 +10,15 @@ use dsm_wire::{Flush, Outbox};
 use tokio::time::Instant;
 
 use super::regions::Regions;
+use super::trim::Trimmer;
 use crate::activity::{Activity, ActivityGuard};
+use crate::disk::Bulky;
+use crate::storage::Reader;
 
 /// How much is encoded ahead of the network.
 const MAX_UNSENT: usize = 1 << 20;
+/// How many regions' states are on their way to one peer at a time.
+const MAX_TRANSFERS: usize = 8;
 
 /// What the peer has been sent of one region.
 #[derive(Default)]
@@ -26,22 +31,33 @@ struct Sent {
 /// A region's whole state, for a peer that needs updates which this node has trimmed.
 pub(super) struct Transfer {
     region: RegionId,
-    replica: Replica,
-    /// No other transfer of the region to the peer starts until this is dropped.
-    ongoing: ActivityGuard,
+    replica: Bulky<Replica>,
+    /// Until this is dropped, it counts among the region's transfers and among the peer's.
+    _ongoing: [ActivityGuard; 2],
 }
 
 impl Transfer {
-    /// Sends the state on a stream of its own, where it holds up no other region. `None` if the
-    /// stream ends first. The caller keeps the guard until the peer has read it all.
-    pub(super) async fn send(self, outbox: Outbox) -> Option<ActivityGuard> {
-        for message in self.replica.into_pieces().map(Message::Piece).chain([Message::End]) {
-            if !outbox.room(MAX_UNSENT).await {
-                return None;
+    /// Sends the state on a stream of its own, where it holds up no other region. `installed` resolves
+    /// when the peer has done with it. A transfer that breaks off or is shed is made again later.
+    pub(super) async fn send(self, trimmer: &Trimmer, outbox: Outbox, installed: impl Future) {
+        let Self { region, replica, .. } = self;
+        let regions = &trimmer.regions;
+        let reader = Reader::new(regions.storage(), replica.resident_bytes());
+        let pieces = replica.into_inner().into_pieces().map(Message::Piece);
+        let mut messages = regions.storage().bulky(pieces.chain([Message::End]));
+        let sending = async {
+            for message in &mut *messages {
+                if !outbox.room(MAX_UNSENT).await {
+                    return;
+                }
+                reader.advance(outbox.send(&Envelope(region, message)));
             }
-            outbox.send(&Envelope(self.region, message));
-        }
-        Some(self.ongoing)
+            // A peer of release 1 reads on until the stream ends.
+            drop(outbox);
+            installed.await;
+        };
+        let kept_log = || Some(regions.with(region, |replica, _| trimmer.usage(replica)));
+        reader.supervise(kept_log, sending).await.ok();
     }
 }
 
@@ -52,11 +68,12 @@ pub(super) struct Outbound {
     peer: NodeId,
     outbox: Outbox,
     sent: BTreeMap<RegionId, Sent>,
+    transfers: Activity,
 }
 
 impl Outbound {
     pub(super) fn new(regions: Arc<Regions>, peer: NodeId, outbox: Outbox) -> Self {
-        Self { regions, peer, outbox, sent: BTreeMap::new() }
+        Self { regions, peer, outbox, sent: BTreeMap::new(), transfers: Activity::default() }
     }
 
     /// Keeps the peer supplied until the stream ends. It looks at a region when that is marked dirty,
@@ -112,11 +129,16 @@ impl Outbound {
             if volatile.awaited.is_ongoing() {
                 self.outbox.hurry();
             }
-            if !needs_state || sent.transfer.is_ongoing() {
+            let is_busy = sent.transfer.is_ongoing() || self.transfers.count() >= MAX_TRANSFERS;
+            if !needs_state || is_busy || volatile.is_closed() {
                 return None;
             }
             volatile.catching_up.insert(self.peer, replica.position().applied.clone());
-            Some(Transfer { region, replica: replica.clone(), ongoing: sent.transfer.begin() })
+            Some(Transfer {
+                region,
+                replica: self.regions.storage().bulky(replica.clone()),
+                _ongoing: [sent.transfer.begin(), self.transfers.begin()],
+            })
         })
     }
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use dsm_consistency::gossip::{
     HoldBackQueue, Holdings, Position, Replica, Update, Vector, Witness,
 };
-use dsm_consistency::{Engine, Memory, NodeId, Refusal, RegionId, RegionInfo};
+use dsm_consistency::{Engine, NodeId, Refusal, RegionId, RegionInfo};
 use dsm_wire::Push;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -15,6 +15,9 @@ use crate::activity::Activity;
 use crate::catalog::Catalog;
 use crate::storage::{Change, Record, Storage};
 use crate::streams::{Feed, Streams};
+
+/// Trimmed updates of more than this many bytes are freed off the serving thread.
+const BULKY_TRIM: usize = 4 << 20;
 
 /// What a node knows of a region besides its replica. A restart forgets it.
 pub(super) struct Volatile {
@@ -32,8 +35,11 @@ pub(super) struct Volatile {
     pub(super) receiving: Activity,
     /// Somebody waits for updates to spread, so they leave without delay.
     pub(super) awaited: Activity,
-    /// How many trims and state transfers are on their way to the disk.
-    pub(super) rewrites: usize,
+    /// A trim is on its way to the disk.
+    pub(super) trimming: Activity,
+    /// While the region is closed, the updates that have been admitted and wait to be logged. The
+    /// senders' windows bound them.
+    closed: Option<Vec<Arc<Update>>>,
 }
 
 impl Volatile {
@@ -47,8 +53,14 @@ impl Volatile {
             unapplied_bytes: 0,
             receiving: Activity::default(),
             awaited: Activity::default(),
-            rewrites: 0,
+            trimming: Activity::default(),
+            closed: None,
         }
+    }
+
+    /// Whether a peer's state is being installed. The replica's bytes must not be read then.
+    pub(super) fn is_closed(&self) -> bool {
+        self.closed.is_some()
     }
 }
 
@@ -84,6 +96,10 @@ impl Regions {
         self.id
     }
 
+    pub(super) fn storage(&self) -> &Arc<Storage> {
+        &self.storage
+    }
+
     /// Signals a change to any replica, or to what a peer has.
     pub(super) fn changed(&self) -> &Notify {
         &self.changed
@@ -106,11 +122,6 @@ impl Regions {
 
     pub(super) fn position(&self, region: RegionId) -> Position {
         self.storage.replicas.lock().get(region).position().clone()
-    }
-
-    /// A copy of a region's bytes, which shares its pages with the replica.
-    pub(super) fn memory(&self, region: RegionId) -> Memory {
-        self.storage.replicas.lock().get(region).memory().clone()
     }
 
     pub(super) fn resident_bytes(&self, region: RegionId) -> u64 {
@@ -169,7 +180,12 @@ impl Regions {
     }
 
     /// Writes admitted updates to the disk, and then applies them.
-    pub(super) fn log_updates(self: &Arc<Self>, region: RegionId, updates: Vec<Arc<Update>>) {
+    pub(super) fn log_updates(self: &Arc<Self>, region: RegionId, mut updates: Vec<Arc<Update>>) {
+        self.with(region, |_, volatile| {
+            if let Some(waiting) = &mut volatile.closed {
+                waiting.append(&mut updates);
+            }
+        });
         if updates.is_empty() {
             return;
         }
@@ -200,38 +216,39 @@ impl Regions {
 
     /// Writes a trim to the disk, and then drops the updates.
     pub(super) fn log_trim(self: &Arc<Self>, region: RegionId, through: Vector) {
-        let changes = [Change::Trim(through.clone())];
-        self.rewrite(region, changes, move |_, replica, _| drop(replica.trim(&through)));
-    }
-
-    /// Writes a peer's state to the disk, and then puts it in place of this node's.
-    pub(super) fn log_transfer(self: &Arc<Self>, region: RegionId, donor: Replica) {
-        let changes = donor.clone().into_pieces().map(Change::Piece).chain([Change::Install]);
-        self.rewrite(region, changes, move |regions, replica, volatile| {
-            replica.install(regions.id, donor);
-            // The mirrors were not told of the updates that the transfer skipped.
-            regions.streams.end_feed(&volatile.feed);
-        });
-    }
-
-    fn rewrite(
-        self: &Arc<Self>,
-        region: RegionId,
-        changes: impl IntoIterator<Item = Change>,
-        make: impl FnOnce(&Self, &mut Replica, &Volatile) + Send + 'static,
-    ) {
-        self.with(region, |_, volatile| volatile.rewrites += 1);
-        for change in changes {
-            self.storage.wal.append(&Record::Gossip(region, change));
-        }
+        let trimming = self.with(region, |_, volatile| volatile.trimming.begin());
+        self.storage.wal.append(&Record::Gossip(region, Change::Trim(through.clone())));
         let regions = Arc::downgrade(self);
         self.on_durable(move || {
+            drop(trimming);
             let Some(regions) = regions.upgrade() else { return };
-            regions.change(region, |replica, volatile| {
-                volatile.rewrites -= 1;
-                make(&regions, replica, volatile);
-            });
+            let trimmed = regions.change(region, |replica, _| replica.trim(&through));
+            if trimmed.as_ref().is_some_and(|trimmed| trimmed.bytes() > BULKY_TRIM) {
+                drop(regions.storage.bulky(trimmed));
+            }
         });
+    }
+
+    /// Stops a replica from changing, and waits for the changes that are on their way to the disk.
+    pub(super) async fn close(&self, region: RegionId) {
+        self.with(region, |_, volatile| volatile.closed = Some(Vec::new()));
+        self.storage.wal.durable().await;
+    }
+
+    /// Puts a replica that is durable in place of a closed region's.
+    pub(super) fn replace(&self, region: RegionId, new: Replica) {
+        let mut other = self.storage.bulky(new);
+        self.change(region, |replica, volatile| {
+            std::mem::swap(replica, &mut other);
+            // The mirrors were not told of the updates that the transfer skipped.
+            self.streams.end_feed(&volatile.feed);
+        });
+    }
+
+    pub(super) fn reopen(self: &Arc<Self>, region: RegionId) {
+        let waiting = self.with(region, |_, volatile| volatile.closed.take());
+        self.log_updates(region, waiting.unwrap_or_default());
+        self.mark_dirty(region);
     }
 
     /// Makes a change that is now durable, unless the region has been deleted meanwhile.

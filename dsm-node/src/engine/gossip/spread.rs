@@ -163,8 +163,12 @@ impl Spread {
                 heard += 1;
             }
         }
-        let has_caught_up = || self.regions.position(region).applied.covers(&wanted);
+        let has_caught_up = || {
+            self.regions.with(region, |replica, volatile| {
+                replica.position().applied.covers(&wanted) && !volatile.is_closed()
+            })
+        };
         self.briefly(until(self.regions.changed(), has_caught_up)).await.ok()?;
-        Some(self.regions.memory(region))
+        Some(self.regions.with(region, |replica, _| replica.memory().clone()))
     }
 }

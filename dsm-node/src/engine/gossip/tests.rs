@@ -82,7 +82,11 @@ impl Gossiper {
                 outbox
             };
             let outbound = from.engine.outbound(to.id, open_stream());
-            tokio::spawn(outbound.run(move |it| drop(tokio::spawn(it.send(open_stream())))));
+            let trimmer = from.engine.trimmer.clone();
+            tokio::spawn(outbound.run(move |transfer| {
+                let (trimmer, outbox) = (trimmer.clone(), open_stream());
+                tokio::spawn(async move { transfer.send(&trimmer, outbox, async {}).await });
+            }));
         }
     }
 

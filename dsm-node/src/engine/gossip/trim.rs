@@ -12,9 +12,12 @@ use dsm_wire::{View, watch};
 
 use super::regions::{Regions, Volatile};
 use crate::peers::{Peers, majority_of};
+use crate::storage::Usage;
 
-/// For a peer that is catching up, the log may grow to this many times its budget.
+/// For a peer that is catching up, the log may grow to this many times its budget, and by this fraction
+/// of the region's pages besides, since a larger state takes longer to send.
 const MAX_BUDGETS: u64 = 4;
+const PAGES_DIVISOR: u64 = 4;
 
 pub(super) struct Trimmer {
     pub(super) regions: Arc<Regions>,
@@ -38,9 +41,16 @@ impl Trimmer {
 
     /// Whether a region's log has no room for another of this node's own updates.
     pub(super) fn is_full(&self, replica: &Replica, volatile: &Volatile) -> bool {
-        let budgets = if volatile.catching_up.is_empty() { 1 } else { MAX_BUDGETS + 1 };
+        let kept = if volatile.catching_up.is_empty() { 0 } else { self.usage(replica).allowed };
         let bytes = (replica.log_bytes() + volatile.unapplied_bytes) as u64;
-        bytes > self.budget.saturating_mul(budgets)
+        bytes > self.budget.saturating_add(kept)
+    }
+
+    /// How much of the log is kept, and how much may be for a peer that is catching up.
+    pub(super) fn usage(&self, replica: &Replica) -> Usage {
+        let for_the_pages = replica.memory().resident_bytes() / PAGES_DIVISOR;
+        let allowed = self.budget.saturating_mul(MAX_BUDGETS).saturating_add(for_the_pages);
+        Usage { bytes: replica.log_bytes() as u64, allowed }
     }
 
     /// Whether a region's log grows too fast to wait for the next periodic trim.
@@ -62,7 +72,7 @@ impl Trimmer {
         let mut through = self.held_elsewhere(&view, replica, volatile, under_pressure);
 
         let nothing = Holdings::default();
-        let may_grow = bytes <= self.budget.saturating_mul(MAX_BUDGETS);
+        let may_grow = !self.usage(replica).is_over();
         let Volatile { catching_up, peers, .. } = volatile;
         let applied = |peer| &peers.get(&peer).unwrap_or(&nothing).applied;
         catching_up.retain(|&peer, sent| {
@@ -74,7 +84,7 @@ impl Trimmer {
             through = through.meet(sent);
         }
 
-        let is_busy = volatile.rewrites > 0 || volatile.receiving.is_ongoing();
+        let is_busy = volatile.trimming.is_ongoing() || volatile.receiving.is_ongoing();
         let is_new = !replica.trimmed().covers(&through);
         (is_new && !is_busy && !view.members.is_empty()).then_some(through)
     }

@@ -138,7 +138,6 @@ impl LogGroup {
             runs: setup.runs,
             storage: storage.clone(),
             clock: clock.clone(),
-            entropy: host.entropy,
             busy: Default::default(),
         };
         let leadership =

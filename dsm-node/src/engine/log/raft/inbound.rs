@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use dsm_wire::raft::{Append, Appended, LogId, Reply, Request, Snapshot, Vote};
-use dsm_wire::{Clock, Entropy, Inbox, Outbox};
+use dsm_wire::{Clock, Inbox, Outbox};
 use futures::StreamExt;
 use openraft::raft::{AppendEntriesResponse, TransferLeaderRequest, VoteResponse};
 use parking_lot::Mutex;
@@ -33,7 +33,6 @@ pub(crate) struct Inbound {
     pub(in crate::engine::log) runs: Arc<Runs>,
     pub(in crate::engine::log) storage: Arc<Storage>,
     pub(in crate::engine::log) clock: Clock,
-    pub(in crate::engine::log) entropy: Arc<dyn Entropy>,
     pub(in crate::engine::log) busy: Busy,
 }
 
@@ -154,7 +153,7 @@ impl Inbound {
 
     async fn install_snapshot(&self, inbox: &mut Inbox<Snapshot>) -> Option<Vote> {
         let report = |error| self.storage.report(error);
-        let mut incoming = IncomingSnapshot::start(&self.storage, self.entropy.draw());
+        let mut incoming = IncomingSnapshot::start(&self.storage);
         let (vote, applied) = loop {
             match inbox.next().await.ok()? {
                 Snapshot::Piece(piece) => incoming.push(piece).await.map_err(report).ok()?,

@@ -64,7 +64,7 @@ impl Applier {
             SnapshotData::Received(incoming) => incoming,
             // openraft's test suite hands a snapshot over with no network between.
             SnapshotData::Own(state) => {
-                let mut incoming = IncomingSnapshot::start(&self.storage, 0);
+                let mut incoming = IncomingSnapshot::start(&self.storage);
                 for piece in &mut *snapshot::pieces(&self.storage, state) {
                     incoming.push(piece).await?;
                 }
