@@ -17,13 +17,21 @@ use crate::error::NodeError;
 use crate::node::{Node, Setup};
 use crate::runs::Runs;
 use crate::server::{self, Listener};
-use crate::storage::{Disgrace, History, Identity, Storage};
+use crate::storage::{Backlog, Disgrace, History, Identity, Storage};
 use crate::tasks::Tasks;
 
 /// How long a stopping node waits for the packets that close its connections to be sent.
 const CLOSE_TIMEOUT: Duration = Duration::from_millis(100);
 /// How long a stopping node waits for its disk.
 const SYNC_TIMEOUT: Duration = Duration::from_secs(2);
+const PROBE_INTERVAL: Duration = Duration::from_millis(50);
+
+/// How a node is watched.
+enum Monitor {
+    None,
+    Http(TcpListener),
+    Probe(Box<dyn Fn(Backlog) + Send>),
+}
 
 /// Runs a node on this machine until `shutdown` resolves, it is removed, or it cannot go on.
 pub async fn run(config: NodeConfig, shutdown: impl Future<Output = ()>) -> Result<(), NodeError> {
@@ -32,19 +40,20 @@ pub async fn run(config: NodeConfig, shutdown: impl Future<Output = ()>) -> Resu
         return Err(NodeError::Role(credentials.role()));
     }
     let disk = Arc::new(Folder::lock(&config.data_dir)?);
-    let monitor = server::bind_http(&config).await?;
+    let monitor = server::bind_http(&config).await?.map_or(Monitor::None, Monitor::Http);
     live_boxed(config, credentials, Host::real(), disk, monitor, Box::pin(shutdown)).await
 }
 
-/// Runs a node on any host and disk, with no monitoring.
+/// Runs a node on any host and disk. It serves no metrics, and tells `probe` its backlog instead.
 pub async fn run_on(
     config: NodeConfig,
     credentials: Credentials,
     host: Host,
     disk: Arc<dyn Disk>,
+    probe: Box<dyn Fn(Backlog) + Send>,
     shutdown: impl Future<Output = ()>,
 ) -> Result<(), NodeError> {
-    live_boxed(config, credentials, host, disk, None, Box::pin(shutdown)).await
+    live_boxed(config, credentials, host, disk, Monitor::Probe(probe), Box::pin(shutdown)).await
 }
 
 /// An async function is compiled where it is polled. Behind a box, the node and all of openraft are
@@ -55,7 +64,7 @@ fn live_boxed<'a>(
     credentials: Credentials,
     host: Host,
     disk: Arc<dyn Disk>,
-    monitor: Option<TcpListener>,
+    monitor: Monitor,
     shutdown: LocalBoxFuture<'a, ()>,
 ) -> LocalBoxFuture<'a, Result<(), NodeError>> {
     Box::pin(live(config, credentials, host, disk, monitor, shutdown))
@@ -66,7 +75,7 @@ async fn live(
     credentials: Credentials,
     host: Host,
     disk: Arc<dyn Disk>,
-    monitor: Option<TcpListener>,
+    monitor: Monitor,
     shutdown: LocalBoxFuture<'_, ()>,
 ) -> Result<(), NodeError> {
     let mut identity = Identity::load_or_create(&*disk, &host, &config.name)?;
@@ -105,8 +114,12 @@ async fn live(
         dialer.credentials(),
         tasks.clone(),
     );
-    if let Some(socket) = monitor {
-        tasks.spawn(server::serve_http(socket, listener.clone(), tasks.clone()));
+    match monitor {
+        Monitor::None => {}
+        Monitor::Http(socket) => {
+            tasks.spawn(server::serve_http(socket, listener.clone(), tasks.clone()));
+        }
+        Monitor::Probe(probe) => tasks.spawn(feed_probe(storage.clone(), probe)),
     }
     tracing::info!(name = config.name.as_str(), id = %identity.node, address, "started");
 
@@ -194,6 +207,13 @@ async fn live(
     timeout(CLOSE_TIMEOUT, close).await.ok();
     tracing::info!("stopped");
     result
+}
+
+async fn feed_probe(storage: Arc<Storage>, probe: Box<dyn Fn(Backlog) + Send>) {
+    loop {
+        tokio::time::sleep(PROBE_INTERVAL).await;
+        probe(storage.backlog());
+    }
 }
 
 async fn listen(

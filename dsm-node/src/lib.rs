@@ -44,4 +44,4 @@ pub use backup::{DataDirectory, DirectoryError};
 pub use daemon::{run, run_on};
 pub use disk::{Disk, DiskFile};
 pub use error::{NodeError, StorageError};
-pub use storage::{decode_checkpoint, decode_log};
+pub use storage::{Backlog, decode_checkpoint, decode_log};

@@ -1,6 +1,7 @@
 //! Keeps the programs of a run going, as a service manager would, and judges how they end.
 
 use std::collections::BTreeMap;
+use std::io::ErrorKind;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,6 +9,7 @@ use dsm_consistency::Format;
 use dsm_node::{NodeError, StorageError};
 use tokio::sync::oneshot;
 
+use crate::bounds::Bounds;
 use crate::chance::Chance;
 use crate::configs;
 use crate::coverage::Seen;
@@ -23,9 +25,14 @@ const TIME_TO_FORM: Duration = Duration::from_millis(80);
 /// How long a node may run on after its disk has reported an error.
 const TIME_TO_STOP: Duration = Duration::from_secs(1);
 
+/// How long a cluster that is free of faults has for each thing that is demanded of it.
+const TIME_TO_COMPLY: Duration = Duration::from_secs(15);
+
 /// A program that ought to be running.
 #[derive(Default)]
 struct Service {
+    /// The node whose name it goes by, if that is another machine's.
+    alias: Option<MachineId>,
     /// Once it has ended, it stays down until then.
     down_until: Duration,
     /// Dropping this asks a node to stop.
@@ -60,11 +67,25 @@ impl<'a> Cluster<'a> {
 
     /// Gives a machine an empty disk, and keeps a node running on it.
     pub(crate) fn install(&mut self, node: MachineId) {
-        let drive = Drive::new(self.plan.segment_bytes, self.world.trace.clone());
-        let machine = self.world.machine(node);
+        self.install_copy(
+            node,
+            node,
+            Drive::new(self.plan.segment_bytes, self.world.trace.clone()),
+        );
+    }
+
+    /// Gives a machine a disk of the node `original`, and keeps that node running on it.
+    pub(crate) fn install_copy(&mut self, id: MachineId, original: MachineId, drive: Drive) {
+        let machine = self.world.machine(id);
         machine.crash();
         (machine.drive, machine.disk_latency) = (Some(drive), self.plan.disk_latency);
-        self.services.insert(node, Service::default());
+        let alias = (original != id).then_some(original);
+        self.services.insert(id, Service { alias, ..Service::default() });
+    }
+
+    pub(crate) fn uninstall(&mut self, id: MachineId) {
+        self.world.machine(id).crash();
+        self.services.remove(&id);
     }
 
     pub(crate) fn machines(&self) -> Vec<MachineId> {
@@ -72,7 +93,9 @@ impl<'a> Cluster<'a> {
     }
 
     pub(crate) fn nodes(&self) -> Vec<MachineId> {
-        self.machines().into_iter().filter(|id| matches!(id, MachineId::Node(_))).collect()
+        let is_node =
+            |(id, service): &(&MachineId, &Service)| id.is_node() && service.alias.is_none();
+        self.services.iter().filter(is_node).map(|(&id, _)| id).collect()
     }
 
     /// Any node, and half of the time the leader.
@@ -109,6 +132,34 @@ impl<'a> Cluster<'a> {
         }
     }
 
+    /// Runs until `awaited` has nothing left to name. `None` if the run has failed.
+    pub(crate) fn demand(
+        &mut self,
+        what: &str,
+        mut awaited: impl FnMut(&mut Self) -> Option<String>,
+    ) -> Option<()> {
+        let (trace, deadline) = (self.world.trace.clone(), self.world.now + TIME_TO_COMPLY);
+        while !trace.has_failed() {
+            match awaited(self) {
+                None => return Some(()),
+                Some(missing) if self.world.now > deadline => {
+                    trace.fail(format_args!(
+                        "the cluster did not {what} in {TIME_TO_COMPLY:?}: {missing}"
+                    ));
+                }
+                Some(_) => self.tick(),
+            }
+        }
+        None
+    }
+
+    pub(crate) fn run_for(&mut self, duration: Duration) {
+        let end = self.world.now + duration;
+        while self.world.now < end {
+            self.tick();
+        }
+    }
+
     /// Lets a little time pass.
     pub(crate) fn tick(&mut self) {
         for id in self.machines() {
@@ -118,7 +169,7 @@ impl<'a> Cluster<'a> {
             if self.world.machine(id).is_running() {
                 self.watch_disk(id);
                 let is_old = self.world.machine(id).speaks < Format::LATEST;
-                if is_old && matches!(id, MachineId::Node(_)) && self.installer.rolls_forward() {
+                if is_old && id.is_node() && self.installer.rolls_forward() {
                     self.ask_to_stop(id);
                 }
             } else if self.services.get(&id).is_some_and(|it| it.down_until <= self.world.now) {
@@ -140,12 +191,18 @@ impl<'a> Cluster<'a> {
             let mishap = self.chance.pick(&[Mishap::Crash, Mishap::Crash, Mishap::Error]);
             drive.arm(self.chance.within(0..30), mishap);
         }
-        let (config, credentials) = configs::node(id, &nodes, &self.plan.tuning);
+        let name = self.services[&id].alias.unwrap_or(id);
+        let (config, credentials) = configs::node(name, id, &nodes, &self.plan.tuning);
+        let (bounds, trace) = (Bounds::of(self.plan), self.stage.trace.clone());
+        let check_bounds = Box::new(move |backlog| {
+            if let Err(excess) = bounds.check(backlog) {
+                trace.fail(format_args!("{id}: {excess}"));
+            }
+        });
         let (shutdown, asked) = oneshot::channel();
         machine.start(now, |host| {
-            dsm_node::run_on(config, credentials, host, Arc::new(drive), async {
-                drop(asked.await)
-            })
+            let asked = async { drop(asked.await) };
+            dsm_node::run_on(config, credentials, host, Arc::new(drive), check_bounds, asked)
         });
         self.services.entry(id).and_modify(|service| {
             (service.shutdown, service.on_failed_disk) = (Some(shutdown), Duration::ZERO)
@@ -157,7 +214,7 @@ impl<'a> Cluster<'a> {
         let speaks = self.installer.pick(id, trace.leader().is_some(), self.stage.is_stormy());
         trace.note(format_args!("{id} starts, and speaks format {speaks}"));
         let before = std::mem::replace(&mut self.world.machine(id).speaks, speaks);
-        if matches!(id, MachineId::Node(_)) && trace.leader().is_some() && speaks != before {
+        if id.is_node() && trace.leader().is_some() && speaks != before {
             trace.count(if speaks > before { Seen::RollForward } else { Seen::Rollback });
         }
     }
@@ -168,7 +225,7 @@ impl<'a> Cluster<'a> {
         let Some(service) = self.services.get_mut(&id) else { return };
         let (was_asked, is_leaving) = (service.shutdown.is_none(), service.is_leaving);
         match exit {
-            Exit::Crashed if matches!(id, MachineId::Node(_)) => trace.count(Seen::NodeCrash),
+            Exit::Crashed if id.is_node() => trace.count(Seen::NodeCrash),
             Exit::Crashed => trace.count(Seen::ClientCrash),
             Exit::Returned { result: Ok(()), .. } if was_asked => trace.count(Seen::CleanStop),
             Exit::Returned { result: Ok(()), .. } if is_leaving => {
@@ -180,6 +237,11 @@ impl<'a> Cluster<'a> {
                 result: Err(NodeError::Storage(StorageError::Io { .. })),
                 disk_failed: true,
             } => trace.count(Seen::DiskError),
+            // A node may fail to start on a full disk, or to write past the end of its last segment.
+            Exit::Returned {
+                result: Err(NodeError::Storage(StorageError::Io { error, .. })),
+                ..
+            } if error.kind() == ErrorKind::StorageFull => {}
             Exit::Returned {
                 result: Err(NodeError::Storage(StorageError::Format { .. })), ..
             } if self.installer.may_have_marked() => trace.count(Seen::RefusedRollback),

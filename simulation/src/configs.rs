@@ -47,8 +47,10 @@ fn tables(nodes: &[MachineId]) -> String {
     format!("{TLS}[nodes]\n{}", lines.collect::<String>())
 }
 
+/// The config of the node `name`, which runs on `machine`.
 pub(crate) fn node(
-    id: MachineId,
+    name: MachineId,
+    machine: MachineId,
     nodes: &[MachineId],
     tuning: &Tuning,
 ) -> (NodeConfig, Credentials) {
@@ -60,7 +62,9 @@ pub(crate) fn node(
         };
         with_files(Role::Node, load).expect(NEEDS)
     });
-    let text = format!("name = '{id}'\ndata_dir = 'data'\n{}", tables(nodes));
+    let address = |id: MachineId| id.node_address().to_string();
+    let tables = tables(nodes).replace(&address(name), &address(machine));
+    let text = format!("name = '{name}'\ndata_dir = 'data'\n{tables}");
     let config: NodeConfig = toml::from_str(&text).expect("the text is a node's config");
     (NodeConfig { tuning: tuning.clone(), ..config }, CREDENTIALS.clone())
 }
@@ -68,7 +72,7 @@ pub(crate) fn node(
 /// The config of a client on this machine, which knows of these nodes.
 pub(crate) fn client(id: MachineId, nodes: &[MachineId]) -> Config {
     static LOADED: Mutex<BTreeMap<(bool, Vec<MachineId>), Config>> = Mutex::new(BTreeMap::new());
-    let is_admin = id == MachineId::Admin;
+    let is_admin = matches!(id, MachineId::Admin | MachineId::Archive);
     let load = || {
         let loaded = with_files(if is_admin { Role::Admin } else { Role::Client }, |folder| {
             std::fs::write(folder.join(CLIENT_FILE), tables(nodes))?;

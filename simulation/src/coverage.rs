@@ -52,12 +52,21 @@ occurrences! {
     LostRename: "unsynced folder changes lost",
     DiskError: "nodes stopped by a disk error",
     DiskStall: "disks stalled",
+    DroppedPages: "failed syncs that dropped pages",
+    FullDisk: "disks filled",
+    NoSpace: "writes that found no space",
+    Reversion: "disks put back to an image",
+    Cloning: "nodes cloned",
+    Backup: "backups checked",
+    FarCluster: "clusters with long round trips",
+    SlowNode: "nodes slowed down",
     NodePause: "node pauses",
     ClientPause: "client pauses",
     Partition: "partitions",
     OneWayPartition: "one-way partitions",
     Datagram: "datagrams sent",
     LostDatagram: "datagrams lost",
+    Overflow: "datagrams dropped by a slow link",
 }
 
 /// How often each thing of interest happened, in one run or in many.
@@ -73,6 +82,10 @@ impl Default for Coverage {
 impl Coverage {
     pub(crate) fn count(&mut self, seen: Seen) {
         self.0[seen as usize] += 1;
+    }
+
+    pub(crate) fn get(&self, seen: Seen) -> u64 {
+        self.0[seen as usize]
     }
 
     /// What each count is of, and the count.

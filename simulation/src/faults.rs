@@ -8,6 +8,7 @@ use std::time::Duration;
 use dsm_client::Model;
 use dsm_consistency::Engine;
 
+use crate::backups;
 use crate::chance::Chance;
 use crate::cluster::Cluster;
 use crate::coverage::Seen;
@@ -22,9 +23,15 @@ pub(crate) enum Fault {
     /// A node is asked to stop.
     Restart,
     DiskError,
+    /// A sync fails, and drops its pages. The node is restarted at once.
+    FailedSync,
     SlowDisk,
+    /// Another program takes nearly all of the free space.
+    FullDisk,
     /// The disks of one node, of some or of all finish nothing, while the nodes run on.
     DiskStall,
+    /// A node gets a core only now and then.
+    SlowNode,
     Pause,
     ClientPause,
     ClientCrash,
@@ -38,21 +45,28 @@ pub(crate) enum Fault {
     BrokenLink,
     Loss,
     Delay,
+    /// The links to a node carry little.
+    SlowLink,
     /// A node is the only one near to one client, and far from another: they hear different quorums.
     UnevenLinks,
     Repeats,
     /// Waits for a client that is reading from its cache, or about to write under a lock.
     Ambush,
+    /// No fault in itself, but it may meet the others.
+    Backup,
 }
 
 impl Fault {
-    pub(crate) const ALL: [Self; 18] = [
+    pub(crate) const ALL: [Self; 23] = [
         Self::Crash,
         Self::Blackout,
         Self::Restart,
         Self::DiskError,
+        Self::FailedSync,
         Self::SlowDisk,
+        Self::FullDisk,
         Self::DiskStall,
+        Self::SlowNode,
         Self::Pause,
         Self::ClientPause,
         Self::ClientCrash,
@@ -62,15 +76,18 @@ impl Fault {
         Self::BrokenLink,
         Self::Loss,
         Self::Delay,
+        Self::SlowLink,
         Self::UnevenLinks,
         Self::Repeats,
         Self::Ambush,
+        Self::Backup,
     ];
 
     /// A fault that tries this kind of region hard.
     pub(crate) fn feared_by(model: Model, activity: Activity, chance: &Chance) -> Self {
         use Fault::*;
         chance.pick(match (activity, Engine::of(model)) {
+            (Activity::Floods, _) => &[SlowLink, SlowLink, SlowDisk, SlowNode, DiskStall],
             (Activity::Locks, _) => &[Ambush, Ambush, Ambush, ClientPartition],
             (Activity::Registers, Engine::Log) => &[Ambush, Ambush, Ambush, Partition],
             (_, Engine::Log) => &[Partition, Partition, OneWayPartition, Crash],
@@ -82,7 +99,7 @@ impl Fault {
     pub(crate) fn strike(self, cluster: &mut Cluster<'_>, chance: &Chance) {
         let (nodes, all, trace) = (
             cluster.nodes(),
-            [cluster.machines(), vec![MachineId::Admin]].concat(),
+            [cluster.machines(), vec![MachineId::Admin, MachineId::Archive]].concat(),
             cluster.world.trace.clone(),
         );
         let node = cluster.pick_node(chance);
@@ -117,6 +134,10 @@ impl Fault {
             Self::Delay => {
                 impair(&some(&all, 50), &some(&all, 50), Effect::Delay(chance.millis(5..300)))
             }
+            Self::SlowLink => {
+                impair(&nodes, &[node], Effect::Throttle(chance.pick(&[20_000, 100_000, 400_000])))
+            }
+            Self::Backup => backups::start(cluster),
             Self::UnevenLinks => {
                 let (slow, rest) = (Effect::Delay(chance.millis(20..150)), but(&nodes, node));
                 impair(&[client], &rest, slow);
@@ -143,6 +164,17 @@ impl Fault {
             (Self::SlowDisk, _) => {
                 machine.disk_latency = chance.millis(1..100);
                 return;
+            }
+            (Self::SlowNode, _) => {
+                trace.count(Seen::SlowNode);
+                return machine.slow_down(chance.millis(5..80), until);
+            }
+            (Self::FullDisk, _) => {
+                trace.count(Seen::FullDisk);
+                return machine.fill_disk(chance.pick(&[0, 1 << 10, 16 << 10, 64 << 10]), until);
+            }
+            (Self::FailedSync, Some(drive)) => {
+                return drive.arm(chance.within(0..4), Mishap::FailedSync);
             }
             (Self::Restart, _) => cluster.ask_to_stop(id),
             (Self::DiskError, Some(drive)) => drive.arm(chance.within(0..20), Mishap::Error),

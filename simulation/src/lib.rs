@@ -13,11 +13,14 @@
 //! - `trace` is the record of it all.
 
 mod audit;
+mod backups;
+mod bounds;
 mod chance;
 mod cluster;
 mod configs;
 mod coverage;
 mod faults;
+mod impostors;
 mod listener;
 mod membership;
 mod plan;

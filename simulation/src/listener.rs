@@ -68,6 +68,8 @@ impl Subscriber for Listener {
             self.0.count(Seen::Snapshot);
         } else if line.starts_with("installing a peer's state") {
             self.0.count(Seen::StateTransfer);
+        } else if line.contains("It serves nothing") {
+            self.0.heard_confession(&line);
         } else if line.starts_with("has a leader") {
             self.0.heard_of_leader(&line);
         }

@@ -103,44 +103,53 @@ impl Admin {
                 cluster.installer.roll_back(node);
                 return cluster.ask_to_stop(node);
             }
-            _ => Demand::Members(self.prepare(change, cluster)),
+            _ => Demand::Members(prepare(change, self.pick_node(change, cluster), cluster)),
         };
         if !matches!(demand, Demand::Members(_)) {
             cluster.world.trace.note(format_args!("{change:?}"));
             cluster.installer.handle_upgrade_asked();
         }
-        let trace = cluster.world.trace.clone();
-        let now = cluster.world.now;
-        cluster
-            .world
-            .machine(MachineId::Admin)
-            .start(now, |host| insist(demand, config, host, trace));
+        ask_for(demand, config, cluster);
     }
 
-    /// Picks the node for a change of membership, and installs or dismisses it.
-    fn prepare(&self, change: Change, cluster: &mut Cluster<'_>) -> MemberChange {
-        let trace = cluster.world.trace.clone();
-        let node = match change.takes_a_node() {
+    fn pick_node(&self, change: Change, cluster: &Cluster<'_>) -> MachineId {
+        match change.takes_a_node() {
             true => cluster.pick_node(&self.chance),
             false => MachineId::Node(cluster.plan.nodes + self.begun as u8),
-        };
-        trace.note(format_args!("{change:?} {node}"));
-        match change {
-            Change::Remove => cluster.let_leave(node),
-            _ => cluster.install(node),
         }
-        let name = node.to_string().parse().expect("a machine's name suits a node");
-        let (address, voter) = (node.node_address().into(), change == Change::AddVoter);
-        let (request, seen) = match change {
-            Change::Remove => (MemberChange::Remove { name }, Seen::Removal),
-            Change::Replace => {
-                (MemberChange::Replace { name, address: Some(address) }, Seen::Replacement)
-            }
-            _ => (MemberChange::Add { name, address, voter }, Seen::Addition),
-        };
-        trace.count(seen);
-        request
     }
+}
+
+/// Wipes a node, and has it admitted in place of its former self.
+pub(crate) fn replace(cluster: &mut Cluster<'_>, node: MachineId) {
+    let config = configs::client(MachineId::Admin, &cluster.nodes());
+    ask_for(Demand::Members(prepare(Change::Replace, node, cluster)), config, cluster);
+}
+
+/// Installs or dismisses the node that a change of membership is about.
+fn prepare(change: Change, node: MachineId, cluster: &mut Cluster<'_>) -> MemberChange {
+    let trace = cluster.world.trace.clone();
+    trace.note(format_args!("{change:?} {node}"));
+    match change {
+        Change::Remove => cluster.let_leave(node),
+        _ => cluster.install(node),
+    }
+    let name = node.to_string().parse().expect("a machine's name suits a node");
+    let (address, voter) = (node.node_address().into(), change == Change::AddVoter);
+    let (request, seen) = match change {
+        Change::Remove => (MemberChange::Remove { name }, Seen::Removal),
+        Change::Replace => {
+            (MemberChange::Replace { name, address: Some(address) }, Seen::Replacement)
+        }
+        _ => (MemberChange::Add { name, address, voter }, Seen::Addition),
+    };
+    trace.count(seen);
+    request
+}
+
+fn ask_for(demand: Demand, config: Config, cluster: &mut Cluster<'_>) {
+    let (trace, now) = (cluster.world.trace.clone(), cluster.world.now);
+    cluster.world.machine(MachineId::Admin).start(now, |host| insist(demand, config, host, trace));
 }
 
 async fn insist(demand: Demand, config: Config, host: Host, trace: Trace) -> Result<(), NodeError> {

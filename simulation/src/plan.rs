@@ -13,6 +13,7 @@ use dsm_wire::config::Tuning;
 
 use crate::chance::Chance;
 use crate::faults::Fault;
+use crate::impostors::Impostor;
 use crate::membership::Change;
 use crate::releases::Releases;
 use crate::workload::Activity;
@@ -27,11 +28,14 @@ pub(crate) struct Plan {
     pub(crate) tuning: Tuning,
     pub(crate) segment_bytes: u64,
     pub(crate) latency: Duration,
+    /// What a round trip between two nodes takes besides, if they are far apart.
+    pub(crate) round_trip: Option<Duration>,
     pub(crate) disk_latency: Duration,
     pub(crate) drifts: bool,
     pub(crate) faults: Vec<Fault>,
     pub(crate) changes: Vec<Change>,
     pub(crate) releases: Releases,
+    pub(crate) impostor: Option<Impostor>,
     /// The mean time between faults.
     pub(crate) fault_interval: Duration,
     /// Whether the faults begin before the cluster has formed.
@@ -64,7 +68,9 @@ impl Plan {
     pub(crate) fn draw(chance: &Chance) -> Self {
         let region = |_| {
             let model = draw_model(chance);
-            (model, chance.pick(Activity::suited_to(model)))
+            let may_flood = matches!(model, Model::Linearizable | Model::Abd | Model::Causal);
+            let floods = may_flood && chance.percent(8);
+            (model, if floods { Activity::Floods } else { chance.pick(Activity::suited_to(model)) })
         };
         // With many faults a cluster is mostly down, and with few it is at work when they strike.
         let share = chance.pick(&[0, 10, 20, 40]);
@@ -79,6 +85,10 @@ impl Plan {
         faults.extend(
             regions.iter().map(|&(model, activity)| Fault::feared_by(model, activity, chance)),
         );
+        // What a failed sync has dropped is missed only when the power fails.
+        if faults.contains(&Fault::FailedSync) {
+            faults.push(Fault::Blackout);
+        }
         let uses = |engine| regions.iter().any(|&(model, _)| Engine::of(model) == engine);
         let storm = chance.millis(if chance.percent(3) { 3500..4500 } else { 800..1800 });
         let mut plan = Self {
@@ -98,6 +108,7 @@ impl Plan {
             },
             segment_bytes: chance.pick(&[512, 4 << 10, 16 << 10]),
             latency: Duration::from_micros(chance.pick(&[100, 500, 2000])),
+            round_trip: None,
             disk_latency: Duration::from_micros(chance.pick(&[300, 2000, 8000])),
             drifts: chance.percent(60),
             faults,
@@ -107,9 +118,26 @@ impl Plan {
             storm,
             long_stall: draw_long_stall(storm, chance),
             releases: Releases::draw(chance),
+            impostor: None,
         };
         plan.provide_for_releases(chance);
+        if plan.nodes > 1 && chance.percent(5) {
+            plan.round_trip = Some(chance.millis(60..151));
+            plan.tuning.heartbeat = Tuning::default().heartbeat;
+        }
+        // Release 1 finds nobody out, and an image from before the cluster formed is just an empty disk.
+        let is_settled =
+            plan.releases == Releases::Latest && plan.changes.is_empty() && !rough_start;
+        if is_settled && plan.nodes >= 3 && chance.percent(20) {
+            plan.impostor = Some(chance.pick(&[Impostor::Reverted, Impostor::Cloned]));
+        }
         plan
+    }
+
+    /// Whether some node goes for good, and with it the gossip that only it had.
+    pub(crate) fn loses_a_node(&self) -> bool {
+        self.changes.iter().any(|change| change.takes_a_node())
+            || self.impostor == Some(Impostor::Reverted)
     }
 
     fn provide_for_releases(&mut self, chance: &Chance) {

@@ -5,6 +5,8 @@ use std::time::Duration;
 use crate::audit::Audit;
 use crate::chance::Chance;
 use crate::cluster::Cluster;
+use crate::coverage::Seen;
+use crate::impostors::Image;
 use crate::membership::Admin;
 use crate::plan::Plan;
 use crate::trace::{Detail, Report, Trace};
@@ -12,8 +14,7 @@ use crate::workload::{Phase, Stage};
 use crate::world::{MachineId, World};
 use crate::{faults, listener};
 
-/// How long a cluster that is free of faults has for each thing that is demanded of it.
-const TIME_TO_COMPLY: Duration = Duration::from_secs(15);
+const TIME_TO_PROVE_STABLE: Duration = Duration::from_secs(3);
 
 /// Runs the cluster, the workload and the faults that a seed stands for, and checks the outcome.
 pub fn run(seed: u64, detail: Detail) -> Report {
@@ -32,7 +33,7 @@ pub fn run(seed: u64, detail: Detail) -> Report {
 fn play(cluster: &mut Cluster<'_>, chance: &Chance) -> Option<()> {
     let (plan, stage) = (cluster.plan, cluster.stage.clone());
     if !plan.rough_start {
-        demand(cluster, "start", |_| stage.awaited())?;
+        cluster.demand("start", |_| stage.awaited())?;
     }
 
     stage.enter(Phase::Storm);
@@ -41,6 +42,8 @@ fn play(cluster: &mut Cluster<'_>, chance: &Chance) -> Option<()> {
     let mut long_stall = plan.long_stall.clone();
     let end = start + long_stall.as_ref().map_or(plan.storm, |stall| stall.end.max(plan.storm));
     let mut admin = Admin::new(cluster, chance.fork());
+    let image_due = chance.within(Duration::ZERO..plan.storm / 2);
+    let mut image = None;
     while cluster.world.now < end && !stage.trace.has_failed() {
         let elapsed = cluster.world.now - start;
         if let Some(stall) = long_stall.take_if(|stall| elapsed >= stall.start) {
@@ -51,6 +54,9 @@ fn play(cluster: &mut Cluster<'_>, chance: &Chance) -> Option<()> {
             chance.pick(&plan.faults).strike(cluster, chance);
             next_fault += chance.within(Duration::ZERO..plan.fault_interval * 2);
         }
+        if plan.impostor.is_some() && image.is_none() && elapsed >= image_due {
+            image = Image::take(cluster, chance);
+        }
         if let Some(victim) = stage.take_victim() {
             faults::ambush(victim, cluster, chance);
         }
@@ -60,36 +66,35 @@ fn play(cluster: &mut Cluster<'_>, chance: &Chance) -> Option<()> {
 
     cluster.heal();
     stage.enter(Phase::Calm);
-    demand(cluster, "make its changes", |cluster| admin.tend(cluster))?;
+    cluster.demand("make its changes", |cluster| admin.tend(cluster))?;
     // Progress is demanded anew of the members that are left.
     stage.enter(Phase::Calm);
-    demand(cluster, "make progress after the faults", |_| stage.awaited())?;
+    cluster.demand("make progress after the faults", |_| stage.awaited())?;
+    if let Some((impostor, image)) = plan.impostor.zip(image) {
+        impostor.play(image, cluster)?;
+        stage.enter(Phase::Calm);
+        cluster.demand("make progress after an impostor", |_| stage.awaited())?;
+    }
     stage.enter(Phase::End);
-    demand(cluster, "finish its calls", |_| stage.awaited())?;
+    cluster.demand("finish its calls", |_| stage.awaited())?;
 
     let audit = Audit::new(stage.clone(), cluster.nodes(), plan.releases.final_format());
     let now = cluster.world.now;
     cluster.world.machine(MachineId::Admin).start(now, |host| audit.clone().run(host));
-    demand(cluster, "converge", |_| audit.awaited())
+    cluster.demand("converge", |_| audit.awaited())?;
+    if plan.round_trip.is_some() {
+        demand_stability(cluster);
+    }
+    Some(())
 }
 
-/// Runs the cluster until `awaited` has nothing left to name.
-fn demand(
-    cluster: &mut Cluster<'_>,
-    what: &str,
-    mut awaited: impl FnMut(&mut Cluster<'_>) -> Option<String>,
-) -> Option<()> {
-    let (trace, deadline) = (cluster.world.trace.clone(), cluster.world.now + TIME_TO_COMPLY);
-    while !trace.has_failed() {
-        match awaited(cluster) {
-            None => return Some(()),
-            Some(missing) if cluster.world.now > deadline => {
-                trace.fail(format_args!(
-                    "the cluster did not {what} in {TIME_TO_COMPLY:?}: {missing}"
-                ));
-            }
-            Some(_) => cluster.tick(),
-        }
+/// Long round trips alone must cause no election.
+fn demand_stability(cluster: &mut Cluster<'_>) {
+    let trace = cluster.world.trace.clone();
+    let elections = trace.times_seen(Seen::Election);
+    cluster.run_for(TIME_TO_PROVE_STABLE);
+    trace.count(Seen::FarCluster);
+    if trace.times_seen(Seen::Election) > elections {
+        trace.fail("there was an election with no fault");
     }
-    None
 }

@@ -44,6 +44,10 @@ struct State {
     coverage: Coverage,
     failure: Option<String>,
     leader: Option<MachineId>,
+    /// The machine that has forgotten its promises, if there is one.
+    impostor: Option<MachineId>,
+    /// How often it has said that it is shut out.
+    confessions: u32,
 }
 
 /// Clones add to the same record.
@@ -87,6 +91,29 @@ impl Trace {
 
     pub(crate) fn count(&self, seen: Seen) {
         self.state.lock().coverage.count(seen);
+    }
+
+    pub(crate) fn times_seen(&self, seen: Seen) -> u64 {
+        self.state.lock().coverage.get(seen)
+    }
+
+    /// Allows one machine, or none, to be shut out.
+    pub(crate) fn expect_impostor(&self, impostor: Option<MachineId>) {
+        self.state.lock().impostor = impostor;
+    }
+
+    /// The running node says that it is shut out.
+    pub(crate) fn heard_confession(&self, confession: &str) {
+        let State { running, impostor, .. } = *self.state.lock();
+        if running == impostor {
+            self.state.lock().confessions += 1;
+        } else {
+            self.fail(format_args!("{running:?} is honest, and yet: {confession}"));
+        }
+    }
+
+    pub(crate) fn confessions(&self) -> u32 {
+        self.state.lock().confessions
     }
 
     /// Takes the running node for the leader, if it is the one that `announcement` names.

@@ -52,4 +52,5 @@ pub(crate) use raft_log::{Machine, entry_bytes};
 pub(crate) use reader::{Reader, Shed};
 pub(crate) use record::Record;
 pub(crate) use replicas::Change;
+pub use state::Backlog;
 pub(crate) use state::Storage;

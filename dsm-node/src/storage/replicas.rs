@@ -43,6 +43,11 @@ impl Replicas {
         self.0.values().map(|replica| replica.memory().resident_bytes()).sum()
     }
 
+    /// The part that logs take.
+    pub(super) fn log_bytes(&self) -> u64 {
+        self.0.values().map(|replica| replica.log_bytes() as u64).sum()
+    }
+
     /// The old pages that only clones still hold.
     pub(super) fn copied_bytes(&self) -> u64 {
         self.0.values().map(Replica::copied_bytes).sum()

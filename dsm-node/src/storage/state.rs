@@ -33,6 +33,19 @@ const QUEUED_SEGMENTS: u64 = 2;
 /// Old copies of pages may take this many segments' worth of memory, and a tenth of the data besides.
 const COPIED_SEGMENTS: u64 = 4;
 
+/// The bytes that a node holds only because some disk, link or peer has yet to catch up.
+#[derive(Clone, Copy, Debug)]
+pub struct Backlog {
+    /// Records that are queued for the disk.
+    pub unwritten: u64,
+    /// Raft's log.
+    pub log: u64,
+    /// The logs of gossip regions.
+    pub gossip: u64,
+    /// Old pages that a checkpoint, a transfer or a backup still needs.
+    pub copies: u64,
+}
+
 /// The durable state. The fields are locked in the order in which they stand.
 pub(crate) struct Storage {
     /// Ahead of the disk, as openraft wants; it is told separately when entries are durable.
@@ -179,6 +192,17 @@ impl Storage {
         let bytes = in_the_log + self.replicas.lock().copied_bytes();
         let allowed = COPIED_SEGMENTS * self.disk.segment_bytes() + self.resident_bytes() / 10;
         Usage { bytes, allowed }
+    }
+
+    pub(crate) fn backlog(&self) -> Backlog {
+        let log = self.log.lock().approx_bytes() as u64;
+        let gossip = self.replicas.lock().log_bytes();
+        Backlog {
+            unwritten: self.wal.queued_bytes() as u64,
+            log,
+            gossip,
+            copies: self.copies().bytes,
+        }
     }
 
     fn has_room_for_copies(&self) -> bool {

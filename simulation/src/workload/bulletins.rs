@@ -87,7 +87,7 @@ fn check_between(slot: u64, number: u64, least: &Numbers, most: &Numbers) -> Res
 
 impl Bulletins {
     pub(super) fn new(activity: Activity, plan: &Plan) -> Self {
-        let nodes_leave = plan.changes.iter().any(|change| change.takes_a_node());
+        let nodes_leave = plan.loses_a_node();
         Self { activity, parties: plan.clients.into(), nodes_leave, state: Mutex::default() }
     }
 

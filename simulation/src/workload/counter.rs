@@ -10,7 +10,7 @@ use dsm_client::Region;
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
 
-use super::{Outcome, Process, Workload, word_at};
+use super::{Judge, Outcome, Process, Workload, word_at};
 use crate::coverage::Seen;
 
 /// How many additions each client has made.
@@ -108,6 +108,11 @@ impl Workload for Counter {
                 }
             }
         })
+    }
+
+    fn judge_backup(&self) -> Judge<'_> {
+        let least = self.0.lock().certain;
+        Box::new(move |memory| check_between(word_at(memory, 0), least, self.0.lock().possible))
     }
 
     fn check(&self, memory: &[u8]) -> Result<(), String> {

@@ -7,6 +7,7 @@ mod bulletins;
 mod counter;
 mod deletions;
 mod discards;
+mod floods;
 mod locks;
 mod overlaps;
 mod process;
@@ -29,6 +30,9 @@ const REGION_SIZE: u64 = 3 * PAGE;
 /// Real time, and far more than a check of a few hundred calls needs.
 const CHECK_LIMIT: Duration = Duration::from_secs(60);
 
+/// Judges what a region holds in a backup.
+pub(crate) type Judge<'a> = Box<dyn FnOnce(&[u8]) -> Result<(), String> + 'a>;
+
 pub(crate) trait Workload: Send + Sync {
     /// States what the region and its handles are like.
     fn shape(&self, builder: RegionBuilder) -> RegionBuilder {
@@ -48,6 +52,11 @@ pub(crate) trait Workload: Send + Sync {
         true
     }
 
+    /// A backup begins now.
+    fn judge_backup(&self) -> Judge<'_> {
+        Box::new(|_| Ok(()))
+    }
+
     /// Judges all the calls, given what the region held after them.
     fn check(&self, memory: &[u8]) -> Result<(), String>;
 }
@@ -64,6 +73,7 @@ pub(crate) enum Activity {
     Overlaps,
     Deletions,
     Discards,
+    Floods,
 }
 
 impl Activity {
@@ -103,6 +113,7 @@ impl Activity {
             Self::Overlaps => Box::new(overlaps::Overlaps::new(model, chance)),
             Self::Deletions => Box::new(deletions::Deletions::new(model)),
             Self::Discards => Box::new(discards::Discards::new(plan)),
+            Self::Floods => Box::new(floods::Floods(model)),
             Self::Syncs | Self::Barriers | Self::Flushes => {
                 Box::new(bulletins::Bulletins::new(self, plan))
             }

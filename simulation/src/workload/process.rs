@@ -43,6 +43,9 @@ pub(super) fn classify<T>(trace: &Trace, call: impl Display, error: &Error) -> O
         Error::LockLost { .. } => trace.count(Seen::LostLock),
         Error::BarrierBroken { .. } => trace.count(Seen::BrokenBarrier),
         Error::ContinuityLost { .. } => trace.count(Seen::LostContinuity),
+        Error::LimitReached { .. } if trace.times_seen(Seen::FullDisk) > 0 => {
+            trace.count(Seen::Refusal)
+        }
         _ => trace.fail(format_args!("{call}: {error:?}")),
     }
     Outcome::Failed
@@ -57,7 +60,7 @@ pub(crate) struct Process {
     pub(super) client: Client,
     /// The phase in which the present round of calls began.
     round: Phase,
-    has_lost_continuity: bool,
+    pub(super) has_lost_continuity: bool,
     /// Whether the cache served the last call.
     pub(super) has_hit: bool,
 }

@@ -66,6 +66,8 @@ pub(crate) struct Stage {
     pub(crate) trace: Trace,
     seats: BTreeSet<Seat>,
     spread: bool,
+    /// Whether the nodes are so far apart that short timeouts could never be met.
+    is_far: bool,
     state: Mutex<State>,
 }
 
@@ -85,6 +87,7 @@ impl Stage {
             trace,
             seats,
             spread: plan.spread,
+            is_far: plan.round_trip.is_some(),
             state: state.into(),
         })
     }
@@ -158,6 +161,9 @@ impl Stage {
         chance: Chance,
     ) -> Result<(), NodeError> {
         let mut config = draw_config(id, &nodes, &chance);
+        if self.is_far {
+            config = config.timeout(Duration::from_secs(3)).session_timeout(Duration::from_secs(2));
+        }
         if let MachineId::Client(number) = id
             && (self.spread || chance.percent(15))
         {

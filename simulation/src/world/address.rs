@@ -9,6 +9,8 @@ pub(crate) enum MachineId {
     Client(u8),
     /// Changes the membership, and compares the replicas at the end.
     Admin,
+    /// Takes backups.
+    Archive,
 }
 
 impl fmt::Display for MachineId {
@@ -17,6 +19,7 @@ impl fmt::Display for MachineId {
             Self::Node(number) => write!(f, "n{number}"),
             Self::Client(number) => write!(f, "c{number}"),
             Self::Admin => f.write_str("admin"),
+            Self::Archive => f.write_str("archive"),
         }
     }
 }
@@ -28,6 +31,10 @@ impl fmt::Debug for MachineId {
 }
 
 impl MachineId {
+    pub(crate) fn is_node(self) -> bool {
+        matches!(self, Self::Node(_))
+    }
+
     /// Where a node on this machine listens.
     pub(crate) fn node_address(self) -> SocketAddr {
         Port { machine: self, number: 7400 }.address()
@@ -47,6 +54,7 @@ impl Port {
             MachineId::Node(number) => [10, 0, 0, number],
             MachineId::Client(number) => [10, 0, 1, number],
             MachineId::Admin => [10, 0, 2, 1],
+            MachineId::Archive => [10, 0, 2, 2],
         };
         (ip, self.number).into()
     }
@@ -57,6 +65,7 @@ impl Port {
             [10, 0, 0, number] => MachineId::Node(number),
             [10, 0, 1, number] => MachineId::Client(number),
             [10, 0, 2, 1] => MachineId::Admin,
+            [10, 0, 2, 2] => MachineId::Archive,
             _ => return None,
         };
         Some(Self { machine, number: address.port() })

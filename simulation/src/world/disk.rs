@@ -2,7 +2,8 @@
 //!
 //! It holds two states: what a program reads, and what has been synced. When the power fails, each
 //! change between the two is kept, lost or torn, whatever became of the others. When only the
-//! program dies, nothing is lost yet, and nothing is synced either.
+//! program dies, nothing is lost yet, and nothing is synced either. A sync that fails drops its changes,
+//! as Linux does: programs still read them, and no later sync takes them to the disk.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -25,6 +26,8 @@ pub(crate) enum Mishap {
     Crash,
     /// One operation fails, and the later ones work again.
     Error,
+    /// The same, but only syncs of files are counted, and one of them fails.
+    FailedSync,
 }
 
 #[derive(Default)]
@@ -61,6 +64,8 @@ struct State {
     /// How many more operations succeed, and what strikes then.
     fuse: Option<(u32, Mishap)>,
     struck: Option<Mishap>,
+    /// How many bytes the files may take, while another program has taken the rest.
+    capacity: Option<u64>,
     jobs: Vec<Job>,
 }
 
@@ -92,6 +97,28 @@ impl Drive {
 
     pub(super) fn disarm(&self) {
         self.state.lock().fuse = None;
+    }
+
+    /// Leaves only this many bytes free.
+    pub(super) fn fill(&self, free: u64) {
+        let mut state = self.state.lock();
+        state.capacity = Some(state.used() + free);
+    }
+
+    pub(super) fn make_room(&self) {
+        self.state.lock().capacity = None;
+    }
+
+    /// Another disk, with what this one has synced.
+    pub(crate) fn image(&self) -> Self {
+        let copy = |(name, content): (&String, &Arc<Mutex<Content>>)| {
+            let synced = content.lock().synced.clone();
+            let content = Content { current: synced.clone(), synced, unsynced: Vec::new() };
+            (name.clone(), Arc::new(Mutex::new(content)))
+        };
+        let names: Names = self.state.lock().synced_names.iter().map(copy).collect();
+        let state = State { synced_names: names.clone(), names, ..State::default() };
+        Self { state: Arc::new(state.into()), ..self.clone() }
     }
 
     /// What has struck since the program started.
@@ -140,9 +167,17 @@ impl Drive {
 
     /// Begins an operation, unless a mishap prevents it.
     fn operate(&self) -> io::Result<MutexGuard<'_, State>> {
+        self.operate_or_sync(false)
+    }
+
+    fn operate_or_sync(&self, is_sync: bool) -> io::Result<MutexGuard<'_, State>> {
         let mut state = self.state.lock();
         match state.fuse.take() {
             _ if state.struck == Some(Mishap::Crash) => {}
+            fuse @ Some((_, Mishap::FailedSync)) if !is_sync => {
+                state.fuse = fuse;
+                return Ok(state);
+            }
             Some((0, mishap)) => state.struck = Some(mishap),
             fuse => {
                 state.fuse = fuse.map(|(left, mishap)| (left - 1, mishap));
@@ -154,6 +189,10 @@ impl Drive {
 }
 
 impl State {
+    fn used(&self) -> u64 {
+        self.names.values().map(|content| content.lock().current.len() as u64).sum()
+    }
+
     fn content(&self, name: &str) -> io::Result<Arc<Mutex<Content>>> {
         Ok(self.names.get(name).ok_or(io::ErrorKind::NotFound)?.clone())
     }
@@ -205,6 +244,10 @@ impl Disk for Drive {
         self.state.lock().jobs.push(job);
     }
 
+    fn capacity(&self) -> io::Result<u64> {
+        Ok(self.state.lock().capacity.unwrap_or(u64::MAX))
+    }
+
     fn segment_bytes(&self) -> u64 {
         self.segment_bytes
     }
@@ -228,7 +271,13 @@ impl DiskFile for File {
     }
 
     fn write_at(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        let (_turn, mut content) = (self.drive.operate()?, self.content.lock());
+        let state = self.drive.operate()?;
+        let growth = (offset + bytes.len() as u64).saturating_sub(self.size()?);
+        if growth > 0 && state.capacity.is_some_and(|capacity| state.used() + growth > capacity) {
+            self.drive.trace.count(Seen::NoSpace);
+            return Err(io::ErrorKind::StorageFull.into());
+        }
+        let mut content = self.content.lock();
         self.drive.trace.absorb((offset, crc32fast::hash(bytes)));
         overwrite(&mut content.current, offset as usize, bytes);
         content.unsynced.push((offset as usize, bytes.to_vec()));
@@ -236,7 +285,14 @@ impl DiskFile for File {
     }
 
     fn sync(&mut self) -> io::Result<()> {
-        let (_turn, content) = (self.drive.operate()?, &mut *self.content.lock());
+        let began = self.drive.operate_or_sync(true).map(drop);
+        let has_failed = began.is_err() && self.drive.struck() != Some(Mishap::Crash);
+        let content = &mut *self.content.lock();
+        if has_failed && !content.unsynced.is_empty() {
+            self.drive.trace.count(Seen::DroppedPages);
+            content.unsynced.clear();
+        }
+        began?;
         for (offset, bytes) in content.unsynced.drain(..) {
             overwrite(&mut content.synced, offset, &bytes);
         }
@@ -285,6 +341,18 @@ mod tests {
             drive.open("a")?.write_at(0, &[2; 16]).and_then(|()| drive.open("a")?.sync())
         });
         assert_eq!(synced, [halves(2, 2)].into());
+    }
+
+    #[test]
+    fn a_sync_that_follows_a_failed_one_does_not_save_its_writes() {
+        let after_failure = survivors(|drive| {
+            let mut file = drive.open("a")?;
+            drive.arm(0, Mishap::FailedSync);
+            file.write_at(0, &[2; 16])?;
+            file.sync().unwrap_err();
+            file.sync()
+        });
+        assert_eq!(after_failure, [Some(vec![1; 16])].into());
     }
 
     #[test]

@@ -43,6 +43,7 @@ pub(crate) struct Machine {
     pub(crate) disk_latency: Duration,
     /// The disk finishes no job before this time, whichever program asks.
     disk_stalled_until: Duration,
+    disk_full_until: Duration,
     /// The jobs that a stall holds up.
     stalled_jobs: Vec<Job>,
     program: Option<Program>,
@@ -52,6 +53,8 @@ pub(crate) struct Machine {
     expected: u64,
     next_run: Duration,
     paused_until: Duration,
+    /// Until the first of these times, the program waits up to the second for each turn on a core.
+    slowness: (Duration, Duration),
     /// Whether tokio's clock misses the pause, as it does when a machine is suspended.
     suspended: bool,
     chance: Chance,
@@ -67,6 +70,7 @@ impl Machine {
             drive: None,
             disk_latency: Duration::from_millis(1),
             disk_stalled_until: Duration::ZERO,
+            disk_full_until: Duration::ZERO,
             stalled_jobs: Vec::new(),
             program: None,
             exit: None,
@@ -74,6 +78,7 @@ impl Machine {
             expected: 0,
             next_run: Duration::ZERO,
             paused_until: Duration::ZERO,
+            slowness: Default::default(),
             suspended: false,
             chance,
             trace,
@@ -113,6 +118,19 @@ impl Machine {
     pub(crate) fn pause(&mut self, until: Duration) {
         self.paused_until = self.paused_until.max(until);
         self.suspended = self.chance.percent(25);
+    }
+
+    /// Has the program wait up to `wait` whenever it has something to do.
+    pub(crate) fn slow_down(&mut self, wait: Duration, until: Duration) {
+        self.slowness = (until, wait);
+    }
+
+    /// Leaves only `free` bytes on the disk.
+    pub(crate) fn fill_disk(&mut self, free: u64, until: Duration) {
+        self.disk_full_until = until;
+        if let Some(drive) = &self.drive {
+            drive.fill(free);
+        }
     }
 
     /// Holds up every job on the disk, those under way too. The program runs on.
@@ -158,6 +176,8 @@ impl Machine {
     pub(super) fn heal(&mut self, now: Duration) {
         self.paused_until = self.paused_until.min(now);
         self.disk_stalled_until = self.disk_stalled_until.min(now);
+        self.disk_full_until = Duration::ZERO;
+        self.slowness = Default::default();
         self.drive.iter().for_each(Drive::disarm);
     }
 
@@ -182,6 +202,9 @@ impl Machine {
     pub(super) fn step(&mut self, now: Duration) -> Vec<Datagram> {
         self.trace.enter(now, Some(self.id));
         let is_disk_stalled = self.is_disk_stalled(now);
+        if let Some(drive) = self.drive.as_ref().filter(|_| now >= self.disk_full_until) {
+            drive.make_room();
+        }
         let Some(program) = &mut self.program else { return Vec::new() };
         let mut passed = self.clock.advance_to(now);
         if std::mem::take(&mut self.suspended) {
@@ -216,6 +239,10 @@ impl Machine {
         }
         let first_input = self.inputs.keys().next().map_or(Duration::MAX, |&(arrival, _)| arrival);
         self.next_run = first_input.min(now + self.chance.millis(TIMER_SLACK));
+        let (slow_until, wait) = self.slowness;
+        if now < slow_until {
+            self.paused_until = now + self.chance.within(wait / 2..wait);
+        }
         let mut jobs: Vec<Job> = self.drive.iter().flat_map(Drive::take_jobs).collect();
         if !self.is_disk_stalled(now) {
             jobs.append(&mut self.stalled_jobs);

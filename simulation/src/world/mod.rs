@@ -41,7 +41,7 @@ impl World {
     pub(crate) fn new(plan: &Plan, chance: Chance, trace: Trace) -> Self {
         Self {
             now: Duration::ZERO,
-            network: Network::new(plan.latency, chance.fork(), trace.clone()),
+            network: Network::new(plan, chance.fork(), trace.clone()),
             machines: BTreeMap::new(),
             drifts: plan.drifts,
             chance,

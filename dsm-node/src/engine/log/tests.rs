@@ -11,6 +11,7 @@ use tokio::time::sleep;
 
 use super::*;
 use crate::memory_limit::MemoryLimit;
+use crate::storage::Storage;
 use crate::storage::tests::TestDisk;
 use crate::streams::Streams;
 use crate::tasks::Tasks;
@@ -22,6 +23,7 @@ const DONE: Answer = Ok(Reply::Outcome(Outcome::Done));
 struct Alone {
     log: Arc<LogGroup>,
     streams: Arc<Streams>,
+    storage: Arc<Storage>,
     _disk: TestDisk,
 }
 
@@ -42,7 +44,7 @@ impl Alone {
             host: Host { clock: Clock::Manual(clock.clone()), ..Host::real() },
             memory: MemoryLimit::new(u64::MAX, storage.clone(), Arc::default()),
             runs: disk.runs(&storage),
-            storage,
+            storage: storage.clone(),
             streams: streams.clone(),
             peers: Arc::default(),
             meters: Arc::default(),
@@ -57,7 +59,7 @@ impl Alone {
                 clock.advance(MOMENT);
             }
         });
-        Self { log, streams, _disk: disk }
+        Self { log, streams, storage, _disk: disk }
     }
 
     async fn with_region(model: Model) -> Self {
@@ -182,6 +184,8 @@ async fn a_command_of_a_later_format_is_not_logged_until_the_cluster_has_that_fo
     }
     assert_eq!(node.log.progress().applied(), applied);
 
+    // This directory has no identity to mark.
+    node.storage.wal.handle_marked(Format::V2);
     node.log.propose_own(Command::Upgrade(Format::V2));
     node.log.progress().until(|| node.log.format() == Format::V2).await;
     assert_eq!(node.propose(discard).answers().await, [DONE]);
