@@ -58,6 +58,10 @@ impl Peers {
     }
 
     pub(crate) fn add_link(&self, node: NodeId, link: Arc<Link>) {
+        // A node that has gone back to release 1 sends no pulse that would replace its last.
+        if link.run.is_none() {
+            self.pulses.lock().remove(&node);
+        }
         self.links.lock().insert(node, link);
     }
 

@@ -3,12 +3,14 @@
 use std::collections::BTreeMap;
 use std::ops::Deref;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use dsm_admin::{Folder, Lifetime, Node, Plan, Port, Processes, Site};
 use dsm_client::{Client, Config, NodeStatus};
 use dsm_wire::config::{NodeLimits, Tuning};
 use parking_lot::Mutex;
 use tempfile::TempDir;
+use tokio::time::{Instant, sleep};
 
 use crate::{Error, PATIENCE, Party, Proxy, Result, wait_for};
 
@@ -234,6 +236,19 @@ impl Cluster {
     pub async fn restart(&self, node: Node) -> Result<()> {
         self.kill(node).await?;
         self.start(node).await?;
+        Ok(())
+    }
+
+    /// Lets a node run for only a tenth of some time, in turns so short that it misses no election timeout.
+    pub async fn starve(&self, node: Node, time: Duration) -> Result<()> {
+        const TURN: Duration = Duration::from_millis(15);
+        let end = Instant::now() + time;
+        while Instant::now() < end {
+            self.pause(node).await?;
+            sleep(TURN * 9).await;
+            self.resume(node)?;
+            sleep(TURN).await;
+        }
         Ok(())
     }
 

@@ -34,6 +34,7 @@ mod load;
 mod models;
 mod party;
 mod proxy;
+mod resident;
 mod schedule;
 mod wait;
 mod workload;
@@ -48,6 +49,7 @@ pub use load::{Failures, Latencies, Layout, Load, Measurement, RegionWorker, Wor
 pub use models::{GOSSIP_MODELS, promise_of};
 pub use party::Party;
 pub use proxy::{LinkCounts, Proxy};
+pub use resident::Resident;
 pub use schedule::{Episode, Fault, FaultKind, Schedule};
 pub use wait::{PATIENCE, eventually, wait_for, wait_for_within};
 pub use workload::{Access, Ending, Mix, Recording, Sample, Workload};

@@ -5,7 +5,7 @@ use dsm_node::Backlog;
 use crate::plan::Plan;
 
 /// What each bound may be exceeded by: the calls and appends that were admitted before it was reached,
-/// and those that arrive between two trims. A flood writes many times as much.
+/// and on a follower those that arrive between two trims. A flood writes many times as much.
 const IN_FLIGHT: u64 = 256 << 10;
 
 /// The most that each part of a node's backlog may be.
@@ -18,7 +18,7 @@ impl Bounds {
         let gossip_logs = u64::from(plan.nodes) * plan.regions.len() as u64;
         Self(Backlog {
             unwritten: 2 * plan.segment_bytes + IN_FLIGHT,
-            log: 8 * log_bytes + IN_FLIGHT,
+            log: 8 * log_bytes + 4 * plan.segment_bytes + IN_FLIGHT,
             gossip: 5 * log_bytes * gossip_logs + IN_FLIGHT,
             copies: 4 * plan.segment_bytes + IN_FLIGHT,
         })

@@ -7,7 +7,7 @@ use std::sync::Once;
 use tracing::field::Field;
 use tracing::level_filters::LevelFilter;
 use tracing::span::{Attributes, Id, Record};
-use tracing::{Event, Metadata, Subscriber, dispatcher};
+use tracing::{Event, Level, Metadata, Subscriber, dispatcher};
 
 use crate::coverage::Seen;
 use crate::trace::{Detail, Trace};
@@ -68,7 +68,7 @@ impl Subscriber for Listener {
             self.0.count(Seen::Snapshot);
         } else if line.starts_with("installing a peer's state") {
             self.0.count(Seen::StateTransfer);
-        } else if line.contains("It serves nothing") {
+        } else if *event.metadata().level() == Level::ERROR && line.contains("It serves nothing") {
             self.0.heard_confession(&line);
         } else if line.starts_with("has a leader") {
             self.0.heard_of_leader(&line);

@@ -11,6 +11,7 @@ mod expiry;
 mod formats;
 mod growth;
 mod hosts;
+mod images;
 mod limits;
 mod load;
 mod logs;
@@ -25,8 +26,11 @@ mod restored;
 #[path = "../command/shell.rs"]
 mod shell;
 mod signals;
+mod slowness;
+mod space;
 mod stalls;
 #[allow(dead_code, unused_imports, reason = "the cluster's own tests use the rest")]
 #[path = "../cluster/support/mod.rs"]
 mod support;
 mod survivors;
+mod verdicts;

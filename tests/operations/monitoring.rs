@@ -19,6 +19,12 @@ pub async fn ask(cluster: &Cluster, node: Node, request: &str) -> Result<String>
     Ok(answer)
 }
 
+/// The status line and the body of the answer to `/ready`.
+pub async fn readiness(cluster: &Cluster, node: Node) -> String {
+    let answer = ask(cluster, node, "GET /ready HTTP/1.1").await.unwrap();
+    format!("{} {}", answer.lines().next().unwrap(), answer.lines().last().unwrap())
+}
+
 pub async fn metrics(cluster: &Cluster, node: Node) -> BTreeMap<String, f64> {
     let answer = ask(cluster, node, "GET /metrics HTTP/1.1").await.unwrap();
     assert!(answer.ends_with("# EOF\n"), "{answer}");

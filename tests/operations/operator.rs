@@ -5,7 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use dsm_client::{Client, Region};
-use dsm_harness::{Cluster, Node, PATIENCE};
+use dsm_harness::{Cluster, ClusterBuilder, Node, PATIENCE, eventually};
 use rustix::process::{Pid, Resource, Rlimit, Signal, kill_process, prlimit};
 
 use crate::shell::{DSM, Finished, Shell};
@@ -27,7 +27,11 @@ impl Deref for Operator {
 
 impl Operator {
     pub async fn of(nodes: usize) -> Result<Self> {
-        let cluster = start_with(Cluster::builder(DSM).nodes(nodes)).await?;
+        Self::with(Cluster::builder(DSM).nodes(nodes)).await
+    }
+
+    pub async fn with(builder: ClusterBuilder) -> Result<Self> {
+        let cluster = start_with(builder).await?;
         Ok(Self { shell: Shell::on(&cluster), cluster })
     }
 
@@ -80,6 +84,24 @@ pub async fn connect(cluster: &Cluster) -> Result<Client> {
 pub async fn open_at(cluster: &Cluster, node: Node, region: &str) -> Result<Region> {
     let config = cluster.config()?.timeout(PATIENCE).node(node.to_string());
     Ok(Client::connect(config).await?.region(region).open().await?)
+}
+
+/// How often a node's log has some words.
+pub fn times_logged(cluster: &Cluster, node: Node, words: &str) -> usize {
+    std::fs::read_to_string(cluster.folder().log_file(node)).unwrap().matches(words).count()
+}
+
+/// Waits until `dsm cluster status` prints all of some words, and returns what it printed.
+pub async fn status_says(cluster: &Cluster, words: &[&str]) -> String {
+    let shell = Shell::on(cluster);
+    let mut last = String::new();
+    let says = async || {
+        last = String::from_utf8(shell.run("cluster status").await.stdout).unwrap();
+        words.iter().all(|word| last.contains(word))
+    };
+    let has_said = eventually("the status", says).await.is_ok();
+    assert!(has_said, "{words:?} is not in:\n{last}");
+    last
 }
 
 pub fn is_private(file: &Path) -> bool {

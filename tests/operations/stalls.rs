@@ -2,20 +2,21 @@
 
 use std::time::Duration;
 
-use dsm_client::Model::Sequential;
+use dsm_client::Model::{Causal, Sequential};
 use dsm_consistency::{NodeId, Term};
 use dsm_harness::{CheckedLoad, Cluster, Node, PATIENCE, eventually, wait_for};
 use dsm_wire::raft::{self, Append, Vote};
 use dsm_wire::{
     CallId, Credentials, EndpointKeys, Envelope, Failure, Hello, Host, Inbox, Introduction, Outbox,
-    Request, Response, StreamKind,
+    Request, Response, StreamKind, runs,
 };
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::disks::StallableCluster;
 use crate::load;
-use crate::monitoring::ask;
-use crate::support::{Result, User, builder, fill_log, small_log, status_of};
+use crate::monitoring::{ask, readiness};
+use crate::operator::{status_says, times_logged};
+use crate::support::{PAGE, Result, User, builder, fill_log, small_log, status_of};
 
 /// Raft's timer would tick some 1,500 times in this while, and a core that was silent for as long with
 /// no disk to wait for would fail `/health`.
@@ -76,6 +77,16 @@ async fn call_as_peer(
     let from = Introduction { node: id, address: endpoint.local_addr()?.to_string() };
     let hello = Hello { cluster: welcome.cluster, node: None, from: Some(from) };
     let (connection, _) = dial(&hello).await?;
+    let (meeting, mut theirs) =
+        dsm_wire::open_stream::<runs::Message>(&connection, &StreamKind::Runs).await?;
+    meeting.send(&runs::Message::Hello(runs::Run { number: 1, id: 1 }));
+    meeting.send(&runs::Message::Challenge(runs::Challenge { seen: None, has_twin: false }));
+    meeting.send(&runs::Message::Passed);
+    // The node keeps the connection for as long as this stream lasts.
+    tokio::spawn(async move {
+        while theirs.next().await.is_ok() {}
+        drop(meeting);
+    });
     Ok(dsm_wire::open_stream(&connection, &StreamKind::Calls).await?)
 }
 
@@ -154,6 +165,77 @@ async fn a_follower_recovers_after_its_disk_stalls_as_it_installs_a_snapshot() -
     assert_recovers(&cluster, load).await?;
     let log = std::fs::read_to_string(cluster.folder().log_file(follower))?;
     assert!(log.contains("installing a snapshot"), "{log}");
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_node_whose_syncs_never_return_says_so_and_sheds_its_leadership_and_clients() -> Result {
+    let cluster = StallableCluster::start(builder()).await?;
+    let load = load::start(&cluster, CALL_TIMEOUT).await?;
+    let stalled = cluster.leader().await?;
+    let config = cluster.config()?.timeout(PATIENCE).prefer_node(stalled.to_string());
+    let client = dsm_client::Client::connect(config).await?;
+    let favouring = client.region("favouring").size(8).model(Causal).create().await?;
+    favouring.store(0, 1u64).await?;
+    favouring.flush().await?;
+
+    cluster.stall_disks(&[stalled])?;
+    status_says(&cluster, &["degraded", "its disk has stalled"]).await;
+    let answer = readiness(&cluster, stalled).await;
+    assert!(answer.contains("503") && answer.contains("mend the disk"), "{answer}");
+    cluster.leader_other_than(stalled).await?;
+    favouring.store(0, 2u64).await?;
+    load.goes_on().await?;
+
+    cluster.resume_disks(&[stalled]).await?;
+    assert_recovers(&cluster, load).await
+}
+
+#[tokio::test]
+async fn a_follower_whose_checkpoint_takes_seconds_needs_only_one_snapshot() -> Result {
+    let cluster = StallableCluster::start(builder().tuning(small_log)).await?;
+    let leader = cluster.leader().await?;
+    let follower = cluster.peers_of(leader)[0];
+    let user = User::join(&cluster, Sequential).await?;
+    cluster.kill(follower).await?;
+    fill_log(&cluster).await?;
+    cluster.isolate_from_peers(follower);
+    cluster.start(follower).await?;
+    status_of(&cluster, follower).await?;
+    cluster.stall_drafts(follower)?;
+    cluster.proxy().heal();
+    let snapshots = || times_logged(&cluster, follower, "installing a snapshot");
+    eventually("a snapshot", async || snapshots() > 0).await?;
+
+    // Four times the log's budget is written meanwhile.
+    for round in 1..=64 {
+        user.write(0, &[round; PAGE as usize]).await?;
+        sleep(Duration::from_millis(90)).await;
+    }
+    cluster.resume_disks(&[follower]).await?;
+    let last = u64::from_le_bytes([64; 8]);
+    User::join_at(&cluster, Sequential, follower).await?.sees(0, last).await?;
+    assert_eq!(snapshots(), 1);
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_failed_sync_and_then_a_reboot_lose_no_acknowledged_write() -> Result {
+    let cluster = StallableCluster::start(builder().nodes(1)).await?;
+    let node = Node(1);
+    let user = User::join(&cluster, Sequential).await?;
+    cluster.keep_journal(node)?;
+    user.store(0, 1u64).await?;
+    cluster.fail_next_sync(node)?;
+    user.impatient(&user).await?.store(8, 2u64).await.unwrap_err();
+    eventually("the node to stop", async || cluster.exit_status(node).is_some()).await?;
+
+    cluster.start(node).await?;
+    user.store(0, 3u64).await?;
+    assert!(cluster.reboot(node).await? > 0, "the sync dropped nothing");
+    cluster.start(node).await?;
+    cluster.serving().await?;
+    assert_eq!(User::join(&cluster, Sequential).await?.word(0).await?, 3);
     Ok(())
 }
 

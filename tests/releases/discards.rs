@@ -5,6 +5,7 @@ use crate::support::Result;
 use crate::upgrade::start_rolled_forward;
 
 #[tokio::test]
+#[ignore = "needs DSM_RELEASE_1, the command of release 1"]
 async fn a_discard_asks_for_the_upgrade_and_then_works_through_every_node() -> Result {
     let cluster = start_rolled_forward().await?;
     let new = Current.shell(&cluster);

@@ -20,14 +20,21 @@ pub struct Study {
     pub measure: fn(&Lab) -> LocalBoxFuture<'_, Result<Table>>,
 }
 
-pub const STUDIES: [Study; 8] = [
+pub const STUDIES: [Study; 9] = [
     Study {
         name: "memory",
-        about: "Each node's resident memory when idle, and after all the data is written twice. The \
-                limit is 30 MiB when idle, else 1.5 times the data plus 150 MiB. Latencies are \
-                medians of lone, uncached 64-byte operations all over the data. Recovery runs from \
-                restarting the killed nodes until all serve, and the last write has been read back.",
-        measure: |lab| Box::pin(memory::measure(lab)),
+        about: "The highest peak of any node's resident memory: after all the data is written twice, \
+                then after 512 MiB more with one follower starved of its core, and then after that \
+                follower has been down for as much again and has fetched a snapshot under 6 MiB/s of \
+                writes. The limit is 20 MiB when idle, else 1.25 times the data plus 150 MiB. \
+                Latencies are medians of lone, uncached 64-byte operations all over the data.",
+        measure: |lab| Box::pin(memory::memory(lab)),
+    },
+    Study {
+        name: "recovery",
+        about: "After all the data is written twice, the median time from restarting the killed \
+                nodes until all serve, and the last write has been read back.",
+        measure: |lab| Box::pin(memory::recovery(lab)),
     },
     Study {
         name: "nodes",

@@ -25,6 +25,7 @@ use super::segment::{Segment, SegmentId};
 use super::state::{CHECKPOINT_MAGIC, Storage};
 use crate::disk::offload;
 use crate::error::StorageError;
+use crate::tasks::until;
 
 /// The pause before another attempt at a checkpoint that found the disk full.
 pub(super) const RETRY_DELAY: Duration = Duration::from_secs(2);
@@ -60,10 +61,11 @@ pub(super) async fn insist(
             written => return written,
         }
         tokio::time::sleep(RETRY_DELAY).await;
+        until(&storage.relief, || storage.can_checkpoint()).await;
     }
 }
 
-/// The caller holds `Storage::checkpointing`.
+/// The caller has its `Storage::take_turn`.
 pub(super) async fn write(storage: &Arc<Storage>, target: Target) -> Result<(), StorageError> {
     storage.whole().await;
     let _cloned = storage.cloned.begin();

@@ -28,8 +28,11 @@ impl Draft {
     pub(super) fn start(disk: &dyn Disk, stem: &str, header: Header) -> Result<Self, StorageError> {
         let name = format!("{stem}{SUFFIX}");
         let file = disk.create(&name).map_err(failed(disk, stem))?;
-        let file = BlockFile::start(file, disk.folder().join(stem), header)?;
-        Ok(Self { file, name, synced: 0 })
+        let started = BlockFile::start(file, disk.folder().join(stem), header);
+        if started.is_err() {
+            disk.remove(&name).ok();
+        }
+        Ok(Self { file: started?, name, synced: 0 })
     }
 
     /// Does some work on a draft. If the work fails the draft is removed, so that it fills no disk.

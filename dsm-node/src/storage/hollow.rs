@@ -11,7 +11,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use dsm_consistency::log::{Event, Piece, StateMachine};
 use dsm_wire::raft::{Applied, Entry};
 
-use super::blocks::Header;
 use super::checkpoint::{self, Target};
 use super::raft_log::Machine;
 use super::record::Saved;
@@ -26,10 +25,7 @@ pub(crate) async fn apply_aside(
     entry: Entry,
     on_applied: impl FnOnce(&Machine, &mut Vec<Event>),
 ) -> Result<(), StorageError> {
-    storage.is_hollow.store(true, Relaxed);
-    let mut machine = storage.machine.lock().clone();
-    // The clone is now the only owner of the pages, and so copies none that it writes.
-    storage.machine.lock().state.take_pages();
+    let mut machine = storage.hollow_out();
     let apply = offload(&storage.disk, move |_| {
         let mut events = Vec::new();
         machine.apply(&entry, &mut events);
@@ -38,7 +34,7 @@ pub(crate) async fn apply_aside(
     let (machine, mut events) = apply.await?;
     // The events may be the last owners of a large diff.
     let _events = storage.bulky(events.clone());
-    fill(storage, machine, |machine| on_applied(machine, &mut events));
+    storage.fill(machine, |machine| on_applied(machine, &mut events));
     Ok(())
 }
 
@@ -46,8 +42,8 @@ pub(crate) async fn apply_aside(
 pub(crate) struct IncomingSnapshot(Spool<Saved>);
 
 impl IncomingSnapshot {
-    pub(crate) fn start(storage: &Storage) -> Self {
-        Self(Spool::start(&storage.disk, Header::plain(CHECKPOINT_MAGIC, storage.entropy.draw())))
+    pub(crate) fn start(storage: &Arc<Storage>) -> Self {
+        Self(Spool::start(storage, CHECKPOINT_MAGIC))
     }
 
     pub(crate) async fn push(&mut self, piece: Piece) -> Result<(), StorageError> {
@@ -68,7 +64,7 @@ impl IncomingSnapshot {
         on_replaced: impl FnOnce(&Machine),
     ) -> Result<(), StorageError> {
         // A checkpoint that is under way would keep the old pages alive.
-        let _turn = storage.checkpointing.lock().await;
+        let _turn = storage.take_turn().await;
         storage.is_hollow.store(true, Relaxed);
         drop_pages(storage).await;
         let mut state = storage.bulky(StateMachine::default());
@@ -77,7 +73,7 @@ impl IncomingSnapshot {
             Saved::Head(..) | Saved::Record(_) => Err("it holds more than pieces".into()),
         };
         self.0.read_back(restore, || async {}).await?;
-        fill(storage, Machine { state: state.into_inner(), applied }, on_replaced);
+        storage.fill(Machine { state: state.into_inner(), applied }, on_replaced);
 
         let mut draft = Some(self.0.into_draft().await?);
         checkpoint::insist(storage, || draft.take().map_or(Target::New, Target::After)).await
@@ -95,10 +91,22 @@ async fn drop_pages(storage: &Storage) {
     }
 }
 
-fn fill(storage: &Storage, new: Machine, then: impl FnOnce(&Machine)) {
-    let mut machine = storage.machine.lock();
-    let _old = storage.bulky(std::mem::replace(&mut *machine, new));
-    storage.is_hollow.store(false, Relaxed);
-    then(&machine);
-    storage.relief.notify_waiters();
+impl Storage {
+    /// Returns the whole machine. It is the only owner of its pages, and so copies none that it writes.
+    pub(crate) fn hollow_out(&self) -> Machine {
+        self.is_hollow.store(true, Relaxed);
+        let mut machine = self.machine.lock();
+        let whole = machine.clone();
+        machine.state.take_pages();
+        whole
+    }
+
+    /// Puts a whole machine in place of the hollow one. `then` runs before anything else sees it.
+    pub(crate) fn fill(&self, new: Machine, then: impl FnOnce(&Machine)) {
+        let mut machine = self.machine.lock();
+        let _old = self.bulky(std::mem::replace(&mut *machine, new));
+        self.is_hollow.store(false, Relaxed);
+        then(&machine);
+        self.relief.notify_waiters();
+    }
 }

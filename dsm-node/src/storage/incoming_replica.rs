@@ -5,13 +5,13 @@
 //! storage is as it was, less its pages, and the engine must neither change it nor read its bytes.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use dsm_consistency::gossip::{Piece, Remainder, Replica};
 use dsm_consistency::{NodeId, RegionId};
 use serde::{Deserialize, Serialize};
 use tokio::sync::MutexGuard;
 
-use super::blocks::Header;
 use super::checkpoint::{self, Target};
 use super::record::Record;
 use super::replicas::Change;
@@ -37,7 +37,13 @@ pub(crate) struct Turn<'a> {
 
 impl<'a> Turn<'a> {
     pub(crate) async fn take(storage: &'a Arc<Storage>) -> Self {
-        Self { storage, _checkpointing: storage.checkpointing.lock().await }
+        Self { storage, _checkpointing: storage.take_turn().await }
+    }
+
+    /// Every replica has its pages. If a turn is dropped in the midst of an installation instead, as when
+    /// the node is shut out, no checkpoint is written again.
+    pub(crate) fn end(self) {
+        self.storage.has_hollow_replica.store(false, Relaxed);
     }
 }
 
@@ -50,9 +56,8 @@ pub(crate) struct IncomingReplica {
 }
 
 impl IncomingReplica {
-    pub(crate) fn start(storage: &Storage, region: RegionId, head: Replica) -> Self {
-        let header = Header::plain(MAGIC, storage.entropy.draw());
-        Self { region, spool: Spool::start(&storage.disk, header), head }
+    pub(crate) fn start(storage: &Arc<Storage>, region: RegionId, head: Replica) -> Self {
+        Self { region, spool: Spool::start(storage, MAGIC), head }
     }
 
     pub(crate) fn head(&self) -> &Replica {
@@ -84,6 +89,7 @@ impl IncomingReplica {
         let region = self.region;
         // Recovery holds a logged replica beside the old one, so a large one goes in a checkpoint.
         let is_logged = self.spool.bytes() <= storage.copies().allowed;
+        storage.has_hollow_replica.store(true, Relaxed);
         drop_pages(storage, region).await;
 
         let mut replica = storage.bulky(Replica::default());

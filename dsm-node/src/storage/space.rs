@@ -21,6 +21,8 @@ pub(super) struct Space {
     pub(super) checkpoint: u64,
     /// The log between that checkpoint and the last cut. It goes when the next checkpoint is complete.
     pub(super) cut_log: u64,
+    /// The spools of peers' states that are arriving.
+    pub(super) spooled: u64,
     pub(super) is_checkpointing: bool,
 }
 
@@ -39,9 +41,10 @@ impl Space {
         self.usable().saturating_sub(self.checkpoint + data)
     }
 
-    /// Whether a checkpoint of `data` could be written. `log` is the log since the last cut.
+    /// Whether a checkpoint or a spool of `data` could be written. `log` is the log since the last cut.
     pub(super) fn fits(&self, data: u64, log: u64) -> bool {
-        self.checkpoint + self.cut_log + log + data + 2 * self.segment <= self.capacity
+        let taken = self.checkpoint + self.cut_log + self.spooled + log;
+        taken + data + 2 * self.segment <= self.capacity
     }
 
     /// Whether writers must wait for the checkpoint that is being written.
@@ -72,7 +75,14 @@ mod tests {
     const MIB: u64 = 1 << 20;
 
     fn space(capacity: u64, checkpoint: u64) -> Space {
-        Space { capacity, segment: 4 * MIB, checkpoint, cut_log: 0, is_checkpointing: false }
+        Space {
+            capacity,
+            segment: 4 * MIB,
+            checkpoint,
+            cut_log: 0,
+            spooled: 0,
+            is_checkpointing: false,
+        }
     }
 
     #[test]

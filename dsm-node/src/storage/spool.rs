@@ -16,7 +16,8 @@ use tokio::runtime::Handle;
 
 use super::blocks::{BLOCK_HEADER, FILE_HEADER, Found, Header, visit_values};
 use super::draft::{BLOCK, Draft};
-use crate::disk::{Disk, failed, offload};
+use super::state::Storage;
+use crate::disk::{failed, offload};
 use crate::error::StorageError;
 
 /// A job on the disk that has the draft, and gives it back with a buffer.
@@ -25,21 +26,30 @@ type Job = BoxFuture<'static, Result<(Draft, Vec<u8>), StorageError>>;
 /// Values on their way through a file. One block is on the disk's side while the next is on this
 /// thread's. The file is removed when the spool is dropped.
 pub(crate) struct Spool<T> {
-    disk: Arc<dyn Disk>,
+    storage: Arc<Storage>,
     /// `None` after an error.
     job: Option<Job>,
     block: Vec<u8>,
-    /// The size of the blocks before `block`.
+    /// The size of the blocks before `block`. It counts in `Space::spooled`.
     written: u64,
     values: PhantomData<fn(T)>,
 }
 
 impl<T: Serialize + DeserializeOwned> Spool<T> {
-    pub(super) fn start(disk: &Arc<dyn Disk>, header: Header) -> Self {
+    pub(super) fn start(storage: &Arc<Storage>, magic: &'static [u8; 8]) -> Self {
+        let header = Header::plain(magic, storage.entropy.draw());
         let stem = format!("transfer-{:016x}", header.salt);
-        let job = offload(disk, move |disk| Ok((Draft::start(disk, &stem, header)?, Vec::new())));
+        let job = offload(&storage.disk, move |disk| {
+            Ok((Draft::start(disk, &stem, header)?, Vec::new()))
+        });
         let block = vec![0; BLOCK_HEADER];
-        Self { disk: disk.clone(), job: Some(job.boxed()), block, written: 0, values: PhantomData }
+        Self {
+            storage: storage.clone(),
+            job: Some(job.boxed()),
+            block,
+            written: 0,
+            values: PhantomData,
+        }
     }
 
     /// The size of the values so far.
@@ -96,15 +106,29 @@ impl<T: Serialize + DeserializeOwned> Spool<T> {
 
     pub(super) async fn remove(mut self) -> Result<(), StorageError> {
         let (draft, _) = self.finish_job().await?;
-        offload(&self.disk, |disk| draft.remove(disk)).await
+        offload(&self.storage.disk, |disk| draft.remove(disk)).await
     }
 
     async fn write_block(&mut self) -> Result<(), StorageError> {
+        self.take_space(self.block.len() as u64)?;
         let (draft, mut spare) = self.finish_job().await?;
-        self.written += self.block.len() as u64;
         spare.resize(BLOCK_HEADER, 0);
         let full = std::mem::replace(&mut self.block, spare);
         self.start_job(draft, full, |draft, block| draft.append(block));
+        Ok(())
+    }
+
+    /// A spool leaves room for the log, and for a checkpoint that is being written.
+    fn take_space(&mut self, bytes: u64) -> Result<(), StorageError> {
+        let is_checkpointing = self.storage.space.lock().is_checkpointing;
+        let checkpoint = if is_checkpointing { self.storage.resident_bytes() } else { 0 };
+        let log = self.storage.wal.bytes_since_cut();
+        let mut space = self.storage.space.lock();
+        if !space.fits(checkpoint + bytes, log) {
+            return Err(failed(&*self.storage.disk, "")(std::io::ErrorKind::StorageFull.into()));
+        }
+        space.spooled += bytes;
+        self.written += bytes;
         Ok(())
     }
 
@@ -114,7 +138,7 @@ impl<T: Serialize + DeserializeOwned> Spool<T> {
         mut buffer: Vec<u8>,
         work: fn(&mut Draft, &mut Vec<u8>) -> Result<(), StorageError>,
     ) {
-        let job = offload(&self.disk, move |disk| {
+        let job = offload(&self.storage.disk, move |disk| {
             let (draft, ()) = draft.or_remove(disk, |draft| work(draft, &mut buffer))?;
             Ok((draft, buffer))
         });
@@ -124,7 +148,9 @@ impl<T: Serialize + DeserializeOwned> Spool<T> {
     /// If this future is dropped, the job stays where [`Spool::drop`] finds it.
     async fn finish_job(&mut self) -> Result<(Draft, Vec<u8>), StorageError> {
         let Some(job) = &mut self.job else {
-            return Err(failed(&*self.disk, "")(std::io::Error::other("a transfer has failed")));
+            return Err(failed(&*self.storage.disk, "")(std::io::Error::other(
+                "a transfer has failed",
+            )));
         };
         let done = job.await;
         self.job = None;
@@ -133,15 +159,16 @@ impl<T: Serialize + DeserializeOwned> Spool<T> {
 
     fn nonsense(&self, problem: String) -> StorageError {
         let problem = format!("the state that a peer sent makes no sense: {problem}");
-        failed(&*self.disk, "")(std::io::Error::other(problem))
+        failed(&*self.storage.disk, "")(std::io::Error::other(problem))
     }
 }
 
 impl<T> Drop for Spool<T> {
     /// If the node is stopping, its next start removes the file.
     fn drop(&mut self) {
+        self.storage.space.lock().spooled -= self.written;
         let (Some(job), Ok(runtime)) = (self.job.take(), Handle::try_current()) else { return };
-        let disk = self.disk.clone();
+        let disk = self.storage.disk.clone();
         runtime.spawn(async move {
             let (draft, _) = job.await?;
             offload(&disk, |disk| draft.remove(disk)).await

@@ -63,12 +63,14 @@ pub(crate) struct Storage {
     pub(super) entropy: Arc<dyn Entropy>,
     pub(super) space: Mutex<Space>,
     /// Held while a checkpoint is written, and while the state is unfit for one.
-    pub(super) checkpointing: tokio::sync::Mutex<()>,
+    checkpointing: tokio::sync::Mutex<()>,
     /// Goes on while a clone of some part of the state may keep old pages alive.
     pub(super) cloned: Activity,
     /// Goes on while writers are held for a slow reader.
     pub(super) holding: Activity,
     pub(super) is_hollow: AtomicBool,
+    /// Whether a gossip replica has lost its pages to an installation that has not ended.
+    pub(super) has_hollow_replica: AtomicBool,
     /// Signals that writers may have room again, or that `machine` has its pages again.
     pub(super) relief: Notify,
     failures: mpsc::Sender<StorageError>,
@@ -112,6 +114,7 @@ impl Storage {
             segment: disk.segment_bytes(),
             checkpoint: checkpoint.bytes,
             cut_log: 0,
+            spooled: 0,
             is_checkpointing: false,
         };
         let (failures, reported) = mpsc::channel(1);
@@ -129,10 +132,20 @@ impl Storage {
             cloned: Activity::default(),
             holding: Activity::default(),
             is_hollow: false.into(),
+            has_hollow_replica: false.into(),
             relief: Notify::new(),
             failures,
         });
         Ok((storage.clone(), Writer { storage, segment, failures: reported }))
+    }
+
+    /// Waits for the right to write a checkpoint. It never comes while a replica lacks its pages.
+    pub(super) async fn take_turn(&self) -> tokio::sync::MutexGuard<'_, ()> {
+        let turn = self.checkpointing.lock().await;
+        if self.has_hollow_replica.load(Ordering::Relaxed) {
+            std::future::pending().await
+        }
+        turn
     }
 
     /// Takes the error of work that the log did not depend on. The node stops, unless the disk was
@@ -173,6 +186,11 @@ impl Storage {
     /// The part of [`Storage::resident_bytes`] that quorum and gossip regions take.
     pub(crate) fn bytes_outside_the_log(&self) -> u64 {
         self.registers.lock().resident_bytes() + self.replicas.lock().resident_bytes()
+    }
+
+    /// See `Disk::segment_bytes`.
+    pub(crate) fn segment_bytes(&self) -> u64 {
+        self.disk.segment_bytes()
     }
 
     /// How many resident bytes the disk has room for.

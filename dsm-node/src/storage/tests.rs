@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use dsm_consistency::{LogIndex, NodeId, RegionId};
 use dsm_quorum::{CellId, Store, Tag, Tagged};
 use dsm_wire::Host;
+use futures::FutureExt;
 
 use super::*;
 use crate::disk::{Disk, DiskFile, Folder};
@@ -247,4 +248,21 @@ async fn a_failure_to_prepare_the_next_segment_stops_an_idle_node() {
     let run = writer.run(u64::MAX);
     let stopped = tokio::time::timeout(std::time::Duration::from_secs(10), run).await;
     assert!(matches!(stopped, Ok(Err(StorageError::Io { .. }))), "{stopped:?}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_installation_that_is_dropped_midway_leaves_no_turn_to_write_a_checkpoint() {
+    let disk = TestDisk::new();
+    let storage = disk.start(true).unwrap();
+    let donor = dsm_consistency::gossip::Replica::default();
+    let mut incoming = IncomingReplica::start(&storage, RegionId(1), donor.clone());
+    for piece in donor.into_pieces() {
+        incoming.push(piece).await.unwrap();
+    }
+    incoming.add_own(&storage).await.unwrap();
+    let turn = Turn::take(&storage).await;
+    assert!(incoming.install(&turn, NodeId(1)).now_or_never().is_none());
+    drop(turn);
+    let next = tokio::time::timeout(std::time::Duration::from_secs(60), storage.take_turn());
+    assert!(next.await.is_err());
 }

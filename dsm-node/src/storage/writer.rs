@@ -41,7 +41,7 @@ async fn write_checkpoints(storage: &Arc<Storage>, least: u64) -> Infallible {
     let mut rested = Instant::now();
     loop {
         sleep(CHECKPOINT_POLL).await;
-        let _turn = storage.checkpointing.lock().await;
+        let _turn = storage.take_turn().await;
         storage.whole().await;
         let data = lasting_bytes(storage);
         peak = peak.max(data);

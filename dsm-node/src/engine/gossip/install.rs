@@ -15,12 +15,11 @@ pub(super) async fn install(regions: &Arc<Regions>, region: RegionId, incoming: 
     let turn = Turn::take(regions.storage()).await;
     regions.close(region).await;
     match replace(regions, region, incoming, &turn).await {
-        Ok(()) => regions.reopen(region),
-        Err(error) => {
-            regions.storage().fail(error);
-            // The replica has no pages, so no checkpoint may be written before the node stops.
-            std::future::pending().await
+        Ok(()) => {
+            turn.end();
+            regions.reopen(region);
         }
+        Err(error) => regions.storage().fail(error),
     }
 }
 

@@ -147,6 +147,7 @@ impl LogGroup {
         let leases = Leases::new(clock.clone(), queue.clone(), streams.clone(), meters.clone());
         let leases = Arc::new(leases);
         let proposer = Arc::new(Proposer {
+            retention: retention.clone(),
             raft: raft.clone(),
             leadership: leadership.clone(),
             last_contact: last_contact.clone(),
@@ -351,8 +352,8 @@ impl LogGroup {
 
     /// Answers as soon as the condition holds.
     pub(crate) fn wait(&self, condition: Condition, responder: Responder) {
-        if self.storage.is_hollow() && matches!(condition, Condition::WordDiffers { .. }) {
-            return responder.send(Err(Failure::Overloaded));
+        if self.storage.is_hollow() {
+            return self.waiters.lock().add_unchecked(condition, responder);
         }
         let machine = self.storage.machine.lock();
         self.waiters.lock().add(&machine, condition, responder);

@@ -8,6 +8,7 @@
 //! comes from `apply`, on whichever node the client uses.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use dsm_consistency::lease::Footprint;
 use dsm_consistency::log::{Batch, Command, Proposal};
@@ -25,6 +26,7 @@ use super::leases::Leases;
 use super::pending::PendingProposals;
 use super::queue::{Forwarded, ProposalQueue, Queued, Receipt, Urgency};
 use super::raft::{Commands, Raft};
+use super::retention::Retention;
 use crate::peers::Peers;
 use crate::storage::Storage;
 use crate::streams::Responder;
@@ -33,6 +35,8 @@ use crate::timeouts::Timeouts;
 
 /// One entry is being synced while the next travels. More would only make smaller entries.
 const ENTRIES_IN_FLIGHT: usize = 2;
+/// How often a leader whose log is overrun looks whether it has been trimmed.
+const TRIM_POLL: Duration = Duration::from_millis(5);
 
 pub(super) struct Proposer {
     pub(super) raft: Raft,
@@ -41,6 +45,7 @@ pub(super) struct Proposer {
     pub(super) leases: Arc<Leases>,
     pub(super) queue: Arc<ProposalQueue>,
     pub(super) pending: Arc<PendingProposals>,
+    pub(super) retention: Arc<Retention>,
     pub(super) storage: Arc<Storage>,
     pub(super) peers: Arc<Peers>,
     pub(super) tasks: Tasks,
@@ -108,7 +113,9 @@ impl Proposer {
                 in_flight = FuturesOrdered::new();
             }
             // Only a leader writes what it takes. A follower's disk must not hold up its clients' calls.
-            let has_room = leading.is_none() || self.storage.has_room();
+            let waits_for_disk = leading.is_some() && !self.storage.has_room();
+            let waits_for_trim = leading.is_some() && self.retention.is_overrun();
+            let has_room = !waits_for_disk && !waits_for_trim;
             while has_room
                 && in_flight.len() < ENTRIES_IN_FLIGHT
                 && let Some((proposals, receipts)) = self.queue.take_batch()
@@ -126,7 +133,8 @@ impl Proposer {
                 biased;
                 Some(()) = in_flight.next() => {}
                 Some(()) = OptionFuture::from(deadline.map(sleep_until)) => {}
-                () = self.storage.room(), if !has_room => {}
+                () = self.storage.room(), if waits_for_disk => {}
+                () = async { sleep(TRIM_POLL).await }, if waits_for_trim => {}
                 () = self.queue.changed() => {}
             }
         }

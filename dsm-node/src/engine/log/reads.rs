@@ -20,10 +20,22 @@ use super::read_index::{Confirmed, ReadIndex};
 use crate::storage::Storage;
 use crate::streams::{ClientStream, Responder, Streams};
 
+/// Other tasks get a turn after about this much of a round has been read.
+const MAX_BYTES_IN_TURN: u64 = 2 << 20;
+
 /// What is read from a region. The fields are those of `Request::Read` and `Request::ReadBatch`.
 pub(crate) enum Read {
     One { offset: u64, len: u32, keep: Option<u64> },
     Batch(Vec<Range<u64>>),
+}
+
+impl Read {
+    fn bytes(&self) -> u64 {
+        match self {
+            Self::One { len, .. } => u64::from(*len),
+            Self::Batch(ranges) => batch_bytes(ranges),
+        }
+    }
 }
 
 /// A request that is served once this node has caught up with the leader.
@@ -93,10 +105,18 @@ impl Reads {
                 continue;
             }
             let confirmed = self.read_index.confirm().await;
-            if confirmed.is_some() {
-                self.storage.whole().await;
-            }
+            let mut bytes_in_turn = 0;
             for (query, responder) in round {
+                if confirmed.is_some()
+                    && let Query::Read(_, read) = &query
+                {
+                    if bytes_in_turn >= MAX_BYTES_IN_TURN {
+                        bytes_in_turn = 0;
+                        tokio::task::yield_now().await;
+                    }
+                    bytes_in_turn = read.bytes().saturating_add(bytes_in_turn);
+                    self.storage.whole().await;
+                }
                 self.finish(query, responder, confirmed);
             }
         }

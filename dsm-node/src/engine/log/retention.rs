@@ -15,6 +15,8 @@ use crate::storage::{Storage, Usage};
 
 /// For a follower that is catching up, the log may grow by 7 budgets, and by at most this.
 const MAX_EXTRA_BYTES: u64 = 32 << 20;
+/// Writers wait once the log is past its limit by this many segments' worth.
+const OVERRUN_SEGMENTS: u64 = 4;
 /// For how long after it was shed a follower is said not to keep up.
 const SHED_MEMORY: Duration = Duration::from_secs(30);
 
@@ -83,6 +85,14 @@ impl Retention {
         let budget = self.budget as u64;
         let extra = budget.saturating_mul(7).min(MAX_EXTRA_BYTES);
         budget.saturating_add(extra + self.storage.resident_bytes() / 10)
+    }
+
+    /// Whether the leader must take no more commands for now. Shedding a follower takes a moment, because
+    /// openraft trims nothing during its pause after a failed stream, and writers may be quick.
+    pub(super) fn is_overrun(&self) -> bool {
+        let bytes = self.storage.log.lock().approx_bytes() as u64;
+        let slack = OVERRUN_SEGMENTS * self.storage.segment_bytes();
+        bytes.saturating_sub(slack) > self.budget as u64 && bytes - slack > self.limit()
     }
 
     pub(super) fn pin(&self, follower: NodeId, index: LogIndex) -> PinGuard<'_> {

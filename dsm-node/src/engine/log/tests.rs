@@ -190,3 +190,19 @@ async fn a_command_of_a_later_format_is_not_logged_until_the_cluster_has_that_fo
     node.log.progress().until(|| node.log.format() == Format::V2).await;
     assert_eq!(node.propose(discard).answers().await, [DONE]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_wait_reads_no_page_while_the_state_machine_is_hollow() {
+    let node = Alone::with_region(Model::Linearizable).await;
+    assert_eq!(node.propose(store_word(2, 0, 7)).answers().await, [DONE]);
+    let whole = node.storage.hollow_out();
+    let [mut unchanged, mut changed] = [7, 8].map(|value| {
+        let mut client = node.client();
+        node.log.wait(Condition::WordDiffers { region: REGION, offset: 0, value }, client.call());
+        client
+    });
+    assert_eq!((unchanged.answers().await, changed.answers().await), (vec![], vec![]));
+    node.storage.fill(whole, |_| {});
+    assert_eq!(changed.answers().await, [Ok(Reply::Word(7))]);
+    assert_eq!(unchanged.answers().await, []);
+}

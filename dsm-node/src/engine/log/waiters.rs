@@ -103,15 +103,24 @@ pub(super) struct Waiters {
 
 impl Waiters {
     /// Answers now if the condition holds, and otherwise as soon as it does.
-    pub(super) fn add(
-        &mut self,
-        machine: &Machine,
-        condition: Condition,
-        mut responder: Responder,
-    ) {
-        if let Some(answer) = condition.answer(machine) {
-            return responder.send(answer);
+    pub(super) fn add(&mut self, machine: &Machine, condition: Condition, responder: Responder) {
+        match condition.answer(machine) {
+            Some(answer) => responder.send(answer),
+            None => self.park(condition, responder),
         }
+    }
+
+    /// The same, while the state machine is hollow. Words and grants are read from its pages, so the
+    /// first look is left to [`Waiters::run`].
+    pub(super) fn add_unchecked(&mut self, condition: Condition, responder: Responder) {
+        self.park(condition, responder);
+        if self.dirty.len() < MAX_DIRTY {
+            self.dirty.push(condition.topic()..=condition.topic());
+        }
+        self.unfinished.notify_one();
+    }
+
+    fn park(&mut self, condition: Condition, mut responder: Responder) {
         let id = (responder.stream().id(), responder.call());
         if self.topics.len() >= MAX_WAITERS || self.topics.contains_key(&id) {
             return responder.send(Err(Failure::Overloaded));
@@ -241,6 +250,7 @@ impl Waiters {
         loop {
             unfinished.notified().await;
             tokio::task::yield_now().await;
+            storage.whole().await;
             let machine = storage.machine.lock();
             let mut waiters = waiters.lock();
             waiters.forget_ended();
