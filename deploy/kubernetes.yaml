@@ -84,7 +84,7 @@ spec:
             httpGet: { path: /ready, port: monitoring }
             periodSeconds: 2
             timeoutSeconds: 2
-          # For the default `resident_bytes` of 4 GiB. A CPU limit would stall heartbeats.
+          # 1.25 times the default `resident_bytes` of 4 GiB, and room for the rest. A CPU limit would stall heartbeats.
           resources:
             requests: { cpu: "1", memory: 6Gi }
             limits: { memory: 6Gi }

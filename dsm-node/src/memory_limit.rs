@@ -1,7 +1,8 @@
 //! The limits on what regions take: the one that is set for memory, and the room on the members' disks.
 //!
-//! The state machine applies the lesser of the two to log regions, identically on every node, once the
-//! leader has logged it. The other two engines do not pass through the log, so each node checks them.
+//! Quorum and gossip regions do not pass through the log, so each node checks them. The leader logs how
+//! much they leave of the lesser limit, and the state machine applies that to log regions, identically on
+//! every node.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -53,15 +54,34 @@ impl MemoryLimit {
     }
 
     /// The same for the member with the least room. Every member stores every log region.
-    pub(crate) fn disk_room(&self) -> Option<u64> {
+    fn disk_room(&self) -> Option<u64> {
         self.own_disk_room().into_iter().chain(self.peers.disk_room()).min()
     }
 
-    /// The state machine knows only one limit. This says if it was a disk that set it.
+    /// What quorum and gossip regions leave of the limit. It moves in steps, since each is logged.
+    fn memory_room(&self) -> u64 {
+        const STEPS: u64 = 32;
+        let step = (self.limit / STEPS).max(1);
+        self.limit.saturating_sub(self.storage.bytes_outside_the_log() / step * step)
+    }
+
+    /// How many bytes log regions may take.
+    pub(crate) fn room_for_the_log(&self) -> u64 {
+        self.memory_room().min(self.disk_room().unwrap_or(u64::MAX))
+    }
+
+    /// The state machine knows only the room for log regions. This says which limit has set that.
     pub(crate) fn explain(&self, refusal: Refusal) -> Refusal {
         match refusal {
-            Refusal::MemoryFull { limit } if limit < self.limit && self.disk_room().is_some() => {
-                Refusal::DiskFull { limit: limit + self.storage.bytes_outside_the_log() }
+            Refusal::MemoryFull { limit: room } => {
+                let outside = self.storage.bytes_outside_the_log();
+                if self.disk_room().is_some_and(|disk| disk < self.memory_room()) {
+                    Refusal::DiskFull { limit: room + outside }
+                } else {
+                    Refusal::MemoryFull {
+                        limit: self.limit.clamp(room, room.saturating_add(outside)),
+                    }
+                }
             }
             refusal => refusal,
         }

@@ -5,7 +5,7 @@
 use std::fmt::Debug;
 
 use dsm_consistency::Format;
-use dsm_wire::{Envelope, Hello, Inbox, Response, StreamKind, Welcome, codec, gossip, raft};
+use dsm_wire::{Envelope, Hello, Inbox, Response, StreamKind, Welcome, codec, gossip, raft, runs};
 use futures::FutureExt;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -28,5 +28,6 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         read::<raft::Append>(stream);
         read::<raft::Snapshot>(stream);
         read::<gossip::Envelope>(stream);
+        read::<runs::Message>(stream);
     }
 });

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use dsm_client::Model::{Abd, Causal, Linearizable, Pram, Release};
 use dsm_client::{Client, MAX_ACCESS};
-use dsm_harness::{Cluster, ENGINES, PATIENCE, Port, eventually, wait_for};
+use dsm_harness::{Cluster, ENGINES, Node, PATIENCE, Port, eventually, wait_for};
 use dsm_wire::ByteSize;
 use dsm_wire::config::NodeLimits;
 use futures::future::{join_all, try_join_all};
@@ -41,8 +41,26 @@ async fn at_the_limit_of_resident_bytes_no_engine_takes_a_new_page() -> Result {
     Ok(())
 }
 
-/// Writes pages to a new log region until one is refused. That limit counts log regions alone, so a
-/// node that holds anything else ends up past its own.
+#[tokio::test]
+async fn log_regions_get_only_the_memory_that_the_other_engines_leave() -> Result {
+    const PAGES: u64 = 64;
+    let cluster = limited(|limits| limits.resident_bytes = ByteSize(PAGES * PAGE)).await?;
+    let client = connect(&cluster).await?;
+    let cells = client.region("cells").size(1 << 30).model(Abd).cell(PAGE as u32).create().await?;
+    cells.write(0, &[7; 48 * PAGE as usize]).await?;
+    let pages = client.region("pages").size(1 << 30).create().await?;
+    let half = [7; 32 * PAGE as usize];
+    let is_refused = async || {
+        let written = pages.write(0, &half).await;
+        pages.discard(0..pages.size()).await.unwrap();
+        written.is_err_and(|error| error.to_string().contains(&(PAGES * PAGE).to_string()))
+    };
+    eventually("the cells to count", is_refused).await?;
+    client.delete_region("cells").await?;
+    Ok(pages.write(0, &half).await?)
+}
+
+/// Writes pages to a new log region until one is refused.
 async fn fill(client: &Client) -> Result {
     let filler = client.region("filler").size(1 << 30).create().await?;
     let mut page = 0;
@@ -111,13 +129,15 @@ async fn overwrites_that_cut_causal_pages_into_pieces_cannot_take_all_memory() -
     };
     assert_fails!(cut.await, LimitReached, "limits.resident_bytes");
 
-    // The node is now so far past its limit that no trimming of the log brings it back.
-    fill(&client).await?;
+    // This puts the node so far past its limit that no trimming of the log brings it back.
+    cluster.folder().edit_node(Node(1), |config| config.limits.resident_bytes = ByteSize(PAGE))?;
+    cluster.restart(Node(1)).await?;
+    cluster.serving().await?;
     let region = client.region("cut").open().await?;
     assert_fails!(region.store(BYTES - 2, 2u8).await, LimitReached, "limits.resident_bytes");
     region.store(0, 2u8).await?;
     region.write(0, &vec![3; BYTES as usize]).await?;
-    let is_freed = async || client.status().await.unwrap()[0].resident_bytes < LIMIT + 2 * BYTES;
+    let is_freed = async || client.status().await.unwrap()[0].resident_bytes < 2 * BYTES;
     Ok(eventually("the stamps to be freed", is_freed).await?)
 }
 

@@ -56,7 +56,7 @@ async fn the_log_stays_bounded_while_a_follower_is_behind_a_slow_link() -> Resul
             user.write(0, &[1; WRITE]).await.unwrap();
         }
     };
-    let warning = format!("node {slow} cannot keep up");
+    let warning = format!("node \"{slow}\" cannot keep up");
     let warning = [warning.as_str()];
     tokio::select! {
         _ = status_says(&cluster, &warning) => {}

@@ -104,6 +104,19 @@ mod tests {
     }
 
     #[test]
+    fn its_bytes_are_pinned() {
+        let mut history = History::first(7).next(8, at(300));
+        history.peers.insert(NodeId(9), seen(&history, 5));
+        for (position, disgrace) in
+            [Disgrace::WentBack, Disgrace::Cloned, Disgrace::Contradicted].into_iter().enumerate()
+        {
+            history.disgrace = Some(disgrace);
+            let pinned = [2, 8, 1, 1, 7, 0, 251, 44, 1, 1, 9, 2, 8, 0, 5, 1, position as u8];
+            assert_eq!(dsm_wire::codec::encode(&history), pinned);
+        }
+    }
+
+    #[test]
     fn a_node_that_crashed_accounts_for_all_that_was_durable() {
         let first = History::first(1);
         let mut history = first.clone();

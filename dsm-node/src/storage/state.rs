@@ -59,6 +59,8 @@ pub(crate) struct Storage {
     pub(crate) wal: Wal,
     /// Signals that `log` has grown, or is committed further.
     pub(crate) advanced: Notify,
+    /// Signals that the replicas of some region have been freed.
+    pub(crate) freed: Notify,
     pub(super) disk: Arc<dyn Disk>,
     pub(super) entropy: Arc<dyn Entropy>,
     pub(super) space: Mutex<Space>,
@@ -125,6 +127,7 @@ impl Storage {
             replicas: state.replicas.into(),
             wal: Wal::resume(replayed, segment.position()),
             advanced: Notify::new(),
+            freed: Notify::new(),
             disk,
             entropy,
             space: space.into(),
@@ -173,7 +176,10 @@ impl Storage {
     pub(crate) fn catalog_changed(&self, catalog: &StateMachine) {
         let registers = self.registers.lock().forget_deleted(catalog);
         let replicas = self.replicas.lock().forget_deleted(catalog);
-        drop(self.bulky((registers, replicas)));
+        if !registers.is_empty() || !replicas.is_empty() {
+            drop(self.bulky((registers, replicas)));
+            self.freed.notify_one();
+        }
         self.wal.on_durable(|| {});
     }
 

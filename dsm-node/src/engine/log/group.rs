@@ -205,7 +205,7 @@ impl LogGroup {
     /// `on_members` is told the members at each tick.
     pub(crate) async fn run(&self, on_members: impl Fn(&BTreeMap<NodeId, Contact>)) -> NodeError {
         let mut roles = self.raft.server_metrics();
-        let mut settings_proposed = Moment(0);
+        let mut last_settings = (Vec::new(), Moment(0));
         let mut quorum_loss = QuorumLoss::new(self.timeouts.election());
         let mut has_ended = false;
         loop {
@@ -229,12 +229,14 @@ impl LogGroup {
             let leads_without_quorum =
                 metrics.state.is_leader() && !has_quorum(&metrics, self.timeouts.election());
             self.raft.runtime_config().heartbeat(quorum_loss.may_beat(now, leads_without_quorum));
-            if service == Service::Leading
-                && now.since(settings_proposed) > self.timeouts.election()
-            {
-                for command in self.missing_settings() {
-                    settings_proposed = now;
-                    self.propose_own(command);
+            if service == Service::Leading {
+                let missing = self.missing_settings();
+                let (proposed, at) = &last_settings;
+                if missing != *proposed || now.since(*at) > self.timeouts.election() {
+                    for command in missing.clone() {
+                        self.propose_own(command);
+                    }
+                    last_settings = (missing, now);
                 }
             }
 
@@ -243,7 +245,12 @@ impl LogGroup {
                 // Raft takes no request while its core waits for the disk, and this loop must go on.
                 timeout(TICK, trim::trim(&self.raft, retention, &metrics, through)).await.ok();
             }
-            has_ended = matches!(timeout(TICK, roles.changed()).await, Ok(Err(_)));
+            tokio::select! {
+                biased;
+                changed = timeout(TICK, roles.changed()) => has_ended = matches!(changed, Ok(Err(_))),
+                // The room that a deletion makes is logged before its caller's next write.
+                () = storage.freed.notified() => {}
+            }
         }
     }
 
@@ -259,7 +266,7 @@ impl LogGroup {
     /// What the log lacks that its leader must put there: the founders' format, and its own limits.
     fn missing_settings(&self) -> Vec<Command> {
         let mut missing = Vec::from_iter(self.founding_format().map(Command::Upgrade));
-        let room = self.memory.disk_room().unwrap_or(u64::MAX);
+        let room = self.memory.room_for_the_log();
         let limits = Limits { resident_bytes: self.limits.resident_bytes.min(room), ..self.limits };
         if self.storage.machine.lock().state.limits() != limits {
             missing.push(Command::SetLimits(limits));
