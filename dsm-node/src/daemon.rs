@@ -30,7 +30,7 @@ const PROBE_INTERVAL: Duration = Duration::from_millis(50);
 enum Monitor {
     None,
     Http(TcpListener),
-    Probe(Box<dyn Fn(Backlog) + Send>),
+    Probe(Box<dyn FnMut(Backlog) + Send>),
 }
 
 /// Runs a node on this machine until `shutdown` resolves, it is removed, or it cannot go on.
@@ -50,7 +50,7 @@ pub async fn run_on(
     credentials: Credentials,
     host: Host,
     disk: Arc<dyn Disk>,
-    probe: Box<dyn Fn(Backlog) + Send>,
+    probe: Box<dyn FnMut(Backlog) + Send>,
     shutdown: impl Future<Output = ()>,
 ) -> Result<(), NodeError> {
     live_boxed(config, credentials, host, disk, Monitor::Probe(probe), Box::pin(shutdown)).await
@@ -209,7 +209,7 @@ async fn live(
     result
 }
 
-async fn feed_probe(storage: Arc<Storage>, probe: Box<dyn Fn(Backlog) + Send>) {
+async fn feed_probe(storage: Arc<Storage>, mut probe: Box<dyn FnMut(Backlog) + Send>) {
     loop {
         tokio::time::sleep(PROBE_INTERVAL).await;
         probe(storage.backlog());

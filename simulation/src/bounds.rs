@@ -7,29 +7,38 @@ use crate::plan::Plan;
 /// What each bound may be exceeded by: the calls and appends that were admitted before it was reached,
 /// and on a follower those that arrive between two trims. A flood writes many times as much.
 const IN_FLIGHT: u64 = 256 << 10;
+/// A node that comes back gets a peer's whole send window of gossip at once, and needs a few ticks to
+/// trim that. So those logs fail only if they are past their bound, and grow, at this many looks in a row.
+const GOSSIP_LOOKS: u32 = 10;
 
-/// The most that each part of a node's backlog may be.
-#[derive(Clone, Copy)]
-pub(crate) struct Bounds(Backlog);
+/// The bounds of one run of one node.
+pub(crate) struct Bounds {
+    most: Backlog,
+    /// The size of the gossip logs at the last look, and how often they have grown past their bound.
+    gossip: (u64, u32),
+}
 
 impl Bounds {
     pub(crate) fn of(plan: &Plan) -> Self {
         let log_bytes = plan.tuning.log_bytes.0;
         let gossip_logs = u64::from(plan.nodes) * plan.regions.len() as u64;
-        Self(Backlog {
+        let most = Backlog {
             unwritten: 2 * plan.segment_bytes + IN_FLIGHT,
             log: 8 * log_bytes + 4 * plan.segment_bytes + IN_FLIGHT,
             gossip: 5 * log_bytes * gossip_logs + IN_FLIGHT,
             copies: 4 * plan.segment_bytes + IN_FLIGHT,
-        })
+        };
+        Self { most, gossip: (0, 0) }
     }
 
-    pub(crate) fn check(self, backlog: Backlog) -> Result<(), String> {
-        let Self(bounds) = self;
-        let is_within = backlog.unwritten <= bounds.unwritten
-            && backlog.log <= bounds.log
-            && backlog.gossip <= bounds.gossip
-            && backlog.copies <= bounds.copies;
-        if is_within { Ok(()) } else { Err(format!("{backlog:?} is not within {bounds:?}")) }
+    pub(crate) fn check(&mut self, backlog: Backlog) -> Result<(), String> {
+        let Self { most, gossip: (last, looks) } = self;
+        *looks = if backlog.gossip > most.gossip.max(*last) { *looks + 1 } else { 0 };
+        *last = backlog.gossip;
+        let is_within = backlog.unwritten <= most.unwritten
+            && backlog.log <= most.log
+            && *looks < GOSSIP_LOOKS
+            && backlog.copies <= most.copies;
+        if is_within { Ok(()) } else { Err(format!("{backlog:?} is not within {most:?}")) }
     }
 }

@@ -27,6 +27,8 @@ const TIME_TO_STOP: Duration = Duration::from_secs(1);
 
 /// How long a cluster that is free of faults has for each thing that is demanded of it.
 const TIME_TO_COMPLY: Duration = Duration::from_secs(15);
+/// Nodes that are far apart have this many of their round trips besides.
+const ROUND_TRIPS_TO_COMPLY: u32 = 100;
 
 /// A program that ought to be running.
 #[derive(Default)]
@@ -138,14 +140,15 @@ impl<'a> Cluster<'a> {
         what: &str,
         mut awaited: impl FnMut(&mut Self) -> Option<String>,
     ) -> Option<()> {
-        let (trace, deadline) = (self.world.trace.clone(), self.world.now + TIME_TO_COMPLY);
+        let trace = self.world.trace.clone();
+        let time =
+            TIME_TO_COMPLY + self.plan.round_trip.unwrap_or_default() * ROUND_TRIPS_TO_COMPLY;
+        let deadline = self.world.now + time;
         while !trace.has_failed() {
             match awaited(self) {
                 None => return Some(()),
                 Some(missing) if self.world.now > deadline => {
-                    trace.fail(format_args!(
-                        "the cluster did not {what} in {TIME_TO_COMPLY:?}: {missing}"
-                    ));
+                    trace.fail(format_args!("the cluster did not {what} in {time:?}: {missing}"));
                 }
                 Some(_) => self.tick(),
             }
@@ -193,7 +196,8 @@ impl<'a> Cluster<'a> {
         }
         let name = self.services[&id].alias.unwrap_or(id);
         let (config, credentials) = configs::node(name, id, &nodes, &self.plan.tuning);
-        let (bounds, trace) = (Bounds::of(self.plan), self.stage.trace.clone());
+        let mut bounds = Bounds::of(self.plan);
+        let trace = self.stage.trace.clone();
         let check_bounds = Box::new(move |backlog| {
             if let Err(excess) = bounds.check(backlog) {
                 trace.fail(format_args!("{id}: {excess}"));

@@ -91,6 +91,8 @@ fn play(cluster: &mut Cluster<'_>, chance: &Chance) -> Option<()> {
 /// Long round trips alone must cause no election.
 fn demand_stability(cluster: &mut Cluster<'_>) {
     let trace = cluster.world.trace.clone();
+    // Quorum and gossip regions converge with no leader, so the last fault may still be owed one.
+    cluster.run_for(TIME_TO_PROVE_STABLE);
     let elections = trace.times_seen(Seen::Election);
     cluster.run_for(TIME_TO_PROVE_STABLE);
     trace.count(Seen::FarCluster);

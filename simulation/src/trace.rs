@@ -1,5 +1,6 @@
 //! The record of one run: its digest, its counts, its first failure and, if wanted, its log.
 
+use std::collections::BTreeSet;
 use std::fmt::Display;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::Write;
@@ -44,6 +45,7 @@ struct State {
     coverage: Coverage,
     failure: Option<String>,
     leader: Option<MachineId>,
+    announcements: BTreeSet<String>,
     /// The machine that has forgotten its promises, if there is one.
     impostor: Option<MachineId>,
     /// How often it has said that it is shut out.
@@ -121,7 +123,10 @@ impl Trace {
         let mut state = self.state.lock();
         if state.running.is_some_and(|node| announcement.contains(&format!("\"{node}\""))) {
             state.leader = state.running;
-            state.coverage.count(Seen::Election);
+            // A leader that finds its quorum again announces the same term.
+            if state.announcements.insert(announcement.to_owned()) {
+                state.coverage.count(Seen::Election);
+            }
         }
     }
 

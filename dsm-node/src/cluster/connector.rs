@@ -19,7 +19,8 @@ use tokio::time::{sleep, timeout};
 use tokio_util::sync::DropGuard;
 
 use super::dialer::Dialer;
-use super::meeting::{Meetings, Met};
+use super::meeting::{MEETING_TIMEOUT, Meetings, Met};
+use crate::activity::Activity;
 use crate::engine::gossip::GossipEngine;
 use crate::engine::log::LogGroup;
 use crate::peers::{Link, Peers};
@@ -29,7 +30,8 @@ use crate::tasks::Tasks;
 const REDIAL_DELAY: Duration = Duration::from_millis(50);
 /// The delay doubles up to this while a member turns this node away, or cannot be looked up.
 const MAX_REDIAL_DELAY: Duration = Duration::from_secs(1);
-/// How long a node that has just started waits to hear whether it has gone back in time.
+/// How long a node that has just started waits for an answer from a peer, which could tell it that it has
+/// gone back in time.
 const TRUST_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// The task that keeps one member connected.
@@ -65,6 +67,8 @@ pub(crate) struct Connector {
     members: Mutex<BTreeMap<NodeId, Task>>,
     /// The members that have not been dialed once. This node serves when there are none.
     unasked: Mutex<BTreeSet<NodeId>>,
+    /// Goes on while a member that this node has dialed is being met.
+    meeting: Activity,
 }
 
 /// Closes a connection however its task ends.
@@ -82,13 +86,8 @@ impl Connector {
         let runs = meetings.runs.clone();
         let peers = meetings.peers.clone();
         peers.handle_introduction(me.clone());
-        let waiting = runs.clone();
-        tasks.spawn(async move {
-            sleep(TRUST_TIMEOUT).await;
-            waiting.grant_trust();
-        });
         let (members, unasked) = Default::default();
-        Arc::new(Self {
+        let connector = Arc::new(Self {
             cluster,
             me,
             dialer,
@@ -100,7 +99,23 @@ impl Connector {
             tasks,
             members,
             unasked,
-        })
+            meeting: Activity::default(),
+        });
+        connector.tasks.spawn(connector.clone().trust_in_the_end());
+        connector
+    }
+
+    /// A peer that is silent is not waited for. One that has answered is, since on a long link the
+    /// meeting takes longer than the timeout.
+    async fn trust_in_the_end(self: Arc<Self>) {
+        sleep(TRUST_TIMEOUT).await;
+        let met = async {
+            while self.meeting.is_ongoing() {
+                sleep(REDIAL_DELAY).await;
+            }
+        };
+        timeout(MEETING_TIMEOUT, met).await.ok();
+        self.runs.grant_trust();
     }
 
     /// A member has dialed this node, and passed their meeting.
@@ -208,6 +223,7 @@ impl Connector {
             if dsm_wire::negotiated(&connection) == Format::V1 {
                 return Ok((connection, None));
             }
+            let _meeting = self.meeting.begin();
             let (outbox, inbox) = dsm_wire::open_stream(&connection, &StreamKind::Runs).await?;
             match self.meetings.meet(node, outbox, inbox).await {
                 Some(met) => Ok((connection, Some(met))),

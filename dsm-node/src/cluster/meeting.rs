@@ -21,7 +21,7 @@ use crate::timeouts::Timeouts;
 /// How long an earlier run has to answer before it is taken to have ended.
 const TWIN_TIMEOUT: Duration = Duration::from_secs(1);
 /// How long a meeting may take in all.
-const MEETING_TIMEOUT: Duration = Duration::from_secs(4);
+pub(super) const MEETING_TIMEOUT: Duration = Duration::from_secs(4);
 /// How soon a change that comes with no write, such as a stall, is noticed.
 const PULSE_POLL: Duration = Duration::from_millis(100);
 

@@ -111,6 +111,11 @@ pub fn client_config(host: &Host, credentials: &Credentials) -> Result<ClientCon
         QuicClientConfig::try_from(credentials.client(host.speaks)?).map_err(TlsError::setup)?;
     let mut config = ClientConfig::new(Arc::new(tls));
     config.transport_config(transport(0));
+    // The first packets' keys follow from this id. quinn would draw it from the system, and a late
+    // repeat of such a packet would then not replay.
+    let host = host.clone();
+    config
+        .initial_dst_cid_provider(Arc::new(move || ConnectionId::new(&host.random_bytes::<20>())));
     Ok(config)
 }
 

@@ -46,6 +46,7 @@ struct State {
 pub(super) struct Bulletins {
     activity: Activity,
     parties: u32,
+    barrier_timeout: Duration,
     /// If nodes may leave, a gossip write is durable only once it has been flushed.
     nodes_leave: bool,
     state: Mutex<State>,
@@ -88,7 +89,15 @@ fn check_between(slot: u64, number: u64, least: &Numbers, most: &Numbers) -> Res
 impl Bulletins {
     pub(super) fn new(activity: Activity, plan: &Plan) -> Self {
         let nodes_leave = plan.loses_a_node();
-        Self { activity, parties: plan.clients.into(), nodes_leave, state: Mutex::default() }
+        // A party that has to start again needs several round trips to reach the barrier.
+        let barrier_timeout = BARRIER_TIMEOUT + plan.round_trip.unwrap_or_default() * 10;
+        Self {
+            activity,
+            parties: plan.clients.into(),
+            barrier_timeout,
+            nodes_leave,
+            state: Mutex::default(),
+        }
     }
 
     async fn post(&self, process: &mut Process, poster: &mut Poster) -> Option<(u64, u64)> {
@@ -147,7 +156,7 @@ impl Bulletins {
         let (_, barrier, generation) = party?;
         let post = self.post(process, poster).await?;
         self.state.lock().arrivals.entry((name, generation)).or_default().push(post);
-        let wait = barrier.wait_timeout(BARRIER_TIMEOUT);
+        let wait = barrier.wait_timeout(self.barrier_timeout);
         poster.expect(process.call(format!("wait at {name}"), wait).await)?;
         process.stage.trace.count(Seen::PassedBarrier);
 

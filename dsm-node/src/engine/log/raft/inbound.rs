@@ -40,11 +40,17 @@ pub(crate) struct Inbound {
 pub(in crate::engine::log) struct Busy {
     requests: Semaphore,
     snapshots: Semaphore,
+    /// Is held while a snapshot is handed to Raft, and no append may be.
+    installing: tokio::sync::Mutex<()>,
 }
 
 impl Default for Busy {
     fn default() -> Self {
-        Self { requests: Semaphore::new(MAX_PENDING_REQUESTS), snapshots: Semaphore::new(1) }
+        Self {
+            requests: Semaphore::new(MAX_PENDING_REQUESTS),
+            snapshots: Semaphore::new(1),
+            installing: Default::default(),
+        }
     }
 }
 
@@ -140,6 +146,7 @@ impl Inbound {
         };
         self.progress.until(has_room).await;
         self.storage.room().await;
+        drop(self.busy.installing.lock().await);
     }
 
     /// Receives a snapshot, and installs it. If anything fails, the leader gets no answer, and sends
@@ -163,11 +170,32 @@ impl Inbound {
         incoming.flush().await.map_err(report).ok()?;
         self.check_log(vote, applied.last.into_iter())?;
         self.last_contact.advance();
-        let data = SnapshotData::Received(incoming);
-        let snapshot = openraft::Snapshot { meta: applied.theirs(), snapshot: data };
-        let response = self.raft.install_full_snapshot(vote.theirs(), snapshot).await.ok()?;
-        // Raft skips a snapshot whose entries it has in memory, and the leader takes them for durable.
+        let _installing = self.busy.installing.lock().await;
+        let vote = match self.commit_through(vote, applied.last).await? {
+            AppendEntriesResponse::Success | AppendEntriesResponse::PartialSuccess(_) => vote,
+            AppendEntriesResponse::HigherVote(higher) => Vote::ours(higher),
+            AppendEntriesResponse::Conflict => {
+                let snapshot = SnapshotData::Received(incoming);
+                let snapshot = openraft::Snapshot { meta: applied.theirs(), snapshot };
+                Vote::ours(
+                    self.raft.install_full_snapshot(vote.theirs(), snapshot).await.ok()?.vote,
+                )
+            }
+        };
+        // Raft may have the snapshot's entries only in memory, and the leader takes them for durable.
         self.storage.wal.sync().await.ok()?;
-        Some(Vote::ours(response.vote))
+        Some(vote)
+    }
+
+    /// A follower whose answers were lost may have all of a snapshot's entries, and more. If it were to
+    /// install the snapshot, openraft would move its record of the disk's progress backwards. An empty
+    /// append finds that out, and commits the entries instead.
+    async fn commit_through(
+        &self,
+        vote: Vote,
+        last: Option<LogId>,
+    ) -> Option<AppendEntriesResponse<Types>> {
+        let append = Append { vote, previous: last, entries: Vec::new(), committed: last };
+        self.raft.append_entries(append.theirs()).await.ok()
     }
 }
