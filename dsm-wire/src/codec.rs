@@ -42,7 +42,8 @@ pub fn encode<T: Serialize>(value: &T) -> Vec<u8> {
 
 /// Decodes the value at the front of `bytes`, and returns it with the length of its encoding.
 pub fn decode_prefix<T: DeserializeOwned>(bytes: &[u8]) -> Result<(T, usize), DecodeError> {
-    bincode::serde::decode_from_slice(bytes, config())
+    // This decoder lends byte strings out of its input, so a page is copied only once.
+    bincode::serde::borrow_decode_from_slice(bytes, config())
         .map_err(|error| DecodeError::Invalid(error.to_string()))
 }
 

@@ -156,7 +156,9 @@ impl Bulletins {
         let (_, barrier, generation) = party?;
         let post = self.post(process, poster).await?;
         self.state.lock().arrivals.entry((name, generation)).or_default().push(post);
-        let wait = barrier.wait_timeout(self.barrier_timeout);
+        // With equal timeouts, parties that are one barrier apart could stay so for ever.
+        let timeout = process.chance.within(self.barrier_timeout / 2..self.barrier_timeout * 2);
+        let wait = barrier.wait_timeout(timeout);
         poster.expect(process.call(format!("wait at {name}"), wait).await)?;
         process.stage.trace.count(Seen::PassedBarrier);
 

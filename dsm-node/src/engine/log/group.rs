@@ -17,6 +17,7 @@ use parking_lot::Mutex;
 use tokio::time::timeout;
 
 use super::apply::EventRouter;
+use super::comeback::Comeback;
 use super::configuration::Configuration;
 use super::freshness::Freshness;
 use super::last_contact::LastLeaderContact;
@@ -207,6 +208,10 @@ impl LogGroup {
         let mut roles = self.raft.server_metrics();
         let mut last_settings = (Vec::new(), Moment(0));
         let mut quorum_loss = QuorumLoss::new(self.timeouts.election());
+        let last_vote = self.storage.log.lock().vote;
+        let was_leader =
+            last_vote.is_some_and(|it| it.committed && it.node == self.leadership.id());
+        let mut comeback = Comeback::new(was_leader);
         let mut has_ended = false;
         loop {
             let metrics = self.raft.metrics().borrow_watched().clone();
@@ -220,6 +225,11 @@ impl LogGroup {
             on_members(&membership.nodes);
             self.follow_leadership(&metrics, &membership);
             self.leases.expire();
+            let linked =
+                || membership.nodes.keys().filter_map(|&id| self.proposer.peers.link(id)).count();
+            if comeback.is_due(metrics.current_leader.is_some(), linked) {
+                timeout(TICK, self.raft.trigger().elect(true)).await.ok();
+            }
 
             let service = self.service(&metrics);
             for command in self.sessions.poll_due(Term(metrics.current_term), service) {

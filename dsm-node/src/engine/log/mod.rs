@@ -10,6 +10,7 @@
 //!   log. [`LogGroup::run`] drives those three.
 
 mod apply;
+mod comeback;
 mod configuration;
 mod freshness;
 mod group;
