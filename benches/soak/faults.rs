@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use dsm_client::Client;
-use dsm_harness::{Cluster, Node, wait_for_within};
+use dsm_client::{Client, Model};
+use dsm_harness::{Cluster, Node, PATIENCE, wait_for_within};
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
@@ -55,6 +55,9 @@ impl<'a> Nemesis<'a> {
             let healed = Instant::now();
             let (_, term_on_return) = self.settle().await?;
             print!(", and back after {:.1?}", healed.elapsed());
+            if matches!(fault, Fault::Dead) {
+                self.release_scattered().await?;
+            }
             sleep(REST).await;
             let (next_leader, next_term) = self.settle().await?;
             println!("; {} new terms", next_term - term);
@@ -81,6 +84,19 @@ impl<'a> Nemesis<'a> {
             }
         }
         Ok(())
+    }
+
+    /// Releases every other word of 16 MiB at once, which is no fault and must cause no election.
+    async fn release_scattered(&self) -> Result<()> {
+        const SIZE: u64 = 16 << 20;
+        let builder = self.client.region("scattered").size(SIZE).model(Model::Release);
+        let region = builder.timeout(PATIENCE).create().await?;
+        for offset in (0..SIZE).step_by(16) {
+            region.store(offset, offset).await?;
+            tokio::task::coop::consume_budget().await;
+        }
+        region.sync().await?;
+        Ok(self.client.delete_region("scattered").await?)
     }
 
     /// Waits until every node is ready in one term. Returns the leader and that term.
