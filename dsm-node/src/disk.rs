@@ -125,6 +125,12 @@ pub(crate) fn failed<'a>(
     move |error| StorageError::Io { path: disk.folder().join(name), error }
 }
 
+pub(crate) fn names_in(folder: &Path) -> io::Result<Vec<String>> {
+    fs::read_dir(folder)?
+        .map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned()))
+        .collect()
+}
+
 /// A real folder, locked against other nodes for as long as this lives.
 #[derive(Debug)]
 pub(crate) struct Folder {
@@ -165,9 +171,7 @@ impl Disk for Folder {
     }
 
     fn list(&self) -> io::Result<Vec<String>> {
-        fs::read_dir(&self.path)?
-            .map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned()))
-            .collect()
+        names_in(&self.path)
     }
 
     fn create(&self, name: &str) -> io::Result<Box<dyn DiskFile>> {

@@ -9,7 +9,8 @@ use serde::{Deserialize, Serialize};
 use super::replica::Authors;
 use super::stamps::Stamps;
 use super::{Position, Replica, Stamp, Update, Vector};
-use crate::{Diff, Model, NodeId, PageImage, Refusal, pages_of};
+use crate::limits::MAX_REGION;
+use crate::{Diff, Model, NodeId, PAGE_SIZE, PageImage, Refusal, pages_of};
 
 /// A part of a replica, small enough for one frame. The same pieces go to checkpoints and to peers.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -33,8 +34,14 @@ impl Piece {
     /// Whether [`Replica::restore`] takes it.
     pub fn is_valid(&self) -> bool {
         match &self.0 {
-            Part::Stamp(range, _) => !range.is_empty() && pages_of(range.clone()).nth(1).is_none(),
-            Part::Head { .. } | Part::Page(_) | Part::Logged(_) => true,
+            Part::Head { .. } => true,
+            Part::Page(page) => page.number.0 < MAX_REGION / PAGE_SIZE as u64,
+            Part::Stamp(range, _) => {
+                !range.is_empty()
+                    && range.end <= MAX_REGION
+                    && pages_of(range.clone()).nth(1).is_none()
+            }
+            Part::Logged(update) => update.is_valid(),
         }
     }
 }
@@ -112,7 +119,7 @@ impl Replica {
         stamped
             .chain([Kept::Trimmed(trimmed)])
             .chain(log.into_updates().map(Kept::Logged))
-            .chain([Kept::Tail { incarnation: position.incarnation + 1, authors }])
+            .chain([Kept::Tail { incarnation: position.incarnation.wrapping_add(1), authors }])
             .map(Remainder)
     }
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::Vector;
+use crate::limits::MAX_REGION;
 use crate::{Diff, NodeId, Sequence};
 
 /// One handle of one client, drawn at random.
@@ -48,6 +49,13 @@ pub struct Update {
     pub after: Vector,
     /// The write.
     pub write: Write,
+}
+
+impl Update {
+    /// Whether its writes could lie in a region. A disk or a peer may give one whose writes cannot.
+    pub fn is_valid(&self) -> bool {
+        self.write.diff.0.iter().all(|run| run.range().end <= MAX_REGION)
+    }
 }
 
 impl Write {

@@ -4,11 +4,11 @@
 //! every such change succeeds and goes nowhere, so the code that starts a node can also read a
 //! directory that must stay as it is.
 
-use std::fs::{self, File, TryLockError};
+use std::fs::{File, TryLockError};
 use std::io;
 use std::path::{Path, PathBuf};
 
-use crate::disk::{Disk, DiskFile};
+use crate::disk::{Disk, DiskFile, names_in};
 use crate::error::StorageError;
 
 /// No node can start on the folder for as long as this lives.
@@ -37,9 +37,7 @@ impl Disk for ReadOnlyFolder {
     }
 
     fn list(&self) -> io::Result<Vec<String>> {
-        fs::read_dir(&self.path)?
-            .map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned()))
-            .collect()
+        names_in(&self.path)
     }
 
     fn create(&self, _: &str) -> io::Result<Box<dyn DiskFile>> {

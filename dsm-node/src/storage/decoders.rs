@@ -156,6 +156,16 @@ mod tests {
         assert!(error.to_string().contains("a change of no bytes"), "{error}");
     }
 
+    #[test]
+    fn a_gossip_update_that_ends_past_the_last_offset_is_called_damage() {
+        let diff = Diff::single(u64::MAX, "past".into()).into();
+        let write = Write { process: ProcessId(1), sequence: Sequence(1), time: None, diff };
+        let update = Update { origin: NodeId(1), number: 1, after: Default::default(), write };
+        let record = Record::Gossip(RegionId(1), Change::Update(Arc::new(update)));
+        let error = decode_log(&codec::encode(&record)).unwrap_err();
+        assert!(matches!(error, StorageError::Damaged { .. }), "{error}");
+    }
+
     proptest! {
         #![proptest_config(ProptestConfig { cases: 3000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
 

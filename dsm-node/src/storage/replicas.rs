@@ -68,6 +68,7 @@ impl Replicas {
         pieces: &mut Replica,
     ) -> Result<(), Refusal> {
         match change {
+            Change::Update(update) if !update.is_valid() => return Err(Refusal::Malformed),
             Change::Update(update) => drop(self.get_mut(region).apply(me, update)),
             Change::Trim(through) => drop(self.get_mut(region).trim(&through)),
             Change::Piece(piece) => pieces.restore(piece)?,

@@ -34,6 +34,7 @@ impl Inbound {
             match message {
                 Message::Piece(first) => return self.receive_state(region, first, inbox).await,
                 Message::End => return Err(FrameError::Ended),
+                Message::Update(update) if !update.is_valid() => return Err(FrameError::Ended),
                 // A region that this node has yet to hear of is taken on trust, so that nothing is lost.
                 _ if self.regions.was_deleted(region) => {}
                 Message::Have(holdings) => self.handle_holdings(peer, region, holdings),

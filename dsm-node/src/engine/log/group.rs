@@ -1,40 +1,34 @@
-//! One Raft group on this node: builds the parts of the log engine, and drives them.
+//! One Raft group on this node: builds the parts of the log engine, and is the way in to them.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
 
 use dsm_consistency::lease::HolderId;
 use dsm_consistency::limits::Limits;
 use dsm_consistency::log::{Command, LockReport, Proposal};
-use dsm_consistency::{
-    Format, LogIndex, Moment, Name, NodeId, PageNumber, Refusal, RegionId, Term, Versioned,
-};
-use dsm_wire::raft::{Contact, Membership};
-use dsm_wire::{CallId, Clock, Failure, Founders, Host};
-use openraft::async_runtime::WatchReceiver;
+use dsm_consistency::{Format, LogIndex, Name, NodeId, PageNumber, Refusal, RegionId, Versioned};
+use dsm_wire::raft::Contact;
+use dsm_wire::{CallId, Failure, Founders, Host};
 use parking_lot::Mutex;
-use tokio::time::timeout;
 
 use super::apply::EventRouter;
-use super::comeback::Comeback;
 use super::configuration::Configuration;
 use super::freshness::Freshness;
 use super::last_contact::LastLeaderContact;
-use super::leadership::{Leadership, has_quorum};
+use super::leadership::Leadership;
 use super::leases::Leases;
+use super::locks;
 use super::pending::PendingProposals;
 use super::progress::Progress;
 use super::proposer::Proposer;
 use super::queue::ProposalQueue;
-use super::quorum_loss::QuorumLoss;
-use super::raft::{self, Convert, Inbound, Metrics, Network, Raft, Watchdog};
+use super::raft::{self, Inbound, Network, Raft, Watchdog};
 use super::read_index::ReadIndex;
 use super::reads::Reads;
 use super::retention::Retention;
-use super::sessions::{Service, Sessions};
+use super::sessions::Sessions;
+use super::upkeep::Upkeep;
 use super::waiters::{Condition, Waiters};
-use super::{locks, trim};
 use crate::error::NodeError;
 use crate::memory_limit::MemoryLimit;
 use crate::metrics::Meters;
@@ -45,7 +39,6 @@ use crate::streams::{Responder, Streams};
 use crate::tasks::Tasks;
 use crate::timeouts::Timeouts;
 
-const TICK: Duration = Duration::from_millis(20);
 /// The largest command that is logged. A few of them, with a frame that is nearly full, must still
 /// fit in one frame to a follower.
 const MAX_COMMAND_BYTES: usize = 1536 << 10;
@@ -86,14 +79,9 @@ pub(crate) struct LogGroup {
     reads: Arc<Reads>,
     leases: Arc<Leases>,
     waiters: Arc<Mutex<Waiters>>,
-    sessions: Arc<Sessions>,
+    upkeep: Upkeep,
     storage: Arc<Storage>,
     streams: Arc<Streams>,
-    meters: Arc<Meters>,
-    clock: Clock,
-    timeouts: Timeouts,
-    limits: Limits,
-    memory: MemoryLimit,
     retention: Arc<Retention>,
 }
 
@@ -165,7 +153,7 @@ impl LogGroup {
             leadership: leadership.clone(),
             last_contact,
             progress: progress.clone(),
-            peers,
+            peers: peers.clone(),
             timeouts,
         });
         let reads = Arc::new(Reads::new(
@@ -175,6 +163,22 @@ impl LogGroup {
             streams.clone(),
             storage.clone(),
         ));
+        let upkeep = Upkeep {
+            raft: raft.clone(),
+            leadership: leadership.clone(),
+            progress: progress.clone(),
+            proposer: proposer.clone(),
+            leases: leases.clone(),
+            sessions,
+            retention: retention.clone(),
+            storage: storage.clone(),
+            peers,
+            memory: setup.memory,
+            limits: setup.limits,
+            meters,
+            clock,
+            timeouts,
+        };
         tasks.spawn(proposer.clone().run());
         tasks.spawn(reads.clone().run());
         tasks.spawn(Waiters::run(waiters.clone(), storage.clone()));
@@ -190,121 +194,16 @@ impl LogGroup {
             reads,
             leases,
             waiters,
-            sessions,
+            upkeep,
             storage,
             streams,
-            meters,
-            clock,
-            timeouts,
-            limits: setup.limits,
-            memory: setup.memory,
             retention,
         })
     }
 
-    /// Follows the leadership, ends leases and sessions, and trims the log, until Raft stops.
-    /// `on_members` is told the members at each tick.
+    /// Does the group's upkeep until Raft stops. `on_members` is told the members at each tick.
     pub(crate) async fn run(&self, on_members: impl Fn(&BTreeMap<NodeId, Contact>)) -> NodeError {
-        let mut roles = self.raft.server_metrics();
-        let mut last_settings = (Vec::new(), Moment(0));
-        let mut quorum_loss = QuorumLoss::new(self.timeouts.election());
-        let last_vote = self.storage.log.lock().vote;
-        let was_leader =
-            last_vote.is_some_and(|it| it.committed && it.node == self.leadership.id());
-        let mut comeback = Comeback::new(was_leader);
-        let mut has_ended = false;
-        loop {
-            let metrics = self.raft.metrics().borrow_watched().clone();
-            if let Err(fatal) = &metrics.running_state {
-                return NodeError::raft(fatal);
-            } else if has_ended {
-                // A panic closes Raft's channels without a last report.
-                return NodeError::raft("its task has panicked");
-            }
-            let membership = Membership::ours(metrics.membership_config.membership().clone());
-            on_members(&membership.nodes);
-            self.follow_leadership(&metrics, &membership);
-            self.leases.expire();
-            let linked =
-                || membership.nodes.keys().filter_map(|&id| self.proposer.peers.link(id)).count();
-            if comeback.is_due(metrics.current_leader.is_some(), linked) {
-                timeout(TICK, self.raft.trigger().elect(true)).await.ok();
-            }
-
-            let service = self.service(&metrics);
-            for command in self.sessions.poll_due(Term(metrics.current_term), service) {
-                self.propose_own(command);
-            }
-            let now = self.clock.now();
-            let leads_without_quorum =
-                metrics.state.is_leader() && !has_quorum(&metrics, self.timeouts.election());
-            self.raft.runtime_config().heartbeat(quorum_loss.may_beat(now, leads_without_quorum));
-            if service == Service::Leading {
-                let missing = self.missing_settings();
-                let (proposed, at) = &last_settings;
-                if missing != *proposed || now.since(*at) > self.timeouts.election() {
-                    for command in missing.clone() {
-                        self.propose_own(command);
-                    }
-                    last_settings = (missing, now);
-                }
-            }
-
-            let Self { storage, retention, leadership, .. } = self;
-            if let Some(through) = trim::trim_point(storage, retention, &metrics, leadership) {
-                // Raft takes no request while its core waits for the disk, and this loop must go on.
-                timeout(TICK, trim::trim(&self.raft, retention, &metrics, through)).await.ok();
-            }
-            tokio::select! {
-                biased;
-                changed = timeout(TICK, roles.changed()) => has_ended = matches!(changed, Ok(Err(_))),
-                // The room that a deletion makes is logged before its caller's next write.
-                () = storage.freed.notified() => {}
-            }
-        }
-    }
-
-    fn follow_leadership(&self, metrics: &Metrics, membership: &Membership) {
-        let has_changed = self.leadership.publish(metrics, membership, self.progress.applied());
-        if has_changed {
-            let leader = self.leadership.leader();
-            self.meters.leader_changes.inc_by(leader.is_some().into());
-            self.proposer.handle_leadership(Term(metrics.current_term), leader);
-        }
-    }
-
-    /// What the log lacks that its leader must put there: the founders' format, and its own limits.
-    fn missing_settings(&self) -> Vec<Command> {
-        let mut missing = Vec::from_iter(self.founding_format().map(Command::Upgrade));
-        let room = self.memory.room_for_the_log();
-        let limits = Limits { resident_bytes: self.limits.resident_bytes.min(room), ..self.limits };
-        if self.storage.machine.lock().state.limits() != limits {
-            missing.push(Command::SetLimits(limits));
-        }
-        missing
-    }
-
-    /// The format that the founders of a new cluster marked their directories with, for as long as
-    /// the log lacks it. The leader takes no client's command meanwhile, so the cluster stays unused,
-    /// and any later leader finds the same.
-    fn founding_format(&self) -> Option<Format> {
-        let state = &self.storage.machine.lock().state;
-        let marked = state.is_unused().then(|| self.storage.wal.directory_format())?;
-        (state.format() < marked).then_some(marked)
-    }
-
-    fn is_founding(&self) -> bool {
-        self.founding_format().is_some() && self.leadership.is_leader()
-    }
-
-    fn service(&self, metrics: &Metrics) -> Service {
-        if has_quorum(metrics, self.timeouts.quorum_silence()) {
-            Service::Leading
-        } else if self.leadership.leader().is_some() && !self.leadership.is_leader() {
-            Service::Following
-        } else {
-            Service::Unavailable
-        }
+        self.upkeep.run(on_members).await
     }
 
     pub(crate) async fn shutdown(&self) {
@@ -317,7 +216,7 @@ impl LogGroup {
         if bytes > MAX_COMMAND_BYTES {
             return responder.send(Err(Refusal::AccessTooLarge { len: bytes as u64 }.into()));
         }
-        if self.is_founding() {
+        if self.upkeep.is_founding() {
             return responder.send(Err(Failure::NoLeader));
         }
         if let Some(needed) = self.missing_format(&command) {
@@ -333,7 +232,7 @@ impl LogGroup {
 
     /// Logs the commands that a follower has taken.
     pub(crate) fn handle_forward(&self, proposals: Vec<Proposal>, responder: Responder) {
-        if self.is_founding() {
+        if self.upkeep.is_founding() {
             return responder.send(Err(Failure::NoLeader));
         }
         if let Some(needed) =

@@ -7,7 +7,7 @@
 //!   `apply` answers it through `pending`, and wakes the `waiters` that it affects.
 //! - A read goes to `reads`, and if it is linearizable waits there for `read_index`.
 //! - `leadership` says who leads, `sessions` ends the sessions that run out, and `trim` bounds the
-//!   log. [`LogGroup::run`] drives those three.
+//!   log. `upkeep` drives those three.
 
 mod apply;
 mod comeback;
@@ -31,6 +31,7 @@ mod sessions;
 #[cfg(test)]
 mod tests;
 mod trim;
+mod upkeep;
 mod waiters;
 
 pub(crate) use configuration::ConfigurationChange;
