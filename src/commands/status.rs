@@ -71,6 +71,14 @@ pub async fn print(global: &Global, json: bool) -> Result<()> {
         }
     }
     output::line(format_args!("{}: {}", verdict.word, verdict.reason))?;
+    let voters = || rows.iter().filter(|row| row.voter != Some(false));
+    if 2 * voters().filter(|row| row.up).count() <= voters().count()
+        && rows.iter().any(|row| row.up)
+    {
+        output::note(
+            "Start a majority of the voters. If their disks are lost, `dsm backup --data-dir` saves what a survivor has.",
+        );
+    }
     // This is `None` if any node is down.
     let spoken_by_all = rows.iter().map(|row| row.latest_format).min().flatten();
     if let (Some(format), Some(later)) = (format, spoken_by_all)

@@ -104,6 +104,7 @@ async fn losing_nodes_shows_as_lag_and_then_as_unreadiness() -> Result {
     assert!(probe(last, "ready").await.exits(1).text().contains("leader"));
     probe(last, "health").await.exits(0);
     assert!(has_health("unavailable").await);
+    cluster.run("cluster status").await.says(&["Start a majority", "backup --data-dir"]);
     Ok(())
 }
 

@@ -23,15 +23,15 @@ const MAX_RUNS: usize = 64;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error, Serialize, Deserialize)]
 pub(crate) enum Disgrace {
     #[error(
-        "this node has forgotten what it promised its peers: its data directory is an older image, or a copy of another's. It serves nothing; empty the directory and run `dsm member replace`"
+        "this node has forgotten what it promised its peers: its data directory is an older image, or a copy of another's. It serves nothing; stop it, start it with an empty directory, and run `dsm member replace` with its name"
     )]
     WentBack,
     #[error(
-        "this node is a clone of one that still runs. It serves nothing; stop it, or stop the other, empty this data directory and run `dsm member replace`"
+        "this node is a clone of one that still runs. It serves nothing; stop it. To put it in the other's place, start it with an empty data directory, and run `dsm member replace` with its name"
     )]
     Cloned,
     #[error(
-        "the leader's log contradicts entries that this node has applied, so other nodes have lost acknowledged writes. It serves nothing; save its data with `dsm backup --data-dir`, then empty the directory and run `dsm member replace`"
+        "the leader's log contradicts entries that this node has applied, so other nodes have lost acknowledged writes. It serves nothing; save its data with `dsm backup --data-dir`, then start it with an empty directory, and run `dsm member replace` with its name"
     )]
     Contradicted,
 }
