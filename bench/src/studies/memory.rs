@@ -77,7 +77,18 @@ pub async fn memory(lab: &Lab) -> Result<Table> {
 
         let limit = Resident::bound(layout.bytes());
         let is_met = snapshot < limit;
-        add!(table, mebibytes, overwritten, slow, snapshot, limit, is_met, write, read, write_degraded);
+        add!(
+            table,
+            mebibytes,
+            overwritten,
+            slow,
+            snapshot,
+            limit,
+            is_met,
+            write,
+            read,
+            write_degraded
+        );
     }
     Ok(table)
 }
