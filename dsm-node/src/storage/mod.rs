@@ -13,7 +13,7 @@
 //! | `raft_log`, `registers`, `replicas` | each engine's state in memory |
 //! | `state`, `recovery` | all of it together, and when writers must wait |
 //! | `writer`, `wal`, `checkpoint` | getting it to the disk |
-//! | `stall`, `space` | noticing a disk that has stalled, and keeping one from filling |
+//! | `stall`, `space`, `reserve` | noticing a disk that has stalled, keeping one from filling, and starting on a full one |
 //! | `reader`, `pace` | bounding the memory that a slow reader of the state costs |
 //! | `hollow`, `incoming_replica` | large changes to the state machine, and to a gossip replica |
 
@@ -32,6 +32,7 @@ mod record;
 mod recovery;
 mod registers;
 mod replicas;
+mod reserve;
 mod segment;
 mod space;
 mod spool;

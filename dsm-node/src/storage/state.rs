@@ -19,6 +19,7 @@ use super::record::Saved;
 use super::recovery::Recovered;
 use super::registers::Registers;
 use super::replicas::Replicas;
+use super::reserve;
 use super::segment::{Segment, SegmentId};
 use super::space::Space;
 use super::wal::Wal;
@@ -96,6 +97,7 @@ impl Storage {
         log_bytes: usize,
     ) -> Result<(Arc<Self>, Writer), StorageError> {
         Draft::remove_all(&*disk)?;
+        reserve::release(&*disk)?;
         if fresh {
             Segment::prepare(&*disk, SegmentId::default(), entropy.draw())?;
             let head = Saved::Head(SegmentId::default(), Applied::default());
@@ -106,7 +108,7 @@ impl Storage {
         let checkpoint = read_whole(&*disk, CHECKPOINT, CHECKPOINT_MAGIC, |it| state.load(it))?;
         let first = state.first_segment;
         let (segment, replayed) = Segment::replay(&*disk, first, |record| state.replay(record))?;
-        // The spare goes too, so that even on a full disk there is room to start.
+        // The spare goes too, and the writer makes another.
         Segment::keep_only(&*disk, first..=segment.id)?;
         state.registers.forget_deleted(&state.machine.state);
         state.replicas.forget_deleted(&state.machine.state);

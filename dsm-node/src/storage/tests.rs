@@ -1,7 +1,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use dsm_consistency::{LogIndex, NodeId, RegionId};
 use dsm_quorum::{CellId, Store, Tag, Tagged};
@@ -15,11 +15,30 @@ use crate::runs::Runs;
 
 /// A real folder with small segments.
 #[derive(Debug)]
-struct Small(Folder, Arc<AtomicBool>);
+struct Small(Folder, Arc<AtomicBool>, Arc<Quota>);
 
-/// A file whose syncs fail once the flag is set.
+/// How many bytes the files of a folder may take.
 #[derive(Debug)]
-struct Failing(Box<dyn DiskFile>, Arc<AtomicBool>);
+struct Quota {
+    folder: PathBuf,
+    bytes: AtomicU64,
+}
+
+impl Quota {
+    fn used(&self) -> u64 {
+        let files = fs::read_dir(&self.folder).unwrap();
+        files.map(|file| file.unwrap().metadata().unwrap().len()).sum()
+    }
+
+    fn allows(&self, growth: u64) -> bool {
+        let bytes = self.bytes.load(Ordering::Relaxed);
+        bytes == u64::MAX || growth <= bytes.saturating_sub(self.used())
+    }
+}
+
+/// A file whose syncs fail once the flag is set, and that grows only within the quota.
+#[derive(Debug)]
+struct Failing(Box<dyn DiskFile>, Arc<AtomicBool>, Arc<Quota>);
 
 impl DiskFile for Failing {
     fn size(&self) -> std::io::Result<u64> {
@@ -31,6 +50,9 @@ impl DiskFile for Failing {
     }
 
     fn write_at(&mut self, offset: u64, bytes: &[u8]) -> std::io::Result<()> {
+        if !self.2.allows((offset + bytes.len() as u64).saturating_sub(self.size()?)) {
+            return Err(std::io::ErrorKind::StorageFull.into());
+        }
         self.0.write_at(offset, bytes)
     }
 
@@ -53,11 +75,11 @@ impl Disk for Small {
     }
 
     fn create(&self, name: &str) -> std::io::Result<Box<dyn DiskFile>> {
-        self.0.create(name)
+        Ok(Box::new(Failing(self.0.create(name)?, Arc::default(), self.2.clone())))
     }
 
     fn open(&self, name: &str) -> std::io::Result<Box<dyn DiskFile>> {
-        Ok(Box::new(Failing(self.0.open(name)?, self.1.clone())))
+        Ok(Box::new(Failing(self.0.open(name)?, self.1.clone(), self.2.clone())))
     }
 
     fn rename(&self, from: &str, to: &str) -> std::io::Result<()> {
@@ -89,10 +111,19 @@ pub(crate) struct TestDisk {
 impl TestDisk {
     pub(crate) fn new() -> Self {
         let folder = tempfile::tempdir().unwrap();
-        Self {
-            disk: Arc::new(Small(Folder::lock(folder.path()).unwrap(), Arc::default())),
-            _folder: folder,
-        }
+        let quota = Quota { folder: folder.path().into(), bytes: u64::MAX.into() };
+        let disk = Small(Folder::lock(folder.path()).unwrap(), Arc::default(), quota.into());
+        Self { disk: Arc::new(disk), _folder: folder }
+    }
+
+    /// Another program takes all the free space.
+    pub(crate) fn fill(&self) {
+        let quota = &self.disk.2;
+        quota.bytes.store(quota.used(), Ordering::Relaxed);
+    }
+
+    pub(crate) fn make_room(&self) {
+        self.disk.2.bytes.store(u64::MAX, Ordering::Relaxed);
     }
 
     pub(crate) fn start(&self, fresh: bool) -> Result<Arc<Storage>, StorageError> {
@@ -214,7 +245,8 @@ async fn a_checkpoint_replaces_the_segments_before_it() {
     let storage = disk.start(true).unwrap();
     store(&storage, 0..50).await;
     checkpoint::write(&storage, checkpoint::Target::New).await.unwrap();
-    assert_eq!(disk.disk.list().unwrap().len(), 3, "the checkpoint, one segment and a spare");
+    let files = disk.disk.list().unwrap();
+    assert_eq!(files.len(), 4, "the checkpoint, one segment, a spare and the reserve");
     assert_eq!(disk.recover().unwrap(), Vec::from_iter(0..50));
 }
 
@@ -265,4 +297,20 @@ async fn an_installation_that_is_dropped_midway_leaves_no_turn_to_write_a_checkp
     drop(turn);
     let next = tokio::time::timeout(std::time::Duration::from_secs(60), storage.take_turn());
     assert!(next.await.is_err());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_node_starts_again_and_again_on_a_full_disk_with_no_spare_segment_to_remove() {
+    let disk = TestDisk::new();
+    let storage = disk.start(true).unwrap();
+    disk.runs(&storage);
+    store(&storage, 0..2).await;
+    fs::remove_file(disk.path("wal-000000000001")).unwrap();
+    for _ in 0..3 {
+        disk.fill();
+        let storage = disk.start(false).unwrap();
+        disk.runs(&storage);
+        storage.wal.sync().await.unwrap();
+    }
+    assert_eq!(disk.recover().unwrap(), [0, 1]);
 }

@@ -7,6 +7,7 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 
 use super::checkpoint::{self, Target};
+use super::reserve;
 use super::state::{Storage, Writer};
 use crate::disk::{failed, offload};
 use crate::error::StorageError;
@@ -24,11 +25,14 @@ impl Writer {
     /// Writes until the disk fails. `least` is the growth of the log that makes a checkpoint due.
     pub(crate) async fn run(self, least: u64) -> Result<Infallible, StorageError> {
         let Self { storage, segment, mut failures } = self;
+        // This comes first, or on a full disk the log could take the space.
+        let has_reserve = offload(&storage.disk, reserve::refill).await?;
         tokio::select! {
             biased;
             failure = storage.wal.write_out(&storage.disk, &*storage.entropy, segment) => failure,
             Some(failure) = failures.recv() => Err(failure),
             failure = watch_capacity(&storage) => failure,
+            Err(failure) = complete_reserve(&storage), if !has_reserve => Err(failure),
             never = write_checkpoints(&storage, least) => match never {},
             never = signal_relief(&storage) => match never {},
         }
@@ -80,6 +84,13 @@ async fn signal_relief(storage: &Storage) -> Infallible {
         sleep(if storage.cloned.is_ongoing() { RELIEF_POLL } else { CHECKPOINT_POLL }).await;
         storage.relief.notify_waiters();
     }
+}
+
+async fn complete_reserve(storage: &Storage) -> Result<(), StorageError> {
+    while !offload(&storage.disk, reserve::refill).await? {
+        sleep(CAPACITY_POLL).await;
+    }
+    Ok(())
 }
 
 /// A file system may count a removed file's space as taken for a moment longer, so a fall in the
