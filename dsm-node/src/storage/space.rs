@@ -47,9 +47,17 @@ impl Space {
         taken + data + 2 * self.segment <= self.capacity
     }
 
-    /// Whether writers must wait for the checkpoint that is being written.
+    /// Whether writers must wait for the checkpoint that is being written, or for a spool, which may
+    /// have the room of one that is due. Neither waits for a writer. At other times writers go on, since
+    /// only a deletion may make a checkpoint fit.
     pub(super) fn is_crowded(&self, data: impl FnOnce() -> u64, log: u64) -> bool {
-        self.is_checkpointing && self.cut_log + log > self.log_limit(data())
+        if !self.is_checkpointing && self.spooled == 0 {
+            return false;
+        }
+        // What is spooled replaces some data and may add the rest.
+        let data = data();
+        let installed = (data + self.spooled).min(self.data_limit()).max(data);
+        self.cut_log + log > self.log_limit(installed)
     }
 
     /// Whether the log has grown enough for a checkpoint: by `least`, or by the size of the last
@@ -98,6 +106,18 @@ mod tests {
         assert!(!space.has_shrunk(800 * MIB, 701 * MIB));
         assert!(space.has_shrunk(800 * MIB, 700 * MIB));
         assert!(!space.has_shrunk(3 * MIB, 0));
+    }
+
+    #[test]
+    fn while_a_state_arrives_writers_wait_before_the_log_takes_the_room_of_a_checkpoint() {
+        for (data, spooled) in [(300 * MIB, MIB), (300 * MIB, 300 * MIB), (100 * MIB, 200 * MIB)] {
+            let idle = space(924 * MIB, data);
+            let receiving = Space { spooled, ..idle };
+            let mut logs = (0..924).map(|log| log * MIB);
+            let crowded = logs.find(|&log| receiving.is_crowded(|| data, log)).unwrap();
+            assert!(idle.fits(idle.data_limit(), crowded));
+            assert!(idle.has_grown(data, crowded, u64::MAX));
+        }
     }
 
     proptest! {
