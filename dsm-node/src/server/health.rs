@@ -9,6 +9,7 @@ use dsm_consistency::NodeId;
 use dsm_wire::Health;
 
 use crate::node::Node;
+use crate::storage::Storage;
 
 const LOG_POLL: Duration = Duration::from_secs(1);
 const STALLED: &str = "its disk has stalled: a sync has taken over 2 s; mend the disk, and the node \
@@ -63,7 +64,8 @@ pub(crate) async fn log_changes(node: &Node) -> Infallible {
 }
 
 fn warnings(node: &Node) -> Vec<(Topic, String)> {
-    let mut warnings = Vec::from_iter(disk_warning(node).map(|warning| (Topic::Disk, warning)));
+    let disk = disk_warning(node.storage(), node.memory().limit());
+    let mut warnings = Vec::from_iter(disk.map(|warning| (Topic::Disk, warning)));
     let members = node.log().leadership().view().members.clone();
     let timeouts = node.timeouts();
     for member in members {
@@ -91,8 +93,7 @@ fn warnings(node: &Node) -> Vec<(Topic, String)> {
     warnings
 }
 
-fn disk_warning(node: &Node) -> Option<String> {
-    let storage = node.storage();
+fn disk_warning(storage: &Storage, memory_limit: u64) -> Option<String> {
     let data = storage.resident_bytes();
     let limit = storage.disk_limit();
     if !storage.can_checkpoint() {
@@ -100,12 +101,48 @@ fn disk_warning(node: &Node) -> Option<String> {
             "its disk has no room for a checkpoint of {data} bytes, and so will fill; free some space \
              on it, or delete a region"
         ))
-    } else if limit < node.memory().limit() && data >= limit - limit / 5 {
+    } else if storage.has_refused_a_state() {
+        Some(
+            "its disk has no room for the state that a peer is sending, so it cannot catch up; free \
+             some space on it, or delete a region"
+                .into(),
+        )
+    } else if limit < memory_limit && data >= limit - limit / 5 {
         Some(format!(
             "its disk has room for {limit} bytes of data, and holds {data}; free some space on it, or \
              delete a region"
         ))
     } else {
         None
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use dsm_wire::raft::Applied;
+    use tokio::time::sleep;
+
+    use super::*;
+    use crate::storage::IncomingSnapshot;
+    use crate::storage::tests::TestDisk;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_disk_that_cannot_hold_a_snapshot_is_reported_until_it_can_or_none_comes() {
+        let disk = TestDisk::new();
+        let storage = disk.start(true).unwrap();
+        let refuse = async || {
+            disk.fill();
+            IncomingSnapshot::start(&storage).flush().await.unwrap_err();
+            disk.make_room();
+            let warning = disk_warning(&storage, u64::MAX).unwrap_or_default();
+            assert!(warning.contains("no room for the state"), "{warning:?}");
+        };
+        refuse().await;
+        let incoming = IncomingSnapshot::start(&storage);
+        incoming.install(&storage, Applied::default(), |_| {}).await.unwrap();
+        assert_eq!(disk_warning(&storage, u64::MAX), None);
+        refuse().await;
+        sleep(Duration::from_secs(60)).await;
+        assert_eq!(disk_warning(&storage, u64::MAX), None);
     }
 }

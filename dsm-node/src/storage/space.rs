@@ -4,6 +4,12 @@
 //! log since, and the new checkpoint. So data may take a third of the disk. Where the disk is tight,
 //! checkpoints come sooner and writers wait for them, and the log never takes the room of the next.
 
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+/// For how long a disk is said to lack room for a peer's state. The peer tries again much sooner.
+const REFUSAL_MEMORY: Duration = Duration::from_secs(30);
 /// Some segments' worth of the disk is not shared out: for the segment in use, the spare, the unused
 /// end of the last one, and the records that are queued or already admitted.
 const RESERVED_SEGMENTS: u64 = 6;
@@ -11,7 +17,7 @@ const RESERVED_SEGMENTS: u64 = 6;
 /// this many bytes of writing.
 const SHRINK_DIVISOR: u64 = 8;
 
-/// What the disk can hold, and what it does. All figures are in bytes.
+/// What the disk can hold, and what it does. All sizes are in bytes.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Space {
     /// See `Disk::capacity`.
@@ -24,6 +30,8 @@ pub(super) struct Space {
     /// The spools of peers' states that are arriving.
     pub(super) spooled: u64,
     pub(super) is_checkpointing: bool,
+    /// When a spool last found no room, or a later attempt last grew. `None` once one is complete.
+    pub(super) refused_at: Option<Instant>,
 }
 
 impl Space {
@@ -45,6 +53,10 @@ impl Space {
     pub(super) fn fits(&self, data: u64, log: u64) -> bool {
         let taken = self.checkpoint + self.cut_log + self.spooled + log;
         taken + data + 2 * self.segment <= self.capacity
+    }
+
+    pub(super) fn has_refused_lately(&self) -> bool {
+        self.refused_at.is_some_and(|at| at.elapsed() < REFUSAL_MEMORY)
     }
 
     /// Whether writers must wait for the checkpoint that is being written, or for a spool, which may
@@ -90,6 +102,7 @@ mod tests {
             cut_log: 0,
             spooled: 0,
             is_checkpointing: false,
+            refused_at: None,
         }
     }
 

@@ -13,6 +13,7 @@ use futures::future::BoxFuture;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::runtime::Handle;
+use tokio::time::Instant;
 
 use super::blocks::{BLOCK_HEADER, FILE_HEADER, Found, Header, visit_values};
 use super::draft::{BLOCK, Draft};
@@ -81,6 +82,7 @@ impl<T: Serialize + DeserializeOwned> Spool<T> {
         pause: impl Fn() -> F,
     ) -> Result<(), StorageError> {
         self.flush().await?;
+        self.storage.space.lock().refused_at = None;
         let (mut draft, mut payload) = self.finish_job().await?;
         let end = std::mem::replace(&mut draft.file.offset, FILE_HEADER as u64);
         payload.clear();
@@ -124,7 +126,12 @@ impl<T: Serialize + DeserializeOwned> Spool<T> {
         let checkpoint = if is_checkpointing { self.storage.resident_bytes() } else { 0 };
         let log = self.storage.wal.bytes_since_cut();
         let mut space = self.storage.space.lock();
-        if !space.fits(checkpoint + bytes, log) {
+        let fits = space.fits(checkpoint + bytes, log);
+        // The next attempt may take minutes to come as far as the one that was refused.
+        if !fits || space.has_refused_lately() {
+            space.refused_at = Some(Instant::now());
+        }
+        if !fits {
             return Err(failed(&*self.storage.disk, "")(std::io::ErrorKind::StorageFull.into()));
         }
         space.spooled += bytes;
@@ -154,6 +161,9 @@ impl<T: Serialize + DeserializeOwned> Spool<T> {
         };
         let done = job.await;
         self.job = None;
+        if done.as_ref().is_err_and(StorageError::is_disk_full) {
+            self.storage.space.lock().refused_at = Some(Instant::now());
+        }
         done
     }
 

@@ -120,6 +120,7 @@ impl Storage {
             cut_log: 0,
             spooled: 0,
             is_checkpointing: false,
+            refused_at: None,
         };
         let (failures, reported) = mpsc::channel(1);
         let storage = Arc::new(Self {
@@ -210,6 +211,11 @@ impl Storage {
     pub(crate) fn can_checkpoint(&self) -> bool {
         let space = *self.space.lock();
         space.fits(self.resident_bytes(), self.wal.bytes_since_cut())
+    }
+
+    /// Whether the disk has lately had no room for a snapshot, or for a peer's gossip state.
+    pub(crate) fn has_refused_a_state(&self) -> bool {
+        self.space.lock().has_refused_lately()
     }
 
     /// The old pages that only clones of the state still hold.
