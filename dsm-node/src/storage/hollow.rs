@@ -80,14 +80,10 @@ impl IncomingSnapshot {
     }
 }
 
-/// The pages are freed on the thread that is about to allocate their successors, which so reuses their
-/// memory at once.
 async fn drop_pages(storage: &Storage) {
     let memories = storage.machine.lock().state.take_pages();
-    for mut memory in memories {
-        while memory.drop_some() {
-            tokio::task::yield_now().await;
-        }
+    for memory in memories {
+        storage.orphans.free_in_turns(memory).await;
     }
 }
 

@@ -123,12 +123,12 @@ impl IncomingReplica {
     }
 }
 
-/// The pages are freed on the thread that is about to allocate their successors, which so reuses their
-/// memory at once.
 async fn drop_pages(storage: &Storage, region: RegionId) {
     let pages = storage.replicas.lock().get_mut(region).take_pages();
+    let memory = pages.memory().clone();
     let mut pieces = pages.into_pieces();
     while pieces.nth(PIECES_IN_TURN).is_some() {
         tokio::task::yield_now().await;
     }
+    storage.orphans.free_in_turns(memory).await;
 }

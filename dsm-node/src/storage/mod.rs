@@ -14,7 +14,7 @@
 //! | `state`, `recovery` | all of it together, and when writers must wait |
 //! | `writer`, `wal`, `checkpoint` | getting it to the disk |
 //! | `stall`, `space`, `reserve` | noticing a disk that has stalled, keeping one from filling, and starting on a full one |
-//! | `reader`, `pace` | bounding the memory that a slow reader of the state costs |
+//! | `reader`, `pace`, `orphans` | bounding the memory that a slow reader of the state costs |
 //! | `hollow`, `incoming_replica` | large changes to the state machine, and to a gossip replica |
 
 mod blocks;
@@ -25,6 +25,7 @@ mod history;
 mod hollow;
 mod identity;
 mod incoming_replica;
+mod orphans;
 mod pace;
 mod raft_log;
 mod reader;

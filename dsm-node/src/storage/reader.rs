@@ -66,3 +66,6 @@ impl Reader {
         }
     }
 }
+
+#[cfg(test)]
+mod tests;

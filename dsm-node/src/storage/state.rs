@@ -13,6 +13,7 @@ use tokio::sync::{Notify, mpsc};
 use super::blocks::Header;
 use super::draft::{Draft, read_whole, write_whole};
 use super::identity::CHECKPOINT;
+use super::orphans::Orphans;
 use super::pace::Usage;
 use super::raft_log::{Machine, RaftLog};
 use super::record::Saved;
@@ -69,6 +70,7 @@ pub(crate) struct Storage {
     checkpointing: tokio::sync::Mutex<()>,
     /// Goes on while a clone of some part of the state may keep old pages alive.
     pub(super) cloned: Activity,
+    pub(super) orphans: Arc<Orphans>,
     /// Goes on while writers are held for a slow reader.
     pub(super) holding: Activity,
     pub(super) is_hollow: AtomicBool,
@@ -136,6 +138,7 @@ impl Storage {
             space: space.into(),
             checkpointing: Default::default(),
             cloned: Activity::default(),
+            orphans: Arc::default(),
             holding: Activity::default(),
             is_hollow: false.into(),
             has_hollow_replica: false.into(),
@@ -180,7 +183,15 @@ impl Storage {
         let registers = self.registers.lock().forget_deleted(catalog);
         let replicas = self.replicas.lock().forget_deleted(catalog);
         if !registers.is_empty() || !replicas.is_empty() {
-            drop(self.bulky((registers, replicas)));
+            let orphans = self.orphans.clone();
+            self.disk.offload(Box::new(move || {
+                drop(registers);
+                for replica in replicas {
+                    let memory = replica.memory().clone();
+                    drop(replica);
+                    orphans.free(memory);
+                }
+            }));
             self.freed.notify_one();
         }
         self.wal.on_durable(|| {});
@@ -221,7 +232,7 @@ impl Storage {
     /// The old pages that only clones of the state still hold.
     pub(crate) fn copies(&self) -> Usage {
         let in_the_log = self.machine.lock().state.copied_bytes();
-        let bytes = in_the_log + self.replicas.lock().copied_bytes();
+        let bytes = in_the_log + self.replicas.lock().copied_bytes() + self.orphans.bytes();
         let allowed = COPIED_SEGMENTS * self.disk.segment_bytes() + self.resident_bytes() / 10;
         Usage { bytes, allowed }
     }
