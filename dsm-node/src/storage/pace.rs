@@ -5,6 +5,10 @@
 //! shed. But a large state takes long to send even on a quick link, so under steady writes no follower
 //! would ever catch up. Writers are therefore slowed down for a reader that is quicker than they are.
 //! A slower reader could not keep up afterwards either, and costs the writers nothing.
+//!
+//! All readers and the checkpoint share one allowance for old pages. So a reader is judged by how they
+//! have grown since it began, and a quick one is not shed while others may be about to free theirs.
+//! Writers wait meanwhile, because the allowance is used up.
 
 use std::time::Duration;
 
@@ -12,6 +16,8 @@ use tokio::time::Instant;
 
 /// Writers are held for at most this long at a stretch, whatever becomes of the reader.
 const MAX_HOLD: Duration = Duration::from_millis(100);
+/// How long a quick reader outlasts the allowance for old pages, for slower ones to be shed first.
+const GRACE: Duration = Duration::from_millis(100);
 
 /// Memory that is kept for a reader's sake.
 #[derive(Clone, Copy, Debug)]
@@ -26,13 +32,30 @@ impl Usage {
     }
 
     /// Whichever is nearer to its allowance.
-    pub(super) fn or_tighter(self, other: Self) -> Self {
+    fn or_tighter(self, other: Self) -> Self {
         if other.share() > self.share() { other } else { self }
+    }
+
+    /// What is used beyond `taken`, of what that leaves.
+    fn beyond(self, taken: u64) -> Self {
+        Self { bytes: self.bytes - taken, allowed: self.allowed.saturating_sub(taken) }
     }
 
     pub(crate) fn is_over(self) -> bool {
         self.bytes > self.allowed
     }
+}
+
+/// How things stand for a reader.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Sample {
+    /// The bytes that it has taken so far.
+    pub(super) read: u64,
+    /// The old pages that any clone holds.
+    pub(super) copies: Usage,
+    /// Any other memory that is kept for this reader.
+    pub(super) kept: Option<Usage>,
+    pub(super) is_checkpointing: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,7 +65,7 @@ pub(super) enum Verdict {
     Shed,
 }
 
-/// It is made when half of the allowance is used.
+/// It is made when the reader has used half of what others left of the allowance.
 #[derive(Clone, Copy, Debug)]
 enum Plan {
     /// The other half is handed out evenly over this time.
@@ -58,20 +81,36 @@ pub(super) struct Pace {
     started: Instant,
     /// The bytes that the reader has to read.
     total: u64,
+    /// The least that the old pages have been since the reader began. That much is put down to others.
+    inherited: u64,
+    /// When the old pages were last within their allowance, or a checkpoint was last freeing some.
+    last_excused: Instant,
     plan: Option<Plan>,
     last_go: Instant,
 }
 
 impl Pace {
-    pub(super) fn new(now: Instant, total: u64) -> Self {
-        Self { started: now, total, plan: None, last_go: now }
+    /// `inherited` is the size of the old pages that there are already.
+    pub(super) fn new(now: Instant, total: u64, inherited: u64) -> Self {
+        Self { started: now, total, inherited, last_excused: now, plan: None, last_go: now }
     }
 
-    /// `read` is how many bytes the reader has taken so far.
-    pub(super) fn judge(&mut self, now: Instant, usage: Usage, read: u64) -> Verdict {
-        if usage.is_over() {
+    pub(super) fn judge(&mut self, now: Instant, sample: Sample) -> Verdict {
+        let Sample { read, copies, kept, is_checkpointing } = sample;
+        if copies.bytes < self.inherited {
+            self.inherited = copies.bytes;
+            // With more room, the reader may yet prove to be quick.
+            self.plan.take_if(|plan| matches!(plan, Plan::LeaveAlone));
+        }
+        if is_checkpointing || !copies.is_over() {
+            self.last_excused = now;
+        }
+        let own = copies.beyond(self.inherited);
+        let is_spared = self.outruns(own, read) && now - self.last_excused < GRACE;
+        if (copies.is_over() && !is_spared) || kept.is_some_and(Usage::is_over) {
             return Verdict::Shed;
         }
+        let usage = kept.into_iter().fold(own, Usage::or_tighter);
         if self.plan.is_none() && usage.share() >= 0.5 {
             self.plan = Some(self.make_plan(now, usage, read));
         }
@@ -85,9 +124,14 @@ impl Pace {
         Verdict::Go
     }
 
+    /// Whether the reader has been at least as quick as the writers.
+    fn outruns(&self, usage: Usage, read: u64) -> bool {
+        read >= usage.bytes.min(self.total)
+    }
+
     /// A follower must still install what it has read, so the plan allows twice the time to read.
     fn make_plan(&self, now: Instant, usage: Usage, read: u64) -> Plan {
-        if read == 0 || read < usage.bytes.min(self.total) {
+        if read == 0 || !self.outruns(usage, read) {
             return Plan::LeaveAlone;
         }
         let elapsed = now - self.started;
@@ -108,12 +152,13 @@ mod tests {
     fn race(reading: u64, writing: u64) -> (bool, u32) {
         let total = 1024 * MIB;
         let mut now = Instant::now();
-        let mut pace = Pace::new(now, total);
+        let mut pace = Pace::new(now, total, 0);
         let (mut read, mut written, mut held) = (0, 0, 0);
         while read < total {
             now += Duration::from_secs(1) / TICKS_PER_SECOND as u32;
             read += reading * MIB / TICKS_PER_SECOND;
-            match pace.judge(now, Usage { bytes: written, allowed: 160 * MIB }, read) {
+            let copies = Usage { bytes: written, allowed: 160 * MIB };
+            match pace.judge(now, Sample { read, copies, kept: None, is_checkpointing: false }) {
                 Verdict::Go => written += writing * MIB / TICKS_PER_SECOND,
                 Verdict::HoldWriters => held += 1,
                 Verdict::Shed => return (false, held),

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
-use super::pace::{Pace, Usage, Verdict};
+use super::pace::{Pace, Sample, Usage, Verdict};
 use super::state::Storage;
 
 const TICK: Duration = Duration::from_millis(10);
@@ -49,12 +49,18 @@ impl Reader {
     }
 
     async fn keep_pace(&self, kept: impl Fn() -> Option<Usage>) -> Shed {
-        let mut pace = Pace::new(Instant::now(), self.total);
+        let mut pace = Pace::new(Instant::now(), self.total, self.storage.copies().bytes);
         let mut hold = None;
         loop {
             sleep(TICK).await;
-            let usage = kept().into_iter().fold(self.storage.copies(), Usage::or_tighter);
-            match pace.judge(Instant::now(), usage, self.read.load(Ordering::Relaxed)) {
+            let is_checkpointing = self.storage.space.lock().is_checkpointing;
+            let sample = Sample {
+                read: self.read.load(Ordering::Relaxed),
+                copies: self.storage.copies(),
+                kept: kept(),
+                is_checkpointing,
+            };
+            match pace.judge(Instant::now(), sample) {
                 Verdict::Shed => return Shed,
                 Verdict::HoldWriters => hold = Some(self.storage.holding.begin()),
                 Verdict::Go => {

@@ -120,3 +120,41 @@ async fn a_stuck_reader_is_shed_when_its_gossip_region_is_deleted() {
     assert!(is_shed(&reader).await);
     assert_eq!(scene.storage.copies().bytes, 0);
 }
+
+#[tokio::test(start_paused = true)]
+async fn only_a_slow_reader_is_shed_when_a_checkpoint_passes_the_allowance() {
+    let mut scene = Scene::of_a_log_region();
+    let _checkpoint = scene.clone_state();
+    scene.storage.space.lock().is_checkpointing = true;
+    scene.write(0..15);
+    let quick = scene.reader(BYTES / 2).await;
+    let stuck = scene.reader(0).await;
+    scene.write(15..30);
+    assert!(is_shed(&stuck).await);
+    assert!(!is_shed(&quick).await);
+    assert!(!scene.storage.has_room());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_quick_reader_is_not_shed_together_with_a_stuck_one() {
+    let mut scene = Scene::of_a_log_region();
+    let stuck = scene.reader(0).await;
+    scene.write(0..20);
+    let quick = scene.reader(BYTES / 2).await;
+    scene.write(20..30);
+    assert!(is_shed(&stuck).await);
+    assert!(!is_shed(&quick).await);
+}
+
+#[tokio::test(start_paused = true)]
+async fn writers_are_slowed_for_a_quick_reader_that_began_beside_another_s_copies() {
+    let mut scene = Scene::of_a_log_region();
+    let other = scene.clone_state();
+    scene.write(0..15);
+    let _quick = scene.reader(BYTES / 2).await;
+    drop(other);
+    sleep(TICK * 2).await;
+    scene.write(0..20);
+    sleep(TICK * 2).await;
+    assert!(!scene.storage.has_room());
+}
