@@ -1,6 +1,6 @@
 //! Pipelined writes: those that return once they are queued.
 //!
-//! One task, the *sender*, takes the whole queue as a batch, sends it, and comes back with the result.
+//! One task, the *sender*, takes a batch from the queue, sends it, and comes back with the result.
 //! So the writes reach the cluster in order. Every other call of the process *follows* the writes
 //! that were queued before it began. It waits for no later ones, because another task may never stop
 //! writing.
@@ -8,15 +8,18 @@
 //! A write that fails takes the rest of the queue with it, or the cluster would hold a later write
 //! without an earlier one. The pipeline then refuses every call until a flush has reported the failure.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use dsm_consistency::{Diff, Run};
+use dsm_consistency::{Diff, Run, pages_of};
 
 use super::CallId;
 use crate::{Error, Result};
 
 /// A write is blocked while the queue holds this many bytes.
 pub(super) const MAX_QUEUE_BYTES: usize = 1 << 20;
+/// A batch that touches this many pages takes no more writes. A gossip replica applies a batch in one
+/// step, and a full queue of words that each need a new page would hold it for longer than a heartbeat.
+const FULL_BATCH_PAGES: usize = 1024;
 
 /// What became of a new write.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -128,10 +131,13 @@ impl Pipeline {
     /// Gives the sender its next batch, given how its last one fared. After `None` it must end.
     pub(super) fn next_batch(&mut self, last: Result<()>) -> Option<Diff> {
         debug_assert!(self.has_sender && self.failure.is_none());
-        let batch = std::mem::take(&mut self.queue);
-        self.queue_bytes = 0;
-        self.has_sender = last.is_ok() && !batch.is_empty();
-        self.ended = self.queued - if self.has_sender { batch.len() as u64 } else { 0 };
+        if last.is_err() {
+            self.queue.clear();
+            self.queue_bytes = 0;
+        }
+        self.has_sender = !self.queue.is_empty();
+        self.ended = self.queued - self.queue.len() as u64;
+        let batch = self.take_batch();
         self.failure = last.clone().err().filter(|_| self.queued > self.reported_unknown);
 
         for (call_id, call) in std::mem::take(&mut self.calls) {
@@ -146,7 +152,19 @@ impl Pipeline {
             };
             self.calls.insert(call_id, call);
         }
-        self.has_sender.then_some(Diff(batch))
+        self.has_sender.then_some(batch)
+    }
+
+    fn take_batch(&mut self) -> Diff {
+        let mut pages = BTreeSet::new();
+        let mut len = 0;
+        while len < self.queue.len() && pages.len() < FULL_BATCH_PAGES {
+            pages.extend(pages_of(self.queue[len].range()));
+            len += 1;
+        }
+        let batch = Diff(self.queue.drain(..len).collect());
+        self.queue_bytes -= batch.approx_bytes();
+        batch
     }
 
     /// Checks what the fields' comments say. It looks at every call, so only tests can afford it.
@@ -161,5 +179,53 @@ impl Pipeline {
                 Call::Ended(_) => {}
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use dsm_consistency::PAGE_SIZE;
+
+    use super::*;
+
+    const WRITES: u64 = 3000;
+    const FOLLOWER: CallId = CallId(WRITES);
+
+    /// A pipeline with words that are `stride` apart in its queue, and a call that follows them.
+    fn of_words(stride: usize) -> Pipeline {
+        let mut pipeline = Pipeline::default();
+        for at in 0..WRITES {
+            let run = Run { offset: at * stride as u64, data: "12345678".into() };
+            pipeline.write(CallId(at), run).unwrap();
+        }
+        pipeline.follow(FOLLOWER);
+        pipeline
+    }
+
+    fn batch_sizes(mut pipeline: Pipeline) -> Vec<usize> {
+        let mut sizes = Vec::new();
+        while let Some(batch) = pipeline.next_batch(Ok(())) {
+            pipeline.assert_invariants();
+            assert!(!pipeline.has_result(FOLLOWER));
+            sizes.push(batch.0.len());
+        }
+        assert_eq!(pipeline.end(FOLLOWER), Some(Ok(())));
+        sizes
+    }
+
+    #[test]
+    fn a_batch_ends_once_it_touches_many_pages() {
+        assert_eq!(batch_sizes(of_words(16)), [3000]);
+        assert_eq!(batch_sizes(of_words(PAGE_SIZE)), [1024, 1024, 952]);
+    }
+
+    #[test]
+    fn a_batch_that_fails_takes_the_rest_of_the_queue_with_it() {
+        let mut pipeline = of_words(PAGE_SIZE);
+        pipeline.next_batch(Ok(())).unwrap();
+        assert_eq!(pipeline.next_batch(Err(Error::unexpected())), None);
+        pipeline.assert_invariants();
+        assert_eq!(pipeline.end_flush(FOLLOWER), Some(Err(Error::unexpected())));
+        assert!(pipeline.is_idle());
     }
 }

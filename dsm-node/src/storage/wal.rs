@@ -28,6 +28,14 @@ use crate::metrics::Durations;
 const FULL: usize = 4 << 20;
 /// The pause before another attempt to make a segment on a disk that was full.
 const RETRY_DELAY: Duration = Duration::from_millis(250);
+/// Other tasks get a turn before the callbacks of a group write to more pages than this.
+const PAGES_IN_TURN: usize = 1024;
+
+struct Callback {
+    /// About how many pages it writes to.
+    pages: usize,
+    run: Box<dyn FnOnce() + Send>,
+}
 
 #[derive(Default)]
 struct Group {
@@ -35,7 +43,7 @@ struct Group {
     block: Vec<u8>,
     /// The directory is marked with this format before the group is written.
     format: Format,
-    on_durable: Vec<Box<dyn FnOnce() + Send>>,
+    on_durable: Vec<Callback>,
     /// If present, this group is the last of its segment, and this is told of the next.
     on_cut: Option<Box<dyn FnOnce(SegmentId) + Send>>,
 }
@@ -129,7 +137,16 @@ impl Wal {
 
     /// Runs `callback` once everything appended so far is durable.
     pub(crate) fn on_durable(&self, callback: impl FnOnce() + Send + 'static) {
-        self.queue.lock().open_group().on_durable.push(Box::new(callback));
+        self.write_pages_on_durable(0, callback);
+    }
+
+    /// The same, for a callback that writes to about this many pages. Other tasks may run before it.
+    pub(crate) fn write_pages_on_durable(
+        &self,
+        pages: usize,
+        callback: impl FnOnce() + Send + 'static,
+    ) {
+        self.queue.lock().open_group().on_durable.push(Callback { pages, run: Box::new(callback) });
         self.wanted.notify_one();
     }
 
@@ -199,9 +216,7 @@ impl Wal {
                     segment = offload(disk, move |_| segment.probe().map(|()| segment)).await?;
                 }
                 self.handle_written(segment.position());
-                for callback in on_durable {
-                    callback();
-                }
+                run_in_turns(on_durable).await;
                 if on_cut.is_some() || segment.is_full(&**disk) {
                     let next = match spare.take() {
                         Some(spare) => spare,
@@ -240,6 +255,19 @@ impl Wal {
         queue.position = position;
         queue.writing = 0;
         self.advanced.notify_waiters();
+    }
+}
+
+/// A callback that writes no page runs in the same turn as the one before it.
+async fn run_in_turns(callbacks: Vec<Callback>) {
+    let mut pages_in_turn = 0;
+    for Callback { pages, run } in callbacks {
+        if pages > 0 && pages_in_turn > 0 && pages_in_turn + pages > PAGES_IN_TURN {
+            pages_in_turn = 0;
+            tokio::task::yield_now().await;
+        }
+        pages_in_turn += pages;
+        run();
     }
 }
 

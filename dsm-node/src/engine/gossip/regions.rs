@@ -186,19 +186,18 @@ impl Regions {
                 waiting.append(&mut updates);
             }
         });
-        if updates.is_empty() {
-            return;
-        }
         for update in &updates {
             self.storage.wal.append(&Record::Gossip(region, Change::Update(update.clone())));
         }
-        let regions = Arc::downgrade(self);
-        self.on_durable(move || {
-            let Some(regions) = regions.upgrade() else { return };
-            for update in updates {
-                regions.apply(region, update);
-            }
-        });
+        for update in updates {
+            let regions = Arc::downgrade(self);
+            let pages = update.write.diff.pages().count();
+            self.storage.wal.write_pages_on_durable(pages, move || {
+                if let Some(regions) = regions.upgrade() {
+                    regions.apply(region, update);
+                }
+            });
+        }
     }
 
     fn apply(&self, region: RegionId, update: Arc<Update>) {

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use dsm_consistency::gossip::{ProcessId, RELAY_DELAY, Vector, Write};
-use dsm_consistency::{Diff, Model, NodeId, PAGE_SIZE, Refusal, Sequence};
+use dsm_consistency::gossip::{ProcessId, RELAY_DELAY, Update, Vector, Write};
+use dsm_consistency::{Diff, Model, NodeId, PAGE_SIZE, Refusal, Run, Sequence};
 use dsm_wire::gossip::Request;
 use dsm_wire::{Failure, Member, Push, Reply, Standing, View, watch};
 use tokio::time::sleep;
@@ -178,4 +178,27 @@ async fn a_node_that_is_leaving_sends_its_clients_away() {
     let mut client = node.send(write(1, 0, "new"));
     assert_eq!(client.answers().await, [Err(Failure::Behind)]);
     assert!(!client.stream.room(usize::MAX).await, "the stream has ended");
+}
+
+#[tokio::test(start_paused = true)]
+async fn other_tasks_run_between_large_updates_that_share_a_sync() {
+    const UPDATES: u64 = 8;
+    let (node, origin) = (Gossiper::healthy(1), NodeId(2));
+    let word = |at: u64| Run { offset: at % 256 * PAGE + at / 256 * 16, data: "12345678".into() };
+    let diff = Arc::new(Diff((0..1024).map(word).collect()));
+    let regions = &node.engine.trimmer.regions;
+    let mut due = Vec::new();
+    for number in 1..=UPDATES {
+        let sequence = Sequence(number);
+        let write = Write { process: ProcessId(1), sequence, time: None, diff: diff.clone() };
+        let update = Arc::new(Update { origin, number, after: Vector::default(), write });
+        due.extend(regions.with(REGION, |_, it| it.hold_back.handle_update(update)));
+    }
+    regions.log_updates(REGION, due);
+    while node.applied().get(origin) == 0 {
+        tokio::task::yield_now().await;
+    }
+    assert!(node.applied().get(origin) < UPDATES);
+    regions.sync().await.unwrap();
+    assert_eq!(node.applied().get(origin), UPDATES);
 }
