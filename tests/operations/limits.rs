@@ -4,10 +4,11 @@ use std::time::Duration;
 
 use dsm_client::Model::{Abd, Causal, Linearizable, Pram, Release};
 use dsm_client::{Client, MAX_ACCESS};
-use dsm_harness::{Cluster, ENGINES, Node, PATIENCE, Port, eventually, wait_for};
+use dsm_harness::{Cluster, ENGINES, Node, PATIENCE, Port, Resident, eventually, wait_for};
 use dsm_wire::ByteSize;
 use dsm_wire::config::NodeLimits;
 use futures::future::{join_all, try_join_all};
+use futures::{StreamExt, TryStreamExt, stream};
 
 use crate::operator::{Operator, connect};
 use crate::support::{DSM, PAGE, Result, User, assert_fails, start_with};
@@ -38,6 +39,25 @@ async fn at_the_limit_of_resident_bytes_no_engine_takes_a_new_page() -> Result {
         client.delete_region("full").await?;
     }
     assert_eq!(client.status().await?[0].resident_bytes, 0);
+    Ok(())
+}
+
+#[tokio::test]
+async fn scattered_cells_count_as_about_the_memory_that_they_take() -> Result {
+    const CELLS: u64 = 100_000;
+    const IN_FLIGHT: usize = 256;
+    /// For buffers, and for what the allocator has yet to give back.
+    const SLACK_MIB: f64 = 16.0;
+    let cluster = limited(|_| {}).await?;
+    let client = connect(&cluster).await?;
+    let region = client.region("cells").size(CELLS * PAGE).model(Abd).cell(8).create().await?;
+    let resident = || Resident::of(&cluster, Node(1)).unwrap().now;
+    let before = resident();
+    let stores = stream::iter(0..CELLS).map(|cell| region.store(cell * PAGE, u64::MAX));
+    stores.buffer_unordered(IN_FLIGHT).try_collect::<()>().await?;
+    let taken = resident() - before;
+    let counted = client.status().await?[0].resident_bytes as f64 / f64::from(1 << 20);
+    assert!(taken <= 1.25 * counted + SLACK_MIB, "{taken:.0} MiB count as {counted:.0}");
     Ok(())
 }
 
