@@ -23,16 +23,21 @@ pub(super) struct Draft {
     synced: u64,
 }
 
+/// Which to report of an error and the removal that followed it. That is the first, unless the node would
+/// go on after it.
+fn graver(first: StorageError, removal: Result<(), StorageError>) -> StorageError {
+    removal.err().filter(|_| first.is_disk_full()).unwrap_or(first)
+}
+
 impl Draft {
     /// Starts a draft, in place of any with the same `stem`.
     pub(super) fn start(disk: &dyn Disk, stem: &str, header: Header) -> Result<Self, StorageError> {
         let name = format!("{stem}{SUFFIX}");
         let file = disk.create(&name).map_err(failed(disk, stem))?;
-        let started = BlockFile::start(file, disk.folder().join(stem), header);
-        if started.is_err() {
-            disk.remove(&name).ok();
+        match BlockFile::start(file, disk.folder().join(stem), header) {
+            Ok(file) => Ok(Self { file, name, synced: 0 }),
+            Err(error) => Err(graver(error, disk.remove(&name).map_err(failed(disk, &name)))),
         }
-        Ok(Self { file: started?, name, synced: 0 })
     }
 
     /// Does some work on a draft. If the work fails the draft is removed, so that it fills no disk.
@@ -43,11 +48,7 @@ impl Draft {
     ) -> Result<(Self, T), StorageError> {
         match work(&mut self) {
             Ok(done) => Ok((self, done)),
-            Err(error) => {
-                // The first error is the one to report, and the next start removes the draft anyway.
-                self.remove(disk).ok();
-                Err(error)
-            }
+            Err(error) => Err(graver(error, self.remove(disk))),
         }
     }
 

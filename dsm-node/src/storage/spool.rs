@@ -15,10 +15,10 @@ use serde::de::DeserializeOwned;
 use tokio::runtime::Handle;
 use tokio::time::Instant;
 
-use super::blocks::{BLOCK_HEADER, FILE_HEADER, Found, Header, visit_values};
+use super::blocks::{BLOCK_HEADER, FILE_HEADER, Found, Header};
 use super::draft::{BLOCK, Draft};
 use super::state::Storage;
-use crate::disk::{failed, offload};
+use crate::disk::{Disk, failed, offload};
 use crate::error::StorageError;
 
 /// A job on the disk that has the draft, and gives it back with a buffer.
@@ -40,9 +40,7 @@ impl<T: Serialize + DeserializeOwned> Spool<T> {
     pub(super) fn start(storage: &Arc<Storage>, magic: &'static [u8; 8]) -> Self {
         let header = Header::plain(magic, storage.entropy.draw());
         let stem = format!("transfer-{:016x}", header.salt);
-        let job = offload(&storage.disk, move |disk| {
-            Ok((Draft::start(disk, &stem, header)?, Vec::new()))
-        });
+        let job = run(storage, move |disk| Ok((Draft::start(disk, &stem, header)?, Vec::new())));
         let block = vec![0; BLOCK_HEADER];
         Self {
             storage: storage.clone(),
@@ -91,13 +89,13 @@ impl<T: Serialize + DeserializeOwned> Spool<T> {
                 Found::Data => Ok(()),
                 Found::End(_) => Err(draft.file.bad_block()),
             });
-            visit_values(&payload, &mut visit).map_err(|problem| self.nonsense(problem))?;
+            visit_in_turns(&payload, &mut visit).await.map_err(|problem| self.nonsense(problem))?;
             tokio::task::yield_now().await;
             pause().await;
             (draft, payload) = self.finish_job().await?;
         }
         self.job = Some(std::future::ready(Ok((draft, Vec::new()))).boxed());
-        visit_values(&payload, &mut visit).map_err(|problem| self.nonsense(problem))
+        visit_in_turns(&payload, &mut visit).await.map_err(|problem| self.nonsense(problem))
     }
 
     /// The file, for the caller to finish or to remove.
@@ -145,7 +143,7 @@ impl<T: Serialize + DeserializeOwned> Spool<T> {
         mut buffer: Vec<u8>,
         work: fn(&mut Draft, &mut Vec<u8>) -> Result<(), StorageError>,
     ) {
-        let job = offload(&self.storage.disk, move |disk| {
+        let job = run(&self.storage, move |disk| {
             let (draft, ()) = draft.or_remove(disk, |draft| work(draft, &mut buffer))?;
             Ok((draft, buffer))
         });
@@ -155,9 +153,7 @@ impl<T: Serialize + DeserializeOwned> Spool<T> {
     /// If this future is dropped, the job stays where [`Spool::drop`] finds it.
     async fn finish_job(&mut self) -> Result<(Draft, Vec<u8>), StorageError> {
         let Some(job) = &mut self.job else {
-            return Err(failed(&*self.storage.disk, "")(std::io::Error::other(
-                "a transfer has failed",
-            )));
+            return Err(has_failed(&*self.storage.disk));
         };
         let done = job.await;
         self.job = None;
@@ -178,10 +174,45 @@ impl<T> Drop for Spool<T> {
     fn drop(&mut self) {
         self.storage.space.lock().spooled -= self.written;
         let (Some(job), Ok(runtime)) = (self.job.take(), Handle::try_current()) else { return };
-        let disk = self.storage.disk.clone();
+        let storage = self.storage.clone();
         runtime.spawn(async move {
             let (draft, _) = job.await?;
-            offload(&disk, |disk| draft.remove(disk)).await
+            run(&storage, |disk| draft.remove(disk)).await
         });
     }
+}
+
+/// Starts a job whose result may be asked for late, or never if the transfer breaks off. So a disk that
+/// fails stops the node from within the job.
+fn run<R: Send + 'static, J>(
+    storage: &Arc<Storage>,
+    job: J,
+) -> impl Future<Output = Result<R, StorageError>> + use<R, J>
+where
+    J: FnOnce(&dyn Disk) -> Result<R, StorageError> + Send + 'static,
+{
+    let owned = storage.clone();
+    offload(&storage.disk, move |disk| match job(disk) {
+        Err(error) if !error.is_disk_full() => {
+            owned.fail(error);
+            Err(has_failed(disk))
+        }
+        done => done,
+    })
+}
+
+fn has_failed(disk: &dyn Disk) -> StorageError {
+    failed(disk, "")(std::io::Error::other("a transfer has failed"))
+}
+
+/// A block may hold tens of thousands of values, so other tasks run between them now and then.
+async fn visit_in_turns<T: DeserializeOwned>(
+    payload: &[u8],
+    visit: &mut impl FnMut(T) -> Result<(), String>,
+) -> Result<(), String> {
+    for value in codec::decode_all(payload) {
+        visit(value.map_err(|error| error.to_string())?)?;
+        tokio::task::coop::consume_budget().await;
+    }
+    Ok(())
 }
