@@ -73,8 +73,10 @@ impl Network {
         // Datagrams that leave a machine together mostly stay in order, as on a real network.
         let hops = if self.chance.percent(90) { 1 } else { self.chance.within(2..4) };
         let mut arrivals = vec![now + self.latency * hops];
-        if from.machine.is_node() && to.machine.is_node() {
-            arrivals[0] += self.distance;
+        // On a long link only faults reorder. QUIC takes that for loss, and if it never ended, such a link
+        // would carry some 50 KB a second.
+        if from.machine.is_node() && to.machine.is_node() && !self.distance.is_zero() {
+            arrivals[0] = now + self.latency + self.distance;
         }
         let on_the_way =
             |it: &&Impairment| it.from.contains(&from.machine) && it.to.contains(&to.machine);
