@@ -75,7 +75,10 @@ fn check(plate: &Region) -> Result<()> {
     let mut together = vec![0; ROWS * size_of::<Row>()];
     plate.sync()?;
     plate.read(offset(STEPS, 1), &mut together)?;
-    ensure!(together == cast_slice(alone[1..=ROWS].as_flattened()), "the results differ");
+    ensure!(
+        together == cast_slice::<f64, u8>(alone[1..=ROWS].as_flattened()),
+        "the results differ"
+    );
     println!("after {STEPS} steps, {WORKERS} processes match one process bit for bit");
     Ok(())
 }

@@ -4,8 +4,8 @@ use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::commands::{
-    backup, bench, certs, check, cluster, completions, discard, lock, member, node, read, region,
-    restore, word, write,
+    backup, bench, certs, check, cluster, completions, discard, lock, map, member, node, queue,
+    read, region, restore, word, write,
 };
 use crate::exit::Exit;
 use crate::global::Global;
@@ -19,6 +19,7 @@ Examples:
   dsm write stats 0 --u64 41
   dsm add stats 0 1
   dsm read stats 0 --u64
+  dsm map put flags new-checkout true
   dsm cluster down
 
 Sizes and offsets read as 4096, 0x1000, 4KiB or 4kB (4,000).
@@ -26,7 +27,7 @@ Sizes and offsets read as 4096, 0x1000, 4KiB or 4kB (4,000).
 Exit codes:
   0 done   1 the answer is no   2 bad input   3 unavailable and not applied   4 outcome unknown";
 
-/// Distributed shared memory: named regions of bytes, replicated across nodes
+/// Distributed shared memory: regions of bytes, maps and queues, replicated across nodes
 #[derive(Debug, Parser)]
 #[command(name = "dsm", version, after_help = AFTER_HELP)]
 pub struct Cli {
@@ -49,6 +50,12 @@ enum Command {
     /// Create, list, inspect or delete regions
     #[command(subcommand)]
     Region(region::Command),
+    /// Put, get, list or watch the keys of a map
+    #[command(subcommand)]
+    Map(map::Command),
+    /// Push jobs to a queue, or work on them
+    #[command(subcommand)]
+    Queue(queue::Command),
     /// Write a number, text, bytes or a file
     Write(write::Args),
     /// Read a number or bytes
@@ -94,6 +101,8 @@ impl Cli {
             Command::Cluster(command) => cluster::run(&global, command).await,
             Command::Node(args) => node::run(&global, args).await,
             Command::Region(command) => region::run(&global, command).await,
+            Command::Map(command) => map::run(&global, command).await,
+            Command::Queue(command) => queue::run(&global, command).await,
             Command::Write(args) => write::run(&global, args).await,
             Command::Read(args) => read::run(&global, args).await,
             Command::Discard(args) => discard::run(&global, args).await,

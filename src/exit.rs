@@ -73,6 +73,7 @@ fn of_client(error: &dsm_client::Error) -> Exit {
     use dsm_client::Error::*;
     match error {
         OutcomeUnknown { .. } => Exit::Unknown,
+        Conflict { .. } => Exit::No,
         Unavailable { .. } | LockLost { .. } | ContinuityLost { .. } | Closed { .. } => {
             Exit::Unavailable
         }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use dsm_admin::Folder;
 use dsm_client::{Client, Config, Region};
-use dsm_wire::config::{ADMIN_FILE, CLIENT_FILE, default_dir};
+use dsm_wire::config::{ADMIN_FILE, CLIENT_FILE, default_dir, is_in_environment};
 
 use crate::exit::Exit;
 use crate::parse;
@@ -23,7 +23,7 @@ pub struct Global {
     /// Talk through this node only
     #[arg(long, global = true, value_name = "NAME")]
     node: Option<String>,
-    /// How long a call may take [default: 5s]; if given, also how long to wait for a lock or a word
+    /// How long a call may take [default: 5s]; if given, also how long to wait for a lock, a word or a job
     #[arg(long, global = true, value_name = "TIME", value_parser = parse::duration)]
     pub timeout: Option<Duration>,
 }
@@ -41,6 +41,7 @@ impl Global {
 
     fn read_config(&self) -> Result<Config> {
         Ok(match self.config_file() {
+            _ if self.dir.is_none() && is_in_environment() => Config::from_env()?,
             admin if admin.ends_with(ADMIN_FILE) => Config::from_file(admin)?,
             _ => Config::from_dir(self.dir())?,
         })

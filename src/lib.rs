@@ -4,4 +4,5 @@
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]
 #[doc = include_str!("../docs/client.md")]
+#[doc = include_str!("../docs/objects.md")]
 struct Manual;

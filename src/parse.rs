@@ -4,7 +4,8 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use anyhow::ensure;
-use dsm_consistency::{MODELS, Name};
+use dsm_consistency::limits::TIMES_TO_LIVE;
+use dsm_consistency::{MODELS, Name, Refusal};
 use dsm_wire::config::Address;
 use dsm_wire::{ByteSize, ParseSizeError};
 
@@ -57,6 +58,12 @@ pub fn duration(text: &str) -> Result<Duration, String> {
     let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
     (seconds.or_else(|| humantime::parse_duration(&text).ok()))
         .ok_or_else(|| "give a time like 500ms, 5s or 2m".to_owned())
+}
+
+/// A time to live.
+pub fn ttl(text: &str) -> Result<Duration, String> {
+    let ttl = Some(duration(text)?).filter(|ttl| TIMES_TO_LIVE.contains(ttl));
+    ttl.ok_or_else(|| Refusal::TimeToLive.to_string())
 }
 
 /// Bytes as pairs of hexadecimal digits, which may be spaced.

@@ -12,7 +12,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::log::{Batch, Command, Operation, Outcome};
+use crate::log::{Batch, ClaimState, Command, Operation, Outcome};
 use crate::{Feature, Refusal};
 
 /// A version of everything that is encoded: messages, log entries and files.
@@ -22,7 +22,7 @@ pub struct Format(pub u16);
 impl Format {
     /// The only format of release 0.1.0.
     pub const V1: Self = Self(1);
-    /// Adds the upgrade itself, a node's description of its release, and discards.
+    /// Adds the upgrade itself, a node's description of its release, discards, transactions and objects.
     pub const V2: Self = Self(2);
     /// This release speaks and reads every format up to this one.
     pub const LATEST: Self = Self::V2;
@@ -86,6 +86,7 @@ impl Versioned for Command {
             | Self::Publish { .. }
             | Self::RaiseTokens(_)
             | Self::Delete(_) => Format::V1,
+            Self::Tick(_) | Self::ExpireKeys { .. } => Format::V2,
             // Only a node that knows the new format may learn that the cluster has it.
             Self::Upgrade(format) => Format::V2.max(*format),
         }
@@ -109,7 +110,13 @@ impl Versioned for Operation {
             | Self::Break { .. }
             | Self::Cancel { .. }
             | Self::WriteBatch { .. } => Format::V1,
-            Self::Discard { .. } => Format::V2,
+            Self::Discard { .. }
+            | Self::Transact { .. }
+            | Self::CreateObject { .. }
+            | Self::Edit { .. }
+            | Self::Push { .. }
+            | Self::Pop { .. }
+            | Self::Acknowledge { .. } => Format::V2,
         }
     }
 }
@@ -123,6 +130,16 @@ impl Versioned for Outcome {
             | Self::Opened(_)
             | Self::Released(_)
             | Self::Busy => Format::V1,
+            Self::Edited(_) | Self::Acknowledged(_) => Format::V2,
+        }
+    }
+}
+
+impl Versioned for ClaimState {
+    fn format(&self) -> Format {
+        match self {
+            Self::Granted(_) | Self::Passed | Self::Gone => Format::V1,
+            Self::Delivered(_) => Format::V2,
         }
     }
 }
@@ -141,7 +158,7 @@ impl Versioned for Feature {
             | Self::Pipelining
             | Self::Caching
             | Self::Registers => Format::V1,
-            Self::Discards => Format::V2,
+            Self::Discards | Self::Transactions => Format::V2,
         }
     }
 }
@@ -183,7 +200,20 @@ impl Versioned for Refusal {
             | Self::Forgotten
             | Self::Malformed => Format::V1,
             Self::Unsupported { feature, .. } => feature.format(),
-            Self::NeedsUpgrade(_) | Self::LockHeld { .. } | Self::DiskFull { .. } => Format::V2,
+            Self::NeedsUpgrade(_)
+            | Self::LockHeld { .. }
+            | Self::DiskFull { .. }
+            | Self::WrongKind { .. }
+            | Self::NoBytes { .. }
+            | Self::KeyTooLong { .. }
+            | Self::ValueTooLarge { .. }
+            | Self::TransactionTooLarge { .. }
+            | Self::ConditionTooLarge { .. }
+            | Self::TimeToLive
+            | Self::NotAnInteger { .. }
+            | Self::Overflow { .. }
+            | Self::VersionConflict { .. }
+            | Self::BytesConflict { .. } => Format::V2,
         }
     }
 }

@@ -43,6 +43,13 @@ numbers! {
     PageNumber, "{}";
     /// Issued with each grant of a lock, and higher than every token before it.
     FencingToken, "{}";
+    /// Issued with each change to a map, and higher than every version before it.
+    Version, "{}";
+}
+
+impl Version {
+    /// The version of a key that has no entry.
+    pub const ABSENT: Self = Self(0);
 }
 
 /// Names one call in the whole cluster, and whatever that call claimed.

@@ -6,6 +6,8 @@
 //! when each has answered or timed out. From a write's arrival until it is applied, its pages are
 //! granted to nobody.
 //!
+//! A key of a map is leased as the page that it hashes to, whether or not it has an entry.
+//!
 //! A table lives for one term. The previous leader may have granted leases that the new one knows
 //! nothing of, so the new leader holds back every write until those must have run out.
 //!
@@ -33,12 +35,18 @@ pub use footprint::Footprint;
 use footprint::Pages;
 use serde::{Deserialize, Serialize};
 
-use crate::{Moment, PageNumber, RegionId, Term, page_range, pages_of};
+use crate::limits::MAX_CACHED_PAGES;
+use crate::object::Key;
+use crate::{Moment, PAGE_SIZE, PageNumber, RegionId, Term, page_range, pages_of};
 
 /// The most pages that one write recalls, summed over their holders.
 const MAX_RECALLS: usize = if cfg!(test) { 12 } else { 8192 };
 /// The most entries of ended leases that one call sweeps up.
 const MAX_SWEPT: usize = if cfg!(test) { 4 } else { 8192 };
+
+/// No key is granted while all leases together cover this many pages. A key costs a client so little
+/// that many clients' caches could otherwise fill the leader's memory with their entries.
+const MAX_READERS_FOR_KEYS: usize = 1 << 18;
 
 /// How long a lease lasts. Every node must use the same, so it is not configurable.
 pub const LEASE: Duration = Duration::from_millis(250);
@@ -201,6 +209,13 @@ impl LeaseTable {
             self.readers.insert(((region, page), serial));
         }
         true
+    }
+
+    /// As [`LeaseTable::grant`], for one key of a map.
+    pub fn grant_key(&mut self, id: HolderId, region: RegionId, key: &Key) -> bool {
+        let start = key.page().0 * PAGE_SIZE as u64;
+        self.readers.len() < MAX_READERS_FOR_KEYS
+            && self.grant(id, region, start..start + 1, MAX_CACHED_PAGES)
     }
 
     /// A write has arrived. Returns the invalidations to send.

@@ -1,10 +1,11 @@
-//! Pages, regions and the protocols that keep them consistent, without I/O.
+//! Pages, regions, objects and the protocols that keep them consistent, without I/O.
 //!
 //! This crate is internal to dsm: its interface may change in any release.
 //!
 //! Nothing here reads a clock, a socket or a disk. Time is an argument, `handle_*` methods feed
 //! events in, and the caller carries out what they return.
 
+mod census;
 mod diff;
 mod format;
 pub mod gossip;
@@ -15,17 +16,19 @@ pub mod log;
 mod memory;
 mod model;
 mod name;
+pub mod object;
 mod page;
 mod page_ranges;
 mod persistent;
 mod refusal;
 mod region;
 
+pub use census::allocated;
 pub use diff::{Diff, Run, WriteBuffer};
 pub use format::{Format, Versioned};
 pub use ids::{
     FencingToken, LogIndex, Moment, NodeId, PageNumber, RegionId, RequestId, Sequence, SessionId,
-    Term,
+    Term, Version,
 };
 pub use memory::{Memory, PAGE_SIZE, PageSpan, page_spans, pages_of};
 pub use model::{Engine, Feature, MODELS, Model, ParseModelError};

@@ -23,8 +23,21 @@ pub const MAX_CACHED_PAGES: usize = 1 << 18;
 pub const MAX_CALLS: usize = 1 << 16;
 /// The most bindings in one `entry` region.
 pub const MAX_BINDINGS: usize = 1 << 16;
-/// The most parties at a barrier, and the most holders and waiters of a lock.
+/// The most parties at a barrier, holders and waiters of a lock, and waiting consumers of a queue.
 pub const MAX_PARTIES: usize = 1 << 14;
+/// The longest key of a map, in bytes.
+pub const MAX_KEY: usize = 1 << 10;
+/// The largest value of a map and the largest job, in bytes.
+pub const MAX_VALUE: usize = 1 << 20;
+/// The most conditions and writes in one transaction.
+pub const MAX_TRANSACTION_STEPS: usize = 1 << 10;
+/// The most bytes in one transaction: the largest value, and a quarter as much besides.
+pub const MAX_TRANSACTION_BYTES: usize = 1280 << 10;
+/// The most bytes that one condition of a transaction compares.
+pub const MAX_CONDITION: usize = 4 << 10;
+/// How long an entry may ask to live: up to ten years.
+pub const TIMES_TO_LIVE: RangeInclusive<Duration> =
+    Duration::from_nanos(1)..=Duration::from_secs(3653 * 24 * 3600);
 /// How long a session may ask to live without a renewal.
 pub const SESSION_TIMEOUTS: RangeInclusive<Duration> =
     Duration::from_millis(500)..=Duration::from_secs(3600);
@@ -35,7 +48,7 @@ pub const SESSION_TIMEOUTS: RangeInclusive<Duration> =
 /// write that another refused, and the replicas would fork.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Limits {
-    /// The memory that written pages may take, in bytes.
+    /// The memory that written pages, entries and jobs may take, in bytes.
     pub resident_bytes: u64,
     /// How many regions may exist.
     pub regions: u64,

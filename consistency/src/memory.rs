@@ -6,7 +6,8 @@ use std::ops::Range;
 use bytes::Bytes;
 use imbl::OrdMap;
 
-use crate::page::{Census, PageBytes};
+use crate::census::Census;
+use crate::page::PageBytes;
 use crate::persistent::{drain, pop_first};
 use crate::{LogIndex, PageImage, PageNumber, page_range};
 
@@ -62,7 +63,7 @@ struct Page {
 /// The bytes of one region, zero where nothing was written.
 ///
 /// A clone takes constant time. It shares every page with the original until one of them writes to it.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Memory {
     pages: OrdMap<PageNumber, Page>,
     /// The version of every page that is not in `pages`: that of the last discard, or zero.
@@ -74,14 +75,6 @@ pub struct Memory {
     /// Counts every page in `pages`, and those that only clones and images hold.
     census: Census,
 }
-
-impl PartialEq for Memory {
-    fn eq(&self, other: &Self) -> bool {
-        self.pages == other.pages && self.absent_version == other.absent_version
-    }
-}
-
-impl Eq for Memory {}
 
 impl Memory {
     /// Copies out a range, which the caller has checked.
@@ -187,9 +180,8 @@ impl Memory {
         self.census.bytes() - self.resident_bytes()
     }
 
-    /// Goes on counting the pages that clones hold, after this memory is gone.
-    pub(crate) fn into_census(self) -> Census {
-        self.census
+    pub(crate) fn census(&self) -> &Census {
+        &self.census
     }
 
     /// How much [`Memory::resident_bytes`] would grow if these pages were written.

@@ -145,6 +145,8 @@ pub enum Feature {
     Registers,
     /// Zeroing a range and freeing its pages.
     Discards,
+    /// Conditional writes to several ranges at once.
+    Transactions,
 }
 
 impl Feature {
@@ -158,7 +160,9 @@ impl Feature {
                 engine == Engine::Log && model != Model::Entry
             }
             Self::Bindings => model == Model::Entry,
-            Self::LoggedWrites => matches!(model, Model::Linearizable | Model::Sequential),
+            Self::LoggedWrites | Self::Transactions => {
+                matches!(model, Model::Linearizable | Model::Sequential)
+            }
             Self::BufferedWrites => {
                 matches!(model, Model::Weak | Model::Release | Model::LazyRelease)
             }
@@ -189,6 +193,7 @@ impl fmt::Display for Feature {
             Self::Caching => "page cache",
             Self::Registers => "cell size or quorum system",
             Self::Discards => "discards",
+            Self::Transactions => "transactions",
         })
     }
 }

@@ -2,43 +2,12 @@
 
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 
 use serde::de::{self, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+use crate::census::{Census, Counted};
 use crate::{LogIndex, PAGE_SIZE, PageNumber};
-
-/// Counts the pages that are allocated for one memory and all its clones.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Census(Arc<AtomicU64>);
-
-impl Census {
-    pub(crate) fn bytes(&self) -> u64 {
-        self.0.load(Ordering::Relaxed) * PAGE_SIZE as u64
-    }
-
-    fn enter(&self) -> Counted {
-        self.0.fetch_add(1, Ordering::Relaxed);
-        Counted(self.clone())
-    }
-}
-
-/// Counts as one page in a census for as long as it lives.
-struct Counted(Census);
-
-impl Clone for Counted {
-    fn clone(&self) -> Self {
-        self.0.enter()
-    }
-}
-
-impl Drop for Counted {
-    fn drop(&mut self) {
-        let Census(pages) = &self.0;
-        pages.fetch_sub(1, Ordering::Relaxed);
-    }
-}
 
 #[derive(Clone)]
 struct Allocation {
@@ -56,12 +25,12 @@ pub(crate) struct PageBytes(Arc<Allocation>);
 impl PageBytes {
     pub(crate) fn zeroed(census: &Census) -> Self {
         let bytes = Box::new([0; PAGE_SIZE]);
-        Self(Arc::new(Allocation { bytes, counted: Some(census.enter()) }))
+        Self(Arc::new(Allocation { bytes, counted: Some(census.enter(PAGE_SIZE as u64)) }))
     }
 
     /// Moves the page to a census. It is copied only if something else still shares it.
     pub(crate) fn count_in(&mut self, census: &Census) {
-        Arc::make_mut(&mut self.0).counted = Some(census.enter());
+        Arc::make_mut(&mut self.0).counted = Some(census.enter(PAGE_SIZE as u64));
     }
 
     pub(crate) fn get(&self) -> &[u8; PAGE_SIZE] {

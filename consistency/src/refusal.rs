@@ -2,11 +2,16 @@
 
 use std::ops::Range;
 
+use bytes::Bytes;
 use dsm_quorum::QuorumError;
 use serde::{Deserialize, Serialize};
 
-use crate::limits::{MAX_ACCESS, MAX_CELL, MAX_REGION, MAX_RELEASE, SESSION_TIMEOUTS};
-use crate::{Feature, Format, Model, Name};
+use crate::limits::{
+    MAX_ACCESS, MAX_CELL, MAX_CONDITION, MAX_KEY, MAX_REGION, MAX_RELEASE, MAX_TRANSACTION_BYTES,
+    MAX_TRANSACTION_STEPS, MAX_VALUE, SESSION_TIMEOUTS,
+};
+use crate::object::{Key, Kind};
+use crate::{Feature, Format, Model, Name, Version};
 
 /// A request was understood and refused. It changed nothing.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error, Serialize, Deserialize)]
@@ -69,7 +74,7 @@ pub enum Refusal {
     )]
     TooManySessions { limit: u64 },
     #[error(
-        "the limit of {limit} locks, waiters, parties or bindings in one place is reached; use fewer"
+        "the limit of {limit} locks, waiters, parties, consumers or bindings in one place is reached; use fewer"
     )]
     TooManyClaims { limit: u64 },
     #[error("a session timeout must be from {:?} to {:?}", SESSION_TIMEOUTS.start(), SESSION_TIMEOUTS.end())]
@@ -124,4 +129,40 @@ pub enum Refusal {
         "a node's disk has room for only {limit} bytes of data; delete a region, or free space on the node that `dsm cluster status` names"
     )]
     DiskFull { limit: u64 },
+    #[error("region {region} is {found}, not {wanted}; use it as that, or choose another name")]
+    WrongKind { region: Name, found: Kind, wanted: Kind },
+    #[error("region {region} is a map or a queue, and has no bytes to read or write")]
+    NoBytes { region: Name },
+    #[error("a key is at most {MAX_KEY} bytes (1 KiB), not {len}; shorten it, or hash it")]
+    KeyTooLong { len: u64 },
+    #[error("a value is at most {MAX_VALUE} bytes (1 MiB) once encoded, not {len}; split it up")]
+    ValueTooLarge { len: u64 },
+    #[error(
+        "a transaction has at most {MAX_TRANSACTION_STEPS} conditions and writes, of {MAX_TRANSACTION_BYTES} bytes (1.25 MiB) in all, not {steps} of {bytes}; split it up"
+    )]
+    TransactionTooLarge { steps: u64, bytes: u64 },
+    #[error(
+        "one condition compares at most {MAX_CONDITION} bytes (4 KiB), not {len}; make several of it"
+    )]
+    ConditionTooLarge { len: u64 },
+    #[error("a time to live must be more than zero, and at most ten years")]
+    TimeToLive,
+    #[error(
+        "cannot add to key {key}, whose value is not a whole number of 64 bits; replace it first"
+    )]
+    NotAnInteger { key: Key },
+    #[error("cannot add {amount} to key {key}, which is {value}: the sum does not fit in 64 bits")]
+    Overflow { key: Key, value: i64, amount: i64 },
+    #[error(
+        "key {key} {}, and the condition was that it {}; read it, and try again",
+        describe(*found),
+        describe(*expected)
+    )]
+    VersionConflict { key: Key, expected: Version, found: Version },
+    #[error("the bytes at offset {offset} are not those expected; read them, and try again")]
+    BytesConflict { offset: u64, found: Bytes },
+}
+
+fn describe(version: Version) -> String {
+    if version == Version::ABSENT { "is absent".into() } else { format!("has version {version}") }
 }

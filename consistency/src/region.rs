@@ -15,7 +15,7 @@ use crate::{Feature, Model, Name, NodeId, Refusal, RegionId};
 /// What is chosen when a region is created.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RegionSpec {
-    /// The size in bytes.
+    /// The size in bytes. It is 0 exactly if the region is a map or a queue.
     pub size: u64,
     /// The consistency model.
     pub model: Model,
@@ -23,6 +23,13 @@ pub struct RegionSpec {
     pub cached: bool,
     /// Present exactly when the model runs on the quorum engine.
     pub registers: Option<Registers>,
+}
+
+impl RegionSpec {
+    /// That of a map or a queue. Objects are linearizable, and have no bytes.
+    pub fn of_object(cached: bool) -> Self {
+        Self { size: 0, model: Model::Linearizable, cached, registers: None }
+    }
 }
 
 /// The layout of a quorum region.
@@ -71,7 +78,7 @@ pub struct RegionInfo {
 }
 
 impl RegionInfo {
-    /// Checks that such a region can exist.
+    /// Checks that such a byte region can exist.
     pub fn validate(&self) -> Result<(), Refusal> {
         let RegionSpec { size, model, ref registers, .. } = self.spec;
         if !(1..=MAX_REGION).contains(&size) {
@@ -110,6 +117,7 @@ impl RegionInfo {
     pub fn check_range(&self, offset: u64, len: u64) -> Result<Range<u64>, Refusal> {
         match offset.checked_add(len) {
             Some(end) if end <= self.spec.size => Ok(offset..end),
+            _ if self.spec.size == 0 => Err(Refusal::NoBytes { region: self.name.clone() }),
             _ => Err(Refusal::OutOfRange {
                 region: self.name.clone(),
                 size: self.spec.size,
@@ -138,7 +146,7 @@ impl RegionInfo {
         self.check_range(offset, 8)
     }
 
-    /// Whether clients cache this region's pages under leases.
+    /// Whether clients cache this region's pages or keys under leases.
     #[inline]
     pub fn is_leased(&self) -> bool {
         self.spec.model == Model::Linearizable && self.spec.cached

@@ -8,6 +8,9 @@
 //! Each checksum is the CRC-32 of the header and of every length and item up to it, so a record
 //! that is missing, repeated or out of place is noticed like a flipped bit. The last item is
 //! [`Item::End`], so a file that was cut between two records is noticed too.
+//!
+//! The format is that of the first item. So a backup that has only byte regions is of format 1, and every
+//! release can restore it.
 
 use std::io::{self, Read, Write};
 
@@ -17,8 +20,6 @@ use dsm_wire::backup::Item;
 use dsm_wire::{GROUP, codec};
 
 const MAGIC: [u8; 8] = *b"dsm-bak\n";
-/// Every item has this format, so every release can restore what this one writes.
-const WRITTEN: Format = Format::V1;
 const HEADER_BYTES: u64 = (MAGIC.len() + 2 * size_of::<u16>()) as u64;
 /// The length and the checksum around each item.
 const RECORD_OVERHEAD_BYTES: u64 = 2 * size_of::<u32>() as u64;
@@ -51,22 +52,31 @@ pub enum ReadError {
 pub struct Writer<W> {
     sink: W,
     checksum: Hasher,
+    /// The format in the header, once that is written.
+    format: Option<Format>,
 }
 
 impl<W: Write> Writer<W> {
-    /// Writes the header.
-    pub fn new(sink: W) -> io::Result<Self> {
-        let mut writer = Self { sink, checksum: Hasher::new() };
-        writer.write_checksummed(
-            &[&MAGIC[..], &WRITTEN.0.to_le_bytes(), &GROUP.to_le_bytes()].concat(),
-        )?;
-        Ok(writer)
+    /// Writes nothing yet.
+    pub fn new(sink: W) -> Self {
+        Self { sink, checksum: Hasher::new(), format: None }
     }
 
-    /// Writes one item.
+    /// Writes one item, and before the first the header.
     pub fn write(&mut self, item: &Item) -> io::Result<()> {
-        debug_assert!(item.format() <= WRITTEN, "the header would understate the format");
+        match self.format {
+            None => self.write_header(item.format())?,
+            Some(format) if item.format() <= format => {}
+            Some(_) => return Err(io::Error::other("an item has a later format than its backup")),
+        }
         self.write_record(&codec::encode(item))
+    }
+
+    fn write_header(&mut self, format: Format) -> io::Result<()> {
+        self.format = Some(format);
+        self.write_checksummed(
+            &[&MAGIC[..], &format.0.to_le_bytes(), &GROUP.to_le_bytes()].concat(),
+        )
     }
 
     fn write_record(&mut self, item: &[u8]) -> io::Result<()> {
@@ -180,7 +190,8 @@ mod tests {
     }
 
     fn file_of(records: impl Iterator<Item = Vec<u8>>) -> Vec<u8> {
-        let mut writer = Writer::new(Vec::new()).unwrap();
+        let mut writer = Writer::new(Vec::new());
+        writer.write_header(Format::V1).unwrap();
         for record in records {
             writer.write_record(&record).unwrap();
         }
@@ -197,6 +208,20 @@ mod tests {
                 item => items.push(item),
             }
         }
+    }
+
+    #[test]
+    fn the_first_item_sets_the_format_and_no_later_one_may_pass_it() {
+        let jobs = Item::Jobs(Vec::new());
+        let mut writer = Writer::new(Vec::new());
+        for item in [&Item::Format(Format::V2), &jobs] {
+            writer.write(item).unwrap();
+        }
+        assert!(writer.sink.starts_with(b"dsm-bak\n\x02\0"));
+
+        let mut writer = Writer::new(Vec::new());
+        writer.write(&Item::Head { bytes: 0, last_token: Default::default() }).unwrap();
+        assert!(writer.sink.starts_with(b"dsm-bak\n\x01\0") && writer.write(&jobs).is_err());
     }
 
     #[test]

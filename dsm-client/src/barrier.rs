@@ -95,7 +95,9 @@ impl Party {
         };
         match ended.await {
             Ok((ClaimState::Passed, _)) => Ok(()),
-            Ok((ClaimState::Gone | ClaimState::Granted(_), _)) => Err(self.broken(&cause)),
+            Ok((ClaimState::Gone | ClaimState::Granted(_) | ClaimState::Delivered(_), _)) => {
+                Err(self.broken(&cause))
+            }
             // This party's arrival is in the log, so the others may yet pass this generation.
             Err(fault) => Err(Error::unanswered(true, self.broken(&fault.into_error().cause()))),
         }

@@ -4,12 +4,14 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use dsm_consistency::object::Kind;
 use dsm_consistency::{
     Feature, Name, NodeId, Refusal, RegionId, RegionInfo, RegionSpec, Registers,
 };
 use dsm_quorum::{Epoch, QuorumError, QuorumSystem};
 use dsm_wire::Member;
 
+use crate::catalog::{Intent, Listed};
 use crate::client::Connection;
 use crate::handle::Handle;
 use crate::net::Deadline;
@@ -189,20 +191,21 @@ impl RegionBuilder {
 
     /// Opens the region, or fails with [`Error::NotFound`].
     pub async fn open(self) -> Result<Region> {
-        self.finish(true, false).await
+        self.finish(Intent::Open, Some(Kind::Bytes)).await
     }
 
     /// Creates the region, or fails with [`Error::AlreadyExists`].
     pub async fn create(self) -> Result<Region> {
-        self.finish(false, true).await
+        self.finish(Intent::Create, Some(Kind::Bytes)).await
     }
 
     /// Opens the region, and first creates it if need be. Several programs can do this at once.
     pub async fn open_or_create(self) -> Result<Region> {
-        self.finish(true, true).await
+        self.finish(Intent::OpenOrCreate, Some(Kind::Bytes)).await
     }
 
-    async fn finish(self, open: bool, create: bool) -> Result<Region> {
+    /// With no `kind` it opens a map or a queue too, as a region that has only locks.
+    pub(crate) async fn finish(self, intent: Intent, kind: Option<Kind>) -> Result<Region> {
         let name: Name = self.name.parse().map_err(Error::named)?;
         self.connection.core.links.runtime.origin.check()?;
         let runtime = self.connection.core.links.runtime.clone();
@@ -210,20 +213,14 @@ impl RegionBuilder {
             let core = &self.connection.core;
             let deadline = Deadline::after(self.timeout);
             let generation = core.regions.generation();
-            // Another client may create or delete the region between these two steps.
-            let (info, is_new) = loop {
-                if open {
-                    match core.catalog.find(&name, deadline).await {
-                        Err(Error::NotFound { .. }) if create => {}
-                        found => break (found?, false),
-                    }
-                }
+            let new = || {
                 core.engines.check_capacity(self.model.unwrap_or_default())?;
-                match core.catalog.create(name.clone(), self.spec(&name)?, deadline).await {
-                    Err(Error::AlreadyExists { .. }) if open => {}
-                    created => break (created?, true),
-                }
+                Ok((self.spec(&name)?, Kind::Bytes))
             };
+            let (listed, is_new) =
+                core.catalog.find_or_create(&name, intent, new, deadline).await?;
+            listed.require(kind.unwrap_or(listed.kind))?;
+            let Listed { info, .. } = listed;
             self.check(&info)?;
             let engine = core.engines.open(&info, is_new, self.timeout).await?;
             let open = core.regions.open(info.id, &info.name, generation);
@@ -257,27 +254,13 @@ impl RegionBuilder {
 
     /// Checks that a region is as the program stated, and offers what it asked for.
     fn check(&self, info: &RegionInfo) -> Result<()> {
-        fn same<T: PartialEq + std::fmt::Display>(
-            info: &RegionInfo,
-            what: &str,
-            stated: Option<T>,
-            found: T,
-        ) -> Result<()> {
-            match stated.filter(|stated| *stated != found) {
-                Some(stated) => Err(Error::invalid(format!(
-                    "region {} has {what} {found}, not {stated}; state that or leave it out, or use another name",
-                    info.name
-                ))),
-                None => Ok(()),
-            }
-        }
-        same(info, "model", self.model, info.spec.model)?;
-        same(info, "size", self.size, info.spec.size)?;
-        same(info, "caching set to", self.cached, info.spec.cached)?;
+        check_stated(info, "model", self.model, info.spec.model)?;
+        check_stated(info, "size", self.size, info.spec.size)?;
+        check_stated(info, "caching set to", self.cached, info.spec.cached)?;
         if self.cell.is_some() || self.quorums.is_some() {
             info.require(Feature::Registers).map_err(Error::refused)?;
         }
-        same(
+        check_stated(
             info,
             "cells of",
             self.cell,
@@ -287,5 +270,21 @@ impl RegionBuilder {
             info.require(Feature::Pipelining).map_err(Error::refused)?;
         }
         Ok(())
+    }
+}
+
+/// Checks that a region has the setting that its opener stated, if any.
+pub(crate) fn check_stated<T: PartialEq + fmt::Display>(
+    info: &RegionInfo,
+    what: &str,
+    stated: Option<T>,
+    found: T,
+) -> Result<()> {
+    match stated.filter(|stated| *stated != found) {
+        Some(stated) => Err(Error::invalid(format!(
+            "region {} has {what} {found}, not {stated}; state that or leave it out, or use another name",
+            info.name
+        ))),
+        None => Ok(()),
     }
 }

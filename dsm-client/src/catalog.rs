@@ -8,7 +8,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dsm_consistency::log::{Command, Operation, Outcome};
+use dsm_consistency::object::Kind;
 use dsm_consistency::{Engine, Name, Refusal, RegionId, RegionInfo, RegionSpec};
+use dsm_wire::objects::Listing;
 use dsm_wire::{Reply, Request};
 use futures::future::try_join_all;
 
@@ -35,6 +37,40 @@ pub(crate) struct Catalog {
     timeout: Duration,
 }
 
+/// A region of any kind, as the catalog has it.
+#[derive(Debug)]
+pub(crate) struct Listed {
+    pub(crate) info: RegionInfo,
+    pub(crate) kind: Kind,
+}
+
+impl Listed {
+    pub(crate) fn require(&self, wanted: Kind) -> Result<()> {
+        if self.kind == wanted {
+            return Ok(());
+        }
+        let region = self.info.name.clone();
+        Err(Error::refused(Refusal::WrongKind { region, found: self.kind, wanted }))
+    }
+}
+
+/// What a region takes on one node.
+#[derive(Clone, Copy, Debug)]
+pub struct Usage {
+    /// Its memory.
+    pub resident_bytes: u64,
+    /// For an object, how many entries or jobs it has.
+    pub items: Option<u64>,
+}
+
+/// Whether a region must exist already, must not, or may.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Intent {
+    Open,
+    Create,
+    OpenOrCreate,
+}
+
 fn is_leaderless(spec: &RegionSpec) -> bool {
     match Engine::of(spec.model) {
         Engine::Log => false,
@@ -55,20 +91,43 @@ impl Catalog {
         catalog
     }
 
-    /// Looks a region up. A log region is found as of the latest commit. The others work with no
-    /// leader, so for them a node's own copy of the catalog will do when the leader does not answer.
-    pub(crate) async fn find(&self, name: &Name, deadline: Deadline) -> Result<RegionInfo> {
-        tokio::select! {
-            biased;
-            found = self.find_latest(name, deadline) => found,
-            found = self.find_without_leader(name) => Ok(found),
+    /// Finds a region, or creates the one that `new` describes. Also says whether it has created it.
+    pub(crate) async fn find_or_create(
+        &self,
+        name: &Name,
+        intent: Intent,
+        new: impl Fn() -> Result<(RegionSpec, Kind)>,
+        deadline: Deadline,
+    ) -> Result<(Listed, bool)> {
+        // Another client may create or delete the region between these two steps.
+        loop {
+            if intent != Intent::Create {
+                match self.find(name, deadline).await {
+                    Err(Error::NotFound { .. }) if intent == Intent::OpenOrCreate => {}
+                    found => return Ok((found?, false)),
+                }
+            }
+            let (spec, kind) = new()?;
+            match self.create(name.clone(), spec, kind, deadline).await {
+                Err(Error::AlreadyExists { .. }) if intent == Intent::OpenOrCreate => {}
+                created => return Ok((Listed { info: created?, kind }, true)),
+            }
         }
     }
 
-    async fn find_latest(&self, name: &Name, deadline: Deadline) -> Result<RegionInfo> {
+    /// Looks a region up. A log region is found as of the latest commit. The others work with no
+    /// leader, so for them a node's own copy of the catalog will do when the leader does not answer.
+    async fn find(&self, name: &Name, deadline: Deadline) -> Result<Listed> {
+        tokio::select! {
+            biased;
+            found = self.find_latest(name, deadline) => found,
+            info = self.find_without_leader(name) => Ok(Listed { info, kind: Kind::Bytes }),
+        }
+    }
+
+    async fn find_latest(&self, name: &Name, deadline: Deadline) -> Result<Listed> {
         self.log.catch_up(deadline).await?;
-        let mut found = self.ask(Request::Find(name.clone()), deadline).await?;
-        found.pop().ok_or_else(Error::unexpected)
+        self.look_up(name, deadline).await
     }
 
     /// Searches until some node lists a quorum or gossip region of this name, which may be never.
@@ -86,27 +145,56 @@ impl Catalog {
         }
     }
 
-    /// Every region as of the latest commit, in order of creation.
-    pub(crate) async fn list(&self, deadline: Deadline) -> Result<Vec<RegionInfo>> {
+    /// Every region as of the latest commit, in order of name. A node of format 1 does not tell the usage.
+    pub(crate) async fn list(&self, deadline: Deadline) -> Result<Vec<(Listed, Option<Usage>)>> {
         self.log.catch_up(deadline).await?;
-        let mut regions: Vec<RegionInfo> = Vec::new();
+        let mut regions: Vec<(Listed, Option<Usage>)> = Vec::new();
         loop {
-            let after = regions.last().map_or(RegionId(0), |last| last.id);
-            let more = self.ask(Request::Catalog { after }, deadline).await?;
+            let after = regions.last().map_or(RegionId(0), |(last, _)| last.info.id);
+            let more = self.list_after(after, deadline).await?;
             if more.is_empty() {
+                regions.sort_by(|(a, _), (b, _)| a.info.name.cmp(&b.info.name));
                 return Ok(regions);
             }
             regions.extend(more);
         }
     }
 
-    pub(crate) async fn create(
+    async fn list_after(
+        &self,
+        after: RegionId,
+        deadline: Deadline,
+    ) -> Result<Vec<(Listed, Option<Usage>)>> {
+        let reply = match self.log.ask(Request::Listings { after }, deadline).await {
+            Err(Error::Unsupported { .. }) => {
+                self.log.ask(Request::Catalog { after }, deadline).await
+            }
+            reply => reply,
+        };
+        let with_usage = |Listing { info, kind, resident_bytes, items }| {
+            (Listed { info, kind }, Some(Usage { resident_bytes, items }))
+        };
+        let without = |info| (Listed { info, kind: Kind::Bytes }, None);
+        match reply? {
+            Reply::Listings(listings) => Ok(listings.into_iter().map(with_usage).collect()),
+            Reply::Regions(regions) => Ok(regions.into_iter().map(without).collect()),
+            _ => Err(Error::unexpected()),
+        }
+    }
+
+    async fn create(
         &self,
         name: Name,
         spec: RegionSpec,
+        kind: Kind,
         deadline: Deadline,
     ) -> Result<RegionInfo> {
-        let create = Operation::Create { name: name.clone(), spec: spec.clone() };
+        let create = match kind {
+            Kind::Bytes => Operation::Create { name: name.clone(), spec: spec.clone() },
+            Kind::Map(_) | Kind::Queue(_) => {
+                Operation::CreateObject { name: name.clone(), kind, cached: spec.cached }
+            }
+        };
         let Outcome::Created(id) = self.log.call(create, StreamClass::Main, deadline).await? else {
             return Err(Error::unexpected());
         };
@@ -119,7 +207,7 @@ impl Catalog {
     }
 
     pub(crate) async fn delete(&self, name: &Name, deadline: Deadline) -> Result<()> {
-        let region = self.find_latest(name, deadline).await?;
+        let region = self.find_latest(name, deadline).await?.info;
         self.commit_deletion(region.id, deadline).await?;
         self.open.handle_deleted(region.id);
         if is_leaderless(&region.spec) {
@@ -163,18 +251,21 @@ impl Catalog {
     }
 
     async fn confirm(&self, region: &OpenRegion) -> Result<()> {
-        match self.ask(Request::Find(region.name.clone()), Deadline::after(self.timeout)).await {
-            Ok(found) if found.iter().any(|info| info.id == region.id) => {}
+        match self.look_up(&region.name, Deadline::after(self.timeout)).await {
+            Ok(found) if found.info.id == region.id => {}
             Ok(_) | Err(Error::NotFound { .. }) => self.open.handle_deleted(region.id),
             Err(error) => return Err(error),
         }
         Ok(())
     }
 
-    /// Sends the route's node a request that it answers with entries of its catalog.
-    async fn ask(&self, request: Request, deadline: Deadline) -> Result<Vec<RegionInfo>> {
-        match self.log.ask(request, deadline).await? {
-            Reply::Regions(regions) => Ok(regions),
+    /// Looks in the catalog of the route's node.
+    async fn look_up(&self, name: &Name, deadline: Deadline) -> Result<Listed> {
+        match self.log.ask(Request::Find(name.clone()), deadline).await? {
+            Reply::Object(info, kind) => Ok(Listed { info, kind }),
+            Reply::Regions(mut found) => {
+                Ok(Listed { info: found.pop().ok_or_else(Error::unexpected)?, kind: Kind::Bytes })
+            }
             _ => Err(Error::unexpected()),
         }
     }

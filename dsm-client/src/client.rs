@@ -9,6 +9,7 @@ use dsm_wire::Host;
 
 use crate::core::Core;
 use crate::net::Deadline;
+use crate::object::Opening;
 use crate::runtime::{Call, Runtime, Thread};
 use crate::{Config, Error, NodeStatus, RegionBuilder, RegionInfo, Result, Stats, status};
 
@@ -75,16 +76,22 @@ impl Client {
         RegionBuilder::new(self.0.clone(), name)
     }
 
-    /// Lists the regions, in order of name.
-    pub async fn regions(&self) -> Result<Vec<RegionInfo>> {
-        let mut catalog = self
-            .call(|core| async move { core.catalog.list(Deadline::after(core.timeout)).await })
-            .await?;
-        catalog.sort_by(|a, b| a.name.cmp(&b.name));
-        Ok(catalog.iter().map(RegionInfo::of).collect())
+    pub(crate) fn opening(&self, name: &str) -> Opening {
+        Opening::new(self.0.clone(), name)
     }
 
-    /// Deletes a region, with its data and locks. Its open handles then fail with [`Error::NotFound`],
+    /// Lists the regions of every kind, in order of name.
+    pub async fn regions(&self) -> Result<Vec<RegionInfo>> {
+        let list =
+            self.call(|core| async move { core.catalog.list(Deadline::after(core.timeout)).await });
+        Ok(list
+            .await?
+            .iter()
+            .map(|(listed, _)| RegionInfo::of(&listed.info, listed.kind))
+            .collect())
+    }
+
+    /// Deletes a region of any kind, with its data and locks. Its open handles then fail with [`Error::NotFound`],
     /// and its guards with [`Error::LockLost`].
     pub async fn delete_region(&self, name: &str) -> Result<()> {
         let name: Name = name.parse().map_err(Error::named)?;

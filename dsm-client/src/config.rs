@@ -9,7 +9,9 @@ use std::time::Duration;
 use dsm_consistency::limits::MAX_CACHED_PAGES;
 use dsm_consistency::{Name, PAGE_SIZE};
 use dsm_wire::Credentials;
-use dsm_wire::config::{Address, CLIENT_FILE, ClientConfig};
+use dsm_wire::config::{
+    Address, CLIENT_FILE, ClientConfig, NODES_VARIABLE, check_nodes, default_dir, is_in_environment,
+};
 
 use crate::{Error, Result};
 
@@ -64,9 +66,74 @@ impl Affinity {
 }
 
 impl Config {
-    /// Reads the cluster folder that `$DSM_DIR` names, or else `./.dsm`.
+    /// Reads the cluster folder that `$DSM_DIR` names. Without that, it reads the
+    /// [environment](Self::from_env) if `$DSM_NODES` is set, and otherwise `./.dsm`.
     pub fn discover() -> Result<Self> {
-        Self::from_dir(dsm_wire::config::default_dir())
+        if is_in_environment() { Self::from_env() } else { Self::from_dir(default_dir()) }
+    }
+
+    /// Reads the arguments of [`from_pem`](Self::from_pem) from the environment.
+    ///
+    /// | Variable | Holds |
+    /// |---|---|
+    /// | `DSM_NODES` | Some or all of the nodes, such as `db1=10.0.0.1:7400,db2=10.0.0.2:7400` |
+    /// | `DSM_CA`, `DSM_CERTIFICATE`, `DSM_KEY` | PEM text, in which a line break may be written `\n` |
+    pub fn from_env() -> Result<Self> {
+        let read = |name: &str| {
+            let value = std::env::var(name).ok().filter(|value| !value.trim().is_empty());
+            value.ok_or_else(|| {
+                Error::config(format!(
+                    "{name} is not set, or is not UTF-8 text; a client with no files needs \
+                     {NODES_VARIABLE}, DSM_CA, DSM_CERTIFICATE and DSM_KEY"
+                ))
+            })
+        };
+        let listed = read(NODES_VARIABLE)?;
+        let mut nodes = Vec::new();
+        for node in listed.split([',', ' ', '\r', '\n']).filter(|node| !node.is_empty()) {
+            nodes.push(node.split_once('=').ok_or_else(|| {
+                Error::config(format!(
+                    "{NODES_VARIABLE} has {node:?}; give each node its name, as in db1=10.0.0.1:7400"
+                ))
+            })?);
+        }
+        Self::from_pem(nodes, &read("DSM_CA")?, &read("DSM_CERTIFICATE")?, &read("DSM_KEY")?)
+    }
+
+    /// For a program whose secrets are not files. `nodes` has the name and the `host:port` of some or all
+    /// of the nodes. The rest is the PEM text of a client bundle's three files.
+    ///
+    /// Such a client cannot take up rotated certificates: connect again with the new ones.
+    pub fn from_pem(
+        nodes: impl IntoIterator<Item = (impl AsRef<str>, impl AsRef<str>)>,
+        ca: &str,
+        certificate: &str,
+        key: &str,
+    ) -> Result<Self> {
+        let mut listed = BTreeMap::new();
+        for (name, address) in nodes {
+            let name: Name = name.as_ref().parse().map_err(Error::config)?;
+            let address = Address::try_from(address.as_ref().to_owned()).map_err(Error::config)?;
+            if listed.insert(name.clone(), address).is_some() {
+                return Err(Error::config(format!("node {name} is listed twice; list it once")));
+            }
+        }
+        check_nodes(&listed).map_err(Error::config)?;
+        let credentials = Credentials::from_pem(ca, certificate, key).map_err(Error::config)?;
+        Ok(Self::new(listed, credentials))
+    }
+
+    fn new(nodes: BTreeMap<Name, Address>, credentials: Credentials) -> Self {
+        Self {
+            nodes,
+            credentials,
+            bind: None,
+            affinity: Affinity::Any,
+            timeout: Duration::from_secs(5),
+            session_timeout: Duration::from_secs(10),
+            cache_bytes: 64 << 20,
+            label: None,
+        }
     }
 
     /// Reads `client.toml` in a cluster folder or a client bundle.
@@ -86,33 +153,25 @@ impl Config {
     pub fn from_file(path: impl AsRef<Path>) -> Result<Self> {
         let ClientConfig { bind, nodes, tls } =
             ClientConfig::load(path.as_ref()).map_err(Error::config)?;
-        Ok(Self {
-            nodes,
-            credentials: Credentials::load(&tls).map_err(Error::config)?,
-            bind,
-            affinity: Affinity::Any,
-            timeout: Duration::from_secs(5),
-            session_timeout: Duration::from_secs(10),
-            cache_bytes: 64 << 20,
-            label: None,
-        })
+        let credentials = Credentials::load(&tls).map_err(Error::config)?;
+        Ok(Self { bind, ..Self::new(nodes, credentials) })
     }
 
     /// How long a call may take, retries included. The default is 5 seconds.
     ///
-    /// A wait for a lock, a barrier or a word is not cut short by this. It fails only when the
+    /// A wait for a lock, a barrier, a word, a job or a change is not cut short by this. It fails only when the
     /// cluster has been out of reach for this long.
     pub fn timeout(self, timeout: Duration) -> Self {
         Self { timeout, ..self }
     }
 
-    /// How long this client's locks outlive it, if it dies or is cut off. The default is 10
+    /// How long this client's locks, jobs and ephemeral entries outlive it, if it dies or is cut off. The default is 10
     /// seconds, and it may be from half a second to an hour.
     pub fn session_timeout(self, session_timeout: Duration) -> Self {
         Self { session_timeout, ..self }
     }
 
-    /// The most memory that cached pages may take. The default is 64 MiB; 0 turns the cache off.
+    /// The most memory that cached pages and keys may take. The default is 64 MiB; 0 turns the cache off.
     ///
     /// The cache holds at most 1 GiB. A larger budget counts as that, and logs a warning.
     pub fn cache_bytes(self, cache_bytes: usize) -> Self {

@@ -1,9 +1,42 @@
 //! What can go wrong, sorted by what the caller can do about it.
 
+use std::fmt;
+
 use dsm_consistency::{NameError, Refusal};
 
 /// The result of a call.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// What a condition of a transaction found, in place of what it expected.
+#[derive(Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Found {
+    /// In a map.
+    #[non_exhaustive]
+    Version {
+        /// The key.
+        key: String,
+        /// Its version, or 0 if it is absent.
+        version: u64,
+    },
+    /// In a byte region.
+    #[non_exhaustive]
+    Bytes {
+        /// The condition's offset.
+        offset: u64,
+        /// The bytes that are there, as many as were expected.
+        bytes: Vec<u8>,
+    },
+}
+
+impl fmt::Debug for Found {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Version { key, version } => write!(f, "version {version} of key {key:?}"),
+            Self::Bytes { offset, bytes } => write!(f, "{} bytes at {offset}", bytes.len()),
+        }
+    }
+}
 
 macro_rules! errors {
     ($($(#[$doc:meta])* $variant:ident,)*) => {
@@ -22,7 +55,17 @@ macro_rules! errors {
                 /// What failed, and what to do.
                 message: String,
             },
-        )*}
+        )*
+            /// A condition of a transaction did not hold.
+            #[error("{message}")]
+            #[non_exhaustive]
+            Conflict {
+                /// What failed, and what to do.
+                message: String,
+                /// What the first such condition found.
+                found: Box<Found>,
+            },
+        }
     };
 }
 
@@ -31,7 +74,8 @@ errors! {
     Unavailable,
     /// The call may have taken effect, or may yet. Read to find out.
     OutcomeUnknown,
-    /// An argument is wrong: out of range, misaligned, too large, or at odds with the region.
+    /// An argument is wrong: out of range, misaligned, too large, or at odds with the region. Or a stored
+    /// value is not of the type that was asked for.
     InvalidInput,
     /// The region's model does not offer this. The message names the models that do.
     Unsupported,
@@ -41,7 +85,8 @@ errors! {
     AlreadyExists,
     /// The cluster is at one of its configured limits.
     LimitReached,
-    /// The lock is no longer held, so the writes under it were refused.
+    /// The lock is no longer held, so the writes under it were refused. Or a job is no longer held, so
+    /// its acknowledgement was.
     LockLost,
     /// A party timed out, left or died. Join the barrier again to start afresh.
     BarrierBroken,
@@ -66,7 +111,7 @@ impl Error {
     }
 
     /// The error of a call that got no answer.
-    pub(crate) fn unanswered(may_have_happened: bool, cause: impl std::fmt::Display) -> Self {
+    pub(crate) fn unanswered(may_have_happened: bool, cause: impl fmt::Display) -> Self {
         if may_have_happened {
             Self::OutcomeUnknown {
                 message: format!("outcome unknown, so read before you repeat the call: {cause}"),
@@ -133,6 +178,14 @@ impl Error {
             | TooManyClaims { .. } => Self::LimitReached { message },
             LockLost => Self::LockLost { message },
             BarrierBroken => Self::BarrierBroken { message },
+            VersionConflict { key, found, .. } => {
+                let found = Found::Version { key: key.as_str().to_owned(), version: found.0 };
+                Self::Conflict { message, found: Box::new(found) }
+            }
+            BytesConflict { offset, found } => {
+                let found = Found::Bytes { offset, bytes: found.into() };
+                Self::Conflict { message, found: Box::new(found) }
+            }
             SessionEnded
             | Abandoned
             | TooManyCalls
@@ -157,6 +210,15 @@ impl Error {
             | Empty
             | BarrierSize { .. }
             | BarrierFull { .. }
+            | WrongKind { .. }
+            | NoBytes { .. }
+            | KeyTooLong { .. }
+            | ValueTooLarge { .. }
+            | TransactionTooLarge { .. }
+            | ConditionTooLarge { .. }
+            | TimeToLive
+            | NotAnInteger { .. }
+            | Overflow { .. }
             | Malformed => Self::InvalidInput { message },
         }
     }

@@ -1,20 +1,25 @@
 //! For the `dsm` command, its tests and the simulation only. Nothing here is part of the public
 //! interface, and any of it may change in any release.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use dsm_consistency::log::Command;
+use dsm_consistency::log::{Command, Operation, Outcome};
+use dsm_consistency::object::{Edit, Job, Kind, Lifetime, Portable, Transaction};
 use dsm_consistency::{FencingToken, Name, SessionId};
-use dsm_wire::backup::Item;
+use dsm_wire::backup::{self, Item};
 use dsm_wire::{
     Failure, Host, Inbox, Member, MemberChange, MemberRefusal, Reply, Request, StreamKind,
 };
 
-use crate::engine::log::Fault;
-use crate::net::{Deadline, Nodes};
+use crate::catalog::Intent;
+pub use crate::catalog::Usage;
+use crate::engine::log::{Fault, results_of};
+use crate::handle::Handle;
+use crate::net::{Deadline, Nodes, StreamClass};
 use crate::runtime::{Runtime, Thread};
 pub use crate::status::Report;
-use crate::{Client, Config, Error, NodeStatus, Result, status};
+use crate::{Client, Config, Error, NodeStatus, Region, RegionInfo, Result, status};
 
 /// Connects through the given seams, and does all I/O on the caller's tokio runtime.
 pub async fn connect(config: Config, host: Host) -> Result<Client> {
@@ -140,6 +145,60 @@ pub async fn probe_write(client: &Client, timeout: Duration) -> Result<()> {
         core.engines.log.submit(request, deadline).await.map_err(Fault::into_error)
     });
     probe.await.map(drop)
+}
+
+/// Every region in order of name, with its exact kind, and what it takes unless the node is too old to say.
+pub async fn regions(client: &Client) -> Result<Vec<(RegionInfo, Kind, Option<Usage>)>> {
+    let list =
+        client.call(|core| async move { core.catalog.list(Deadline::after(core.timeout)).await });
+    let listed = list.await?.into_iter();
+    Ok(listed.map(|(it, usage)| (RegionInfo::of(&it.info, it.kind), it.kind, usage)).collect())
+}
+
+/// Opens a region of any kind. Of a map or a queue, only the locks can be used.
+pub async fn open_any(client: &Client, name: &str) -> Result<Region> {
+    client.region(name).finish(Intent::Open, None).await
+}
+
+/// A map or a queue that is being restored from a backup.
+pub struct Restored(Arc<Handle>);
+
+impl Restored {
+    /// Creates it.
+    pub async fn create(client: &Client, object: &backup::Object) -> Result<Self> {
+        let mut opening = client.opening(object.name.as_str());
+        opening.cached = Some(object.cached);
+        opening.finish(object.kind, Intent::Create).await.map(Self)
+    }
+
+    /// The one transaction that inserts some entries of a backup.
+    pub fn edit_of(entries: Vec<Portable>) -> Edit {
+        let write = |Portable { key, value, ttl }| {
+            (key, Some((value, ttl.map_or(Lifetime::Permanent, Lifetime::Ttl))))
+        };
+        let writes = entries.into_iter().map(write).collect();
+        Edit::Transaction(Transaction { conditions: Vec::new(), writes })
+    }
+
+    /// Inserts entries into the map.
+    pub async fn insert(&self, entries: Vec<Portable>) -> Result<()> {
+        let edits = vec![Self::edit_of(entries)];
+        let outcome =
+            self.call(Operation::Edit { region: self.0.info.id, edits, fence: None }).await;
+        results_of(outcome, 1).swap_remove(0).map(drop)
+    }
+
+    /// Appends jobs to the queue, with the attempts that they have had.
+    pub async fn push(&self, jobs: Vec<Job>) -> Result<()> {
+        self.call(Operation::Push { region: self.0.info.id, jobs }).await.map(drop)
+    }
+
+    async fn call(&self, operation: Operation) -> Result<Outcome> {
+        let call = self.0.call(|this| async move {
+            this.log().call(operation, StreamClass::Bulk, this.deadline()).await
+        });
+        call.await
+    }
 }
 
 /// A backup that a node is streaming.

@@ -1,7 +1,8 @@
 //! The client library of dsm, a distributed shared memory runtime.
 //!
 //! Memory is a set of named [`Region`]s: byte-addressed, sparse and zero at first. Each has a
-//! consistency [`Model`]. Pages that are read often are served from this program's own memory.
+//! consistency [`Model`]. Pages that are read often are served from this program's own memory. With the
+//! feature `json`, a region can also be a [`Map`] or a [`Queue`] of the program's own types.
 //!
 //! ```no_run
 //! use dsm_client::{Client, Config};
@@ -28,6 +29,7 @@ mod builder;
 mod cache;
 mod catalog;
 mod client;
+mod codec;
 mod combine;
 mod config;
 mod core;
@@ -42,12 +44,14 @@ pub mod internal;
 mod load;
 mod mutex;
 mod net;
+mod object;
 mod open_regions;
 mod process;
 mod region;
 mod report;
 mod runtime;
 mod status;
+mod transaction;
 mod upgrade;
 
 pub use barrier::Barrier;
@@ -56,11 +60,16 @@ pub use bytemuck;
 pub use client::Client;
 pub use config::Config;
 pub use dsm_consistency::{Model, ParseModelError};
-pub use error::{Error, Result};
+pub use error::{Error, Found, Result};
 pub use guard::Guard;
 pub use mutex::{Mutex, MutexGuard, SharedMutexGuard};
+pub use object::{
+    Change, Delivery, Entry, Followed, Map, MapBuilder, MapTransaction, MapWrite, Queue,
+    QueueBuilder, Scan, Watch, WatchEvent,
+};
 pub use region::{Link, Region};
-pub use report::{LockInfo, LockUser, NodeStatus, RegionInfo, Stats};
+pub use report::{Kind, LockInfo, LockUser, NodeStatus, RegionInfo, Stats};
+pub use transaction::Transaction;
 
 /// The most bytes in one read or write.
 pub const MAX_ACCESS: usize = dsm_consistency::limits::MAX_ACCESS as usize;

@@ -7,13 +7,14 @@ use std::time::Duration;
 
 use bytemuck::Pod;
 use dsm_consistency::log::{Atomic, LockMode, Operation};
+use dsm_consistency::object::Kind;
 use dsm_consistency::{Feature, LogIndex, Name, RegionId};
 
 use crate::handle::Handle;
 use crate::load::Load;
 use crate::net::StreamClass;
 use crate::process::Intent;
-use crate::{Barrier, Error, Guard, LockInfo, Model, Mutex, RegionInfo, Result};
+use crate::{Barrier, Error, Guard, LockInfo, Model, Mutex, RegionInfo, Result, Transaction};
 
 /// A named range of shared bytes, as one process sees it.
 ///
@@ -74,7 +75,7 @@ impl Region {
 
     /// Its whole entry in the catalog.
     pub fn info(&self) -> RegionInfo {
-        RegionInfo::of(&self.0.info)
+        RegionInfo::of(&self.0.info, Kind::Bytes)
     }
 
     /// Fills `buffer` with the bytes at `offset`, up to [`MAX_ACCESS`](crate::MAX_ACCESS) of them.
@@ -122,6 +123,12 @@ impl Region {
     /// has bytes in the range. The bindings stay.
     pub async fn discard(&self, range: Range<u64>) -> Result<()> {
         self.0.discard(range).await
+    }
+
+    /// Starts a transaction: writes to several ranges that happen together, if others hold the expected
+    /// bytes. It is for `linearizable` and `sequential`, and comes after the handle's pipelined writes.
+    pub fn transaction(&self) -> Transaction<'_> {
+        Transaction::new(&self.0)
     }
 
     /// Adds to a word, wrapping around, and returns what it was.

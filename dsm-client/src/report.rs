@@ -3,8 +3,21 @@
 use std::ops::Range;
 
 use dsm_consistency::log::{LockEntry, LockMode, LockReport};
+use dsm_consistency::object;
 
 use crate::Model;
+
+/// What a region holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Kind {
+    /// Bytes at offsets: it opens as a [`Region`](crate::Region).
+    Bytes,
+    /// It opens as a [`Map`](crate::Map).
+    Map,
+    /// It opens as a [`Queue`](crate::Queue).
+    Queue,
+}
 
 /// A region's entry in the catalog.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -12,22 +25,29 @@ use crate::Model;
 pub struct RegionInfo {
     /// Its name.
     pub name: String,
-    /// Its size in bytes.
+    /// What it holds.
+    pub kind: Kind,
+    /// Its size in bytes, which is 0 for a map or a queue.
     pub size: u64,
     /// Its consistency model.
     pub model: Model,
-    /// Whether clients cache its pages.
+    /// Whether clients cache its pages or keys.
     pub cached: bool,
     /// For a quorum region, the size of its registers in bytes.
     pub cell: Option<u32>,
 }
 
 impl RegionInfo {
-    pub(crate) fn of(info: &dsm_consistency::RegionInfo) -> Self {
+    pub(crate) fn of(info: &dsm_consistency::RegionInfo, kind: object::Kind) -> Self {
         let spec = &info.spec;
         let cell = spec.registers.as_ref().map(|registers| registers.cell);
         Self {
             name: info.name.as_str().to_owned(),
+            kind: match kind {
+                object::Kind::Bytes => Kind::Bytes,
+                object::Kind::Map(_) => Kind::Map,
+                object::Kind::Queue(_) => Kind::Queue,
+            },
             size: spec.size,
             model: spec.model,
             cached: spec.cached,
@@ -118,17 +138,19 @@ pub struct NodeStatus {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Stats {
-    /// Reads that the page cache served. With over 64 reading threads, a few may go uncounted.
+    /// Reads of pages and keys that the cache served. With over 64 reading threads, a few may go uncounted.
     pub hits: u64,
     /// Reads of cached regions that had to ask a node.
     pub misses: u64,
     /// The pages that are in the cache now.
     pub cached_pages: u64,
-    /// Pages that were brought into the cache.
+    /// The keys of maps that are in the cache now.
+    pub cached_keys: u64,
+    /// Pages and keys that were brought into the cache.
     pub promotions: u64,
-    /// Pages that were dropped for being written more than read.
+    /// Those that were dropped for being written more than read.
     pub demotions: u64,
-    /// Pages that were dropped to make room.
+    /// Those that were dropped to make room.
     pub evictions: u64,
     /// The bytes of all requests, before encryption.
     pub bytes_sent: u64,

@@ -168,6 +168,11 @@ impl Runtime {
         }
     }
 
+    /// Whether a deadline has passed by this runtime's clock. Any thread may ask.
+    pub(crate) fn has_reached(&self, deadline: Deadline) -> bool {
+        self.deadline(Duration::ZERO).at >= deadline.at
+    }
+
     /// Runs a task that nobody waits for, until it ends or the client stops.
     pub(crate) fn background(&self, task: impl Future<Output = ()> + Send + 'static) {
         if !self.origin.is_inherited() {

@@ -6,7 +6,10 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use dsm_consistency::log::RegionState;
+use dsm_consistency::object::{Kind, Object};
 use dsm_consistency::{Engine, Name, Refusal, RegionId, RegionInfo, RegionSpec, Registers};
+use dsm_wire::objects::Listing;
 
 use crate::storage::Storage;
 
@@ -45,8 +48,9 @@ impl Catalog {
         Ok(self.storage.machine.lock().state.region(id)?.info.clone())
     }
 
-    pub(crate) fn find(&self, name: &Name) -> Result<RegionInfo, Refusal> {
-        self.storage.machine.lock().state.find(name).cloned()
+    pub(crate) fn find(&self, name: &Name) -> Result<(RegionInfo, Kind), Refusal> {
+        let state = &self.storage.machine.lock().state;
+        state.find(name).map(|region| (region.info.clone(), region.kind()))
     }
 
     /// Whether a region existed once and is gone, as opposed to not created yet.
@@ -59,10 +63,28 @@ impl Catalog {
         self.storage.machine.lock().state.is_plausible(id)
     }
 
-    /// The next regions past `after`, in order of id.
+    /// The next byte regions past `after`, in order of id. It is what a client of format 1 can use.
     pub(crate) fn page_after(&self, after: RegionId) -> Vec<RegionInfo> {
         let state = &self.storage.machine.lock().state;
-        state.catalog().filter(|info| info.id > after).take(PAGE).cloned().collect()
+        let is_listed = |region: &&RegionState| region.info.id > after && region.object.is_none();
+        state.regions().filter(is_listed).take(PAGE).map(|region| region.info.clone()).collect()
+    }
+
+    /// The next regions of every kind past `after`, with what they take on this node.
+    pub(crate) async fn listings_after(&self, after: RegionId) -> Vec<Listing> {
+        self.storage.whole().await;
+        let state = &self.storage.machine.lock().state;
+        let listing = |region: &RegionState| {
+            let id = region.info.id;
+            let resident_bytes = match Engine::of(region.info.spec.model) {
+                Engine::Log => region.resident_bytes(),
+                Engine::Quorum => self.storage.registers.lock().resident_bytes_of(id),
+                Engine::Gossip => self.storage.replicas.lock().get(id).resident_bytes(),
+            };
+            let items = region.object.as_ref().map(Object::items);
+            Listing { info: region.info.clone(), kind: region.kind(), resident_bytes, items }
+        };
+        state.regions().filter(|region| region.info.id > after).take(PAGE).map(listing).collect()
     }
 
     /// The regions that run on an engine.

@@ -1,7 +1,7 @@
 //! What a node counts and times as it works.
 
 use dsm_consistency::log::{Call, Command, Operation};
-use dsm_wire::{Request, gossip};
+use dsm_wire::{Request, gossip, objects};
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use tokio::time::Instant;
@@ -64,15 +64,24 @@ impl Kind {
 
     fn of(request: &Request) -> Self {
         match request {
-            Request::Read { .. } | Request::ReadBatch { .. } => Self::LogRead,
+            Request::Read { .. } | Request::ReadBatch { .. } | Request::Object { .. } => {
+                Self::LogRead
+            }
             Request::Propose(Command::Call(call)) => match call.operation {
                 Operation::Write { .. }
                 | Operation::Atomic { .. }
                 | Operation::Publish { .. }
                 | Operation::WriteBatch { .. }
                 | Operation::Discard { .. }
+                | Operation::Transact { .. }
+                | Operation::Edit { .. }
+                | Operation::Push { .. }
+                | Operation::Pop { .. }
+                | Operation::Acknowledge { .. }
                 | Operation::Stage(_) => Self::LogWrite,
-                Operation::Create { .. } | Operation::Delete { .. } => Self::Other,
+                Operation::Create { .. }
+                | Operation::CreateObject { .. }
+                | Operation::Delete { .. } => Self::Other,
                 Operation::Bind { .. }
                 | Operation::Acquire { .. }
                 | Operation::Release { .. }
@@ -107,18 +116,22 @@ impl Meters {
         let (count, durations) = &self.requests[Kind::of(request) as usize];
         let accesses = match request {
             Request::ReadBatch { ranges, .. } => ranges.len(),
-            Request::Propose(Command::Call(Call {
-                operation: Operation::WriteBatch { diff, .. },
-                ..
-            })) => diff.0.len(),
+            Request::Object { query: objects::Query::Get(keys), .. } => keys.len(),
+            Request::Propose(Command::Call(Call { operation, .. })) => match operation {
+                Operation::WriteBatch { diff, .. } => diff.0.len(),
+                Operation::Edit { edits, .. } => edits.len(),
+                Operation::Push { jobs, .. } => jobs.len(),
+                Operation::Acknowledge { claims } => claims.len(),
+                _ => 1,
+            },
             _ => 1,
         } as u64;
         let before = count.inc_by(accesses);
         let is_sampled = before.next_multiple_of(SAMPLE) < before + accesses;
         match request {
             Request::AwaitClaim { .. } => Some(self.lock_waits.start()),
-            // This wait lasts until a program writes the word, which says nothing of the node.
-            Request::WaitWhile { .. } => None,
+            // These last until a program writes, which says nothing of the node.
+            Request::WaitWhile { .. } | Request::Watch { .. } => None,
             _ => is_sampled.then(|| durations.start()),
         }
     }

@@ -1,11 +1,12 @@
 //! The content of a backup, as a node streams it and as a file holds it.
 //!
-//! It describes regions and their bytes, and nothing of how they were replicated, so it can be
+//! It describes regions and their contents, and nothing of how they were replicated, so it can be
 //! restored into a cluster of any shape.
 
 use std::ops::Range;
 
-use dsm_consistency::{FencingToken, Model, Name, Run};
+use dsm_consistency::object::{Job, Kind, Portable};
+use dsm_consistency::{FencingToken, Format, Model, Name, Run};
 use dsm_quorum::QuorumSystem;
 use serde::{Deserialize, Serialize};
 
@@ -26,11 +27,22 @@ pub struct Region {
     pub quorums: Option<(QuorumSystem, Vec<Name>)>,
 }
 
+/// How to create a map or a queue again.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Object {
+    /// Its name.
+    pub name: Name,
+    /// What it holds.
+    pub kind: Kind,
+    /// Whether clients may cache it.
+    pub cached: bool,
+}
+
 /// One item of a backup. Bytes that no item covers are zero.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[allow(missing_docs, reason = "a variant's description covers its fields")]
 pub enum Item {
-    /// Comes first, with about how many bytes of data follow, and the last fencing token issued.
+    /// Comes first, or after `Format`, with about how many bytes of data follow, and the last fencing token issued.
     Head { bytes: u64, last_token: FencingToken },
     /// The items up to the next region are about this one.
     Region(Region),
@@ -40,4 +52,12 @@ pub enum Item {
     Data(Run),
     /// Comes last. A backup without it is incomplete.
     End,
+    /// The latest format among the items. It is left out at format 1.
+    Format(Format),
+    /// As `Region`, for a map or a queue.
+    Object(Object),
+    /// The next entries of a map, in order of key. There may be none. They fit in one transaction.
+    Entries(Vec<Portable>),
+    /// The next jobs of a queue, in order. They fit in one command.
+    Jobs(Vec<Job>),
 }

@@ -15,7 +15,7 @@ pub use config::{ByteSize, ParseSizeError, read_pem_text, read_text};
 pub use host::{Clock, Entropy, Host, ManualClock, Network, watch};
 pub use message::{
     CallId, Envelope, Failure, Health, Member, MemberChange, MemberRefusal, Obstacles, Push, Reply,
-    Request, Response, Standing, Status, Versions, View, gossip, raft, runs,
+    Request, Response, Standing, Status, Versions, View, gossip, objects, raft, runs,
 };
 pub use transport::{
     Allowance, Backlog, Channel, Closed, ClusterId, Credentials, DialError, EndpointKeys, FULL,

@@ -141,7 +141,12 @@ impl Versioned for Request {
             | Self::Drain(_)
             | Self::Position(_)
             | Self::ReadBatch { .. } => Format::V1,
-            Self::Versions | Self::Upgrade(_) | Self::Health => Format::V2,
+            Self::Versions
+            | Self::Upgrade(_)
+            | Self::Health
+            | Self::Object { .. }
+            | Self::Watch { .. }
+            | Self::Listings { .. } => Format::V2,
         }
     }
 }
@@ -159,11 +164,11 @@ impl Versioned for Reply {
     fn format(&self) -> Format {
         match self {
             Self::Outcome(outcome) => outcome.format(),
+            Self::Claim(state, _) => state.format(),
             Self::Done
             | Self::Data { .. }
             | Self::Register(_)
             | Self::Position(_)
-            | Self::Claim(..)
             | Self::Word(_)
             | Self::Regions(_)
             | Self::Locks(_)
@@ -172,7 +177,11 @@ impl Versioned for Reply {
             | Self::Pending(_)
             | Self::Index(_)
             | Self::Raft(_) => Format::V1,
-            Self::Versions(_) | Self::Health(_) => Format::V2,
+            Self::Versions(_)
+            | Self::Health(_)
+            | Self::Object(..)
+            | Self::Items(_)
+            | Self::Listings(_) => Format::V2,
         }
     }
 }
@@ -222,6 +231,7 @@ impl Versioned for Push {
             | Self::Update { .. }
             | Self::Invalidate { .. }
             | Self::Lease { .. } => Format::V1,
+            Self::FillKey { .. } => Format::V2,
         }
     }
 }
@@ -277,6 +287,8 @@ impl Versioned for Item {
             | Self::Binding { .. }
             | Self::Data(_)
             | Self::End => Format::V1,
+            Self::Object(_) | Self::Entries(_) | Self::Jobs(_) => Format::V2,
+            Self::Format(format) => Format::V2.max(*format),
         }
     }
 }

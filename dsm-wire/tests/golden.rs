@@ -463,3 +463,114 @@ fn format_2_adds_runs_and_health() {
     let answers = [Ok(Reply::Health(health)), full, Err(Failure::TooSlow)];
     pin_2("health-response", answers.map(|answer| Response::Reply(CallId(1), answer)));
 }
+
+#[test]
+fn format_2_adds_objects_and_transactions() {
+    use dsm_consistency::object::*;
+    let key = || "é".parse::<Key>().unwrap();
+    let value = || bytes::Bytes::from("7");
+    let ttl = Duration::from_millis(1500);
+    let (map, queue) = (Kind::Map(Encoding::Json), Kind::Queue(Encoding::Raw));
+    let job = || Job { value: value(), attempts: 2 };
+    let call = |sequence, operation| {
+        let request_id = RequestId { session: SessionId(1), sequence: Sequence(sequence) };
+        Command::Call(Call { request_id, floor: Sequence(sequence), after: None, operation })
+    };
+
+    let lifetimes =
+        [Lifetime::Permanent, Lifetime::Ttl(ttl), Lifetime::Session, Lifetime::Unchanged];
+    let keys = ["a", "b", "c", "d"].map(|key| key.parse::<Key>().unwrap());
+    let mut writes: Vec<_> =
+        keys.into_iter().zip(lifetimes.map(|it| Some((value(), it)))).collect();
+    writes.push((key(), None));
+    let edits = vec![
+        Edit::Transaction(Transaction { conditions: vec![(key(), Version(0))], writes }),
+        Edit::Add { key: key(), amount: -3, lifetime: Lifetime::Permanent },
+    ];
+    let transaction = ByteTransaction { expected: diff().0, writes: diff().into() };
+    let tick = Stopwatch::start(0x0102_0304, LogIndex(0), Moment(0)).stamp(Moment(0) + ttl);
+    let commands = [
+        Command::Tick(tick),
+        call(0, Operation::CreateObject { name: name(), kind: map, cached: true }),
+        call(1, Operation::CreateObject { name: "q".parse().unwrap(), kind: queue, cached: false }),
+        call(2, Operation::Edit { region: RegionId(1), edits, fence: None }),
+        call(3, Operation::Push { region: RegionId(2), jobs: vec![job()] }),
+        call(4, Operation::Pop { region: RegionId(2), wait: true }),
+        call(5, Operation::Pop { region: RegionId(2), wait: true }),
+        call(6, Operation::Transact { region: REGION, transaction, fence: Some(Sequence(1)) }),
+        call(7, Operation::Acknowledge { claims: vec![Sequence(5)] }),
+        Command::ExpireKeys { region: RegionId(1), keys: vec![key()] },
+    ];
+    pin_2("object-command", commands.clone());
+
+    let open = Command::Open { label: name(), timeout: Duration::from_secs(1) };
+    let proposals = [open].into_iter().chain(commands);
+    let proposals = proposals.map(|command| Proposal { id: ProposalId(9), command }).collect();
+    let mut machine = StateMachine::default();
+    machine.apply(INDEX, Term(2), &Batch { term: Term(2), proposals }, &mut Vec::new());
+    // Replicas of different releases must count the same against the limit.
+    assert_eq!(machine.resident_bytes(), 1323);
+    pin_2("object-piece", machine.into_pieces().filter(|piece| piece.format() > Format::V1));
+
+    let queries = [
+        objects::Query::Get(vec![key()]),
+        objects::Query::Keep { key: key(), asked: 9 },
+        objects::Query::Scan { prefix: key(), after: Some(key()) },
+        objects::Query::Count,
+    ];
+    pin_2("object-query", queries.map(|query| Request::Object { region: REGION, query }));
+    let watch =
+        Request::Watch { region: REGION, prefix: key(), after: Version(8), is_urgent: true };
+    pin_2("object-request", [watch, Request::Listings { after: REGION }]);
+
+    let entry = || Entry { value: value(), version: Version(8) };
+    let info = || RegionInfo { id: REGION, name: name(), spec: RegionSpec::of_object(true) };
+    let page =
+        objects::Page { entries: vec![(key(), entry())], version: Version(9), is_last: true };
+    let revision = Revision { version: Version(8), changes: vec![(key(), Some(value()))] };
+    let edited = Edited { version: Version(8), sum: Some(-3) };
+    let listing = objects::Listing { info: info(), kind: map, resident_bytes: 9, items: Some(1) };
+    let replies = [
+        Reply::Object(info(), queue),
+        Reply::Items(objects::Reply::Values(vec![Some(entry()), None])),
+        Reply::Items(objects::Reply::Page(page)),
+        Reply::Items(objects::Reply::Count(3)),
+        Reply::Items(objects::Reply::Revisions { revisions: vec![revision], through: Version(9) }),
+        Reply::Items(objects::Reply::Overrun),
+        Reply::Listings(vec![listing]),
+        Reply::Outcome(Outcome::Edited(vec![Ok(edited), Err(Refusal::TimeToLive)])),
+        Reply::Claim(ClaimState::Delivered(job()), INDEX),
+    ];
+    assert_eq!(downgrade(Ok(replies[0].clone()), Format::V1), Err(Refusal::Malformed.into()));
+    pin_2("object-reply", replies);
+    pin_2("object-push", [Push::FillKey { region: REGION, key: key(), entry: Some(entry()) }]);
+    pin_2(
+        "object-refusal",
+        [
+            Refusal::WrongKind { region: name(), found: Kind::Bytes, wanted: map },
+            Refusal::NoBytes { region: name() },
+            Refusal::KeyTooLong { len: 9 },
+            Refusal::ValueTooLarge { len: 9 },
+            Refusal::TransactionTooLarge { steps: 8, bytes: 9 },
+            Refusal::ConditionTooLarge { len: 9 },
+            Refusal::NotAnInteger { key: key() },
+            Refusal::Overflow { key: key(), value: 8, amount: 9 },
+            Refusal::VersionConflict { key: key(), expected: Version(8), found: Version(9) },
+            Refusal::BytesConflict { offset: 9, found: value() },
+            Refusal::Unsupported {
+                region: name(),
+                model: Model::Abd,
+                feature: Feature::Transactions,
+            },
+        ],
+    );
+    pin_2(
+        "object-backup",
+        [
+            backup::Item::Format(Format::V2),
+            backup::Item::Object(backup::Object { name: name(), kind: map, cached: true }),
+            backup::Item::Entries(vec![Portable { key: key(), value: value(), ttl: Some(ttl) }]),
+            backup::Item::Jobs(vec![job()]),
+        ],
+    );
+}

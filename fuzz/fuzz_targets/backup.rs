@@ -16,7 +16,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     read(bytes).ok();
     // The checksums would keep nearly every input from what lies behind them.
     let mut file = Vec::new();
-    let mut writer = Writer::new(&mut file).unwrap();
+    let mut writer = Writer::new(&mut file);
     for item in codec::decode_all::<Item>(bytes).flatten() {
         writer.write(&item).ok();
     }

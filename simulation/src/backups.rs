@@ -48,7 +48,8 @@ async fn read_regions(mut backup: Backup) -> Result<Vec<(String, Vec<u8>)>> {
     let mut regions = Vec::new();
     loop {
         match backup.next().await? {
-            Item::Head { .. } | Item::Binding { .. } => {}
+            Item::Format(_) | Item::Head { .. } | Item::Binding { .. } => {}
+            Item::Object(_) | Item::Entries(_) | Item::Jobs(_) => {}
             Item::Region(region) => {
                 regions.push((region.name.to_string(), vec![0; region.size as usize]));
             }

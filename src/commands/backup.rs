@@ -42,9 +42,15 @@ pub struct Tally {
 impl Tally {
     pub fn count(&mut self, item: &Item) {
         match item {
-            Item::Region(_) => self.regions += 1,
+            Item::Region(_) | Item::Object(_) => self.regions += 1,
             Item::Data(run) => self.bytes += run.data.len() as u64,
-            Item::Head { .. } | Item::Binding { .. } | Item::End => {}
+            Item::Entries(entries) => {
+                self.bytes += entries.iter().map(|entry| entry.bytes() as u64).sum::<u64>();
+            }
+            Item::Jobs(jobs) => {
+                self.bytes += jobs.iter().map(|job| job.value.len() as u64).sum::<u64>();
+            }
+            Item::Format(_) | Item::Head { .. } | Item::Binding { .. } | Item::End => {}
         }
     }
 }
@@ -157,7 +163,7 @@ impl<'a> Target<'a> {
     ) -> Result<()> {
         let failed = || cannot_write(self.path);
         let mut buffered = BufWriter::new(draft);
-        let mut writer = Writer::new(&mut buffered).with_context(failed)?;
+        let mut writer = Writer::new(&mut buffered);
         let (mut tally, mut progress) = (Tally::default(), ProgressBar::hidden());
         loop {
             let item = next().await?;

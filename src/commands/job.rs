@@ -5,55 +5,107 @@
 //! some sandboxes forbid.
 
 use std::ffi::OsString;
+use std::io::IsTerminal;
 use std::os::unix::process::ExitStatusExt;
+use std::process::Stdio;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use rustix::process::{self, Pid, Signal};
+use tokio::io::AsyncWriteExt;
 use tokio::process::{Child, Command};
 
 use crate::exit::Exit;
+use crate::interrupt::Interrupts;
 
 /// The time between SIGTERM and SIGKILL. It is short, because the lock may soon be someone else's.
 const GRACE: Duration = Duration::from_millis(250);
 
 #[derive(Debug)]
-pub struct Job(Child);
+pub struct Job {
+    child: Child,
+    /// The last signal that this program got while the command ran.
+    interruption: Option<Signal>,
+}
 
 impl Job {
-    pub fn start(words: &[OsString], (variable, value): (&str, String)) -> Result<Self> {
+    /// With no `input`, the command shares this program's standard input.
+    pub fn start(
+        words: &[OsString],
+        (variable, value): (&str, String),
+        input: Option<String>,
+    ) -> Result<Self> {
         let (program, arguments) = words.split_first().context("name a command after --")?;
         let mut command = Command::new(program);
         command.args(arguments).env(variable, value);
+        if input.is_some() {
+            command.stdin(Stdio::piped());
+        }
         die_with_this_thread(&mut command);
         let child = command.spawn();
-        child.map(Self).with_context(|| format!("cannot run {program:?}; check its name and mode"))
+        let mut child =
+            child.with_context(|| format!("cannot run {program:?}; check its name and mode"))?;
+        if let Some((mut stdin, input)) = child.stdin.take().zip(input) {
+            // The command need not read its input.
+            tokio::spawn(async move { stdin.write_all(input.as_bytes()).await.ok() });
+        }
+        Ok(Self { child, interruption: None })
     }
 
-    pub async fn wait(&mut self) -> Result<Exit> {
-        let status = self.0.wait().await;
+    /// Passes signals on until the command ends, and returns its exit code. It is `None` if the lock or
+    /// the job that the command runs under was lost first, and then the command is stopped.
+    pub async fn supervise(
+        &mut self,
+        lost: impl Future<Output = ()>,
+        is_lost: impl Fn() -> bool,
+        interrupts: &mut Interrupts,
+    ) -> Result<Option<Exit>> {
+        let mut lost = std::pin::pin!(lost);
+        loop {
+            tokio::select! {
+                () = &mut lost => break self.stop().await,
+                exit = self.wait() => if is_lost() { break } else { return exit.map(Some) },
+                signal = interrupts.next() => {
+                    self.interruption = Some(signal);
+                    // A terminal sends Ctrl-C to the command as well.
+                    if signal != Signal::INT || !std::io::stdin().is_terminal() {
+                        self.signal(signal);
+                    }
+                }
+            }
+        }
+        Ok(None)
+    }
+
+    /// The exit code for a signal that came while the command ran, if one did.
+    pub fn interrupted(&self) -> Option<Exit> {
+        self.interruption.map(|signal| Exit::signalled(signal.as_raw()))
+    }
+
+    async fn wait(&mut self) -> Result<Exit> {
+        let status = self.child.wait().await;
         let status = status.with_context(|| Exit::Unknown.because("lost track of the command"))?;
         let exited = Exit::Forwarded(status.code().unwrap_or_default() as u8);
         Ok(status.signal().map_or(exited, Exit::signalled))
     }
 
-    pub fn signal(&self, signal: Signal) {
+    fn signal(&self, signal: Signal) {
         self.send(&self.descendants(), signal);
     }
 
-    pub async fn stop(&mut self) {
+    async fn stop(&mut self) {
         // Remembered, because those who outlive their parent can no longer be traced to it.
         let descendants = self.descendants();
         self.send(&descendants, Signal::TERM);
-        tokio::time::timeout(GRACE, self.0.wait()).await.ok();
+        tokio::time::timeout(GRACE, self.child.wait()).await.ok();
         self.signal(Signal::KILL);
         self.send(&descendants, Signal::KILL);
-        self.0.kill().await.ok();
+        self.child.kill().await.ok();
     }
 
     /// The command's id, until it has been waited for. Only then can another process be given it.
     fn id(&self) -> Option<Pid> {
-        Pid::from_raw(self.0.id()?.cast_signed())
+        Pid::from_raw(self.child.id()?.cast_signed())
     }
 
     /// Signals the command, and those of the descendants that still exist.

@@ -1,16 +1,14 @@
 //! `dsm lock`: running a command under a lock.
 
 use std::ffi::OsString;
-use std::io::IsTerminal;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
-use dsm_client::{Config, Guard, Region};
-use rustix::process::Signal;
+use dsm_client::{Client, Config, Guard, Region, internal};
 
 use super::job::Job;
 use crate::exit::Exit;
-use crate::global::{Global, with_region};
+use crate::global::{Global, with_client};
 use crate::interrupt::Interrupts;
 use crate::{output, parse};
 
@@ -24,7 +22,7 @@ Examples:
   dsm lock jobs nightly -- ./backup.sh
   dsm lock jobs nightly --timeout 0 -- sh -c 'echo $DSM_FENCING_TOKEN'")]
 pub struct Args {
-    /// The region
+    /// The region, of any kind
     name: String,
     /// One of its locks
     lock: String,
@@ -42,28 +40,33 @@ pub struct Args {
 pub async fn run(global: &Global, args: Args) -> Result<Exit> {
     let config = global.config_for_waiting()?;
     let config = args.session_timeout.into_iter().fold(config, Config::session_timeout);
-    let run =
-        async |region: &Region| {
-            let mut interrupts = Interrupts::catch()?;
-            let acquire = acquire(region, &args.lock, args.shared, global.timeout);
-            let guard = interrupts.unless(acquire).await?;
-            let Some(exit) = supervise(&args, &guard, interrupts).await? else {
-                // A guard that has lost its lock refuses the release at once, and says why.
-                let cause =
-                    guard.release().await.err().map(|error| error.to_string()).unwrap_or_default();
-                bail!(Exit::Unknown.because(format!(
+    let run = async |client: &Client| {
+        let region = internal::open_any(client, &args.name).await?;
+        let mut interrupts = Interrupts::catch()?;
+        let acquire = acquire(&region, &args.lock, args.shared, global.timeout);
+        let guard = interrupts.unless(acquire).await?;
+        let token = ("DSM_FENCING_TOKEN", guard.token().to_string());
+        let mut job = Job::start(&args.command, token, None)?;
+        let Some(exit) = job.supervise(guard.lost(), || guard.is_lost(), &mut interrupts).await?
+        else {
+            // A guard that has lost its lock refuses the release at once, and says why.
+            let cause =
+                guard.release().await.err().map(|error| error.to_string()).unwrap_or_default();
+            bail!(
+                Exit::Unknown.because(format!(
                     "the command has been stopped, so check what it did: {cause}"
-                )));
-            };
-            // The command has had its effect, so its code stands whatever becomes of this.
-            if let Err(error) = guard.release().await {
-                output::note(format_args!(
-                    "dsm: the lock may stay held until its session ends: {error}"
-                ));
-            }
-            Ok(exit)
+                ))
+            );
         };
-    with_region(config, &args.name, run).await
+        // The command has had its effect, so its code stands whatever becomes of this.
+        if let Err(error) = guard.release().await {
+            output::note(format_args!(
+                "dsm: the lock may stay held until its session ends: {error}"
+            ));
+        }
+        Ok(exit)
+    };
+    with_client(config, run).await
 }
 
 pub(super) async fn acquire(
@@ -83,23 +86,4 @@ pub(super) async fn acquire(
             "lock {lock:?} was not free in time; `dsm region show` says who holds it"
         ))
     })
-}
-
-/// Runs the command, and returns its exit code; `None` if the lock was lost before it ended.
-async fn supervise(args: &Args, guard: &Guard, mut interrupts: Interrupts) -> Result<Option<Exit>> {
-    let mut job = Job::start(&args.command, ("DSM_FENCING_TOKEN", guard.token().to_string()))?;
-    let mut lost = std::pin::pin!(guard.lost());
-    loop {
-        tokio::select! {
-            () = &mut lost => break job.stop().await,
-            exit = job.wait() => if guard.is_lost() { break } else { return exit.map(Some) },
-            signal = interrupts.next() => {
-                // A terminal sends Ctrl-C to the command as well.
-                if signal != Signal::INT || !std::io::stdin().is_terminal() {
-                    job.signal(signal);
-                }
-            }
-        }
-    }
-    Ok(None)
 }

@@ -1,8 +1,12 @@
 //! `dsm region`: the catalog.
 
-use anyhow::Result;
+use anyhow::{Context, Result};
+use dsm_client::internal::{self, Usage};
 use dsm_client::{Client, LockInfo, LockUser, Model, Quorums, RegionInfo};
-use dsm_consistency::Feature;
+use dsm_consistency::object::{Encoding, Kind};
+use dsm_consistency::{Feature, Refusal};
+use indicatif::HumanBytes;
+use serde_json::{Value, json};
 
 use super::quorums;
 use crate::exit::Exit;
@@ -15,16 +19,23 @@ Examples:
   dsm region create stats --size 1MiB
   dsm region list")]
 pub enum Command {
-    /// Create a region. It is all zero, and takes memory only where it is written
+    /// Create a byte region. It is all zero, and takes memory only where it is written
     Create(CreateArgs),
-    /// List the regions
-    #[command(after_help = "Example:\n  dsm region list")]
-    List,
+    /// List the regions of every kind, with the memory that each takes
+    #[command(after_help = "Examples:\n  dsm region list\n  dsm region list --json")]
+    List {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
     /// Show a region, and who holds and awaits each of its locks
     #[command(after_help = "Example:\n  dsm region show stats")]
     Show {
         /// The region
         name: String,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
     },
     /// Delete a region, with its data and locks
     #[command(after_help = "Example:\n  dsm region delete stats")]
@@ -68,8 +79,8 @@ fn cell(text: &str) -> Result<u32> {
 pub async fn run(global: &Global, command: Command) -> Result<Exit> {
     let work = async |client: &Client| match command {
         Command::Create(args) => create(client, args).await,
-        Command::List => list(client).await,
-        Command::Show { name } => show(client, &name).await,
+        Command::List { json } => list(client, json).await,
+        Command::Show { name, json } => show(client, &name, json).await,
         Command::Delete { name } => Ok(client.delete_region(&name).await?),
     };
     with_client(global.config()?, work).await.map(|()| Exit::Done)
@@ -90,28 +101,101 @@ async fn create(client: &Client, args: CreateArgs) -> Result<()> {
     Ok(())
 }
 
-const COLUMNS: [&str; 5] = ["NAME", "SIZE", "MODEL", "CACHE", "CELL"];
+const COLUMNS: [&str; 7] = ["NAME", "SIZE", "MODEL", "CACHE", "CELL", "KIND", "MEMORY"];
 
-fn cells(region: RegionInfo) -> [String; 5] {
-    let cache = if region.cached { "yes" } else { "no" };
-    let cell = region.cell.map_or("-".into(), |cell| cell.to_string());
-    [region.name, region.size.to_string(), region.model.to_string(), cache.into(), cell]
+/// A region, and what it takes on the node that was asked.
+type Listed = (RegionInfo, Kind, Option<Usage>);
+
+fn kind_and_encoding(kind: Kind) -> (&'static str, Option<&'static str>) {
+    let name = |encoding| match encoding {
+        Encoding::Json => "json",
+        Encoding::Raw => "raw",
+    };
+    match kind {
+        Kind::Bytes => ("bytes", None),
+        Kind::Map(encoding) => ("map", Some(name(encoding))),
+        Kind::Queue(encoding) => ("queue", Some(name(encoding))),
+    }
 }
 
-async fn list(client: &Client) -> Result<()> {
-    let regions = client.regions().await?;
+fn cells(&(ref region, kind, usage): &Listed) -> [String; 7] {
+    let items = usage.and_then(|usage| usage.items).unwrap_or_default();
+    let size = match (kind, items) {
+        (Kind::Bytes, _) => HumanBytes(region.size).to_string(),
+        (Kind::Map(_), 1) => "1 entry".to_owned(),
+        (Kind::Map(_), _) => format!("{} entries", output::count(items)),
+        (Kind::Queue(_), 1) => "1 job".to_owned(),
+        (Kind::Queue(_), _) => format!("{} jobs", output::count(items)),
+    };
+    [
+        region.name.clone(),
+        size,
+        region.model.to_string(),
+        if region.cached { "yes" } else { "no" }.into(),
+        region.cell.map_or("-".into(), |cell| cell.to_string()),
+        kind_and_encoding(kind).0.into(),
+        usage.map_or("-".into(), |usage| HumanBytes(usage.resident_bytes).to_string()),
+    ]
+}
+
+fn region_json(&(ref region, kind, usage): &Listed) -> Value {
+    let (kind, encoding) = kind_and_encoding(kind);
+    json!({
+        "name": region.name,
+        "kind": kind,
+        "encoding": encoding,
+        "size": region.size,
+        "model": region.model,
+        "cached": region.cached,
+        "cell": region.cell,
+        "items": usage.and_then(|usage| usage.items),
+        "resident_bytes": usage.map(|usage| usage.resident_bytes),
+    })
+}
+
+fn lock_json(lock: &LockInfo) -> Value {
+    let user = |user: &LockUser| {
+        let LockUser { label, session, shared, token, .. } = user;
+        json!({ "label": label, "session": session, "shared": shared, "token": token })
+    };
+    json!({
+        "name": lock.name,
+        "bound": lock.bound,
+        "holders": Vec::from_iter(lock.holders.iter().map(user)),
+        "waiters": Vec::from_iter(lock.waiters.iter().map(user)),
+    })
+}
+
+async fn list(client: &Client, as_json: bool) -> Result<()> {
+    let regions = internal::regions(client).await?;
+    if as_json {
+        return output::line(Value::from_iter(regions.iter().map(region_json)));
+    }
     if regions.is_empty() {
         output::note("There are no regions. `dsm region create` makes one.");
         return Ok(());
     }
-    output::table([COLUMNS.map(String::from)].into_iter().chain(regions.into_iter().map(cells)))
+    output::table([COLUMNS.map(String::from)].into_iter().chain(regions.iter().map(cells)))
 }
 
-async fn show(client: &Client, name: &str) -> Result<()> {
-    let region = client.region(name).open().await?;
+async fn show(client: &Client, name: &str, as_json: bool) -> Result<()> {
+    let region = internal::open_any(client, name).await?;
     let has_locks = Feature::Locks.offered_by(region.model());
     let locks = if has_locks { region.locks().await? } else { Vec::new() };
-    output::table([COLUMNS.map(String::from), cells(region.info())])?;
+    let listed = match internal::regions(client).await {
+        // A quorum or gossip region can be shown with no leader, if not its memory.
+        Err(_) if !has_locks => (region.info(), Kind::Bytes, None),
+        regions => {
+            let listed = regions?.into_iter().find(|(info, ..)| info.name == name);
+            listed.context(Refusal::RegionDeleted)?
+        }
+    };
+    if as_json {
+        let mut shown = region_json(&listed);
+        shown["locks"] = locks.iter().map(lock_json).collect();
+        return output::line(shown);
+    }
+    output::table([COLUMNS.map(String::from), cells(&listed)])?;
     locks.iter().try_for_each(show_lock)
 }
 

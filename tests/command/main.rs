@@ -8,6 +8,8 @@ mod completions;
 mod data;
 mod demos;
 mod discard;
+mod environment;
 mod harness;
 mod locks;
+mod objects;
 mod shell;

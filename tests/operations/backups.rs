@@ -28,7 +28,7 @@ fn items_of(file: &Path) -> Result<Vec<Item>> {
 
 fn file_of(items: &[Item]) -> Result<Vec<u8>> {
     let mut file = Vec::new();
-    let mut writer = Writer::new(&mut file)?;
+    let mut writer = Writer::new(&mut file);
     items.iter().try_for_each(|item| writer.write(item))?;
     Ok(file)
 }

@@ -19,6 +19,7 @@ mod machine;
 mod members;
 mod monitoring;
 mod names;
+mod objects;
 mod operator;
 mod overload;
 mod restored;

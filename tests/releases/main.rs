@@ -4,6 +4,7 @@
 
 mod discards;
 mod mixed;
+mod objects;
 mod release;
 #[allow(dead_code, reason = "the command's own tests use the rest")]
 #[path = "../command/shell.rs"]

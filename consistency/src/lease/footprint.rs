@@ -3,9 +3,10 @@
 use std::ops::Range;
 
 use crate::log::{Command, Operation};
+use crate::object::{Edit, Key};
 use crate::{PageNumber, RegionId, page_range, pages_of};
 
-/// The pages that a command writes.
+/// The pages that a command writes. On a map, they are the pages that stand for its keys.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Footprint {
     /// The region.
@@ -32,6 +33,10 @@ impl Footprint {
         let call = match *command {
             Command::Call(ref call) => call,
             Command::Delete(region) => return Some(Self { region, pages: ALL_PAGES }),
+            Command::ExpireKeys { region, ref keys } => {
+                return Some(Self::listing(region, keys.iter().map(Key::page)));
+            }
+            // The end of a session removes only entries that are never leased.
             Command::Open { .. }
             | Command::Renew { .. }
             | Command::Close { .. }
@@ -41,7 +46,8 @@ impl Footprint {
             | Command::Retarget { .. }
             | Command::Publish { .. }
             | Command::RaiseTokens(_)
-            | Command::Upgrade(_) => return None,
+            | Command::Upgrade(_)
+            | Command::Tick(_) => return None,
         };
         let pages = |offset: u64, len: usize| {
             Pages::Listed(pages_of(offset..offset.saturating_add(len as u64)).collect())
@@ -53,11 +59,12 @@ impl Footprint {
             Operation::Atomic { region, offset, .. } => {
                 Some(Self { region, pages: pages(offset, size_of::<u64>()) })
             }
-            Operation::WriteBatch { region, ref diff } => {
-                let mut pages: Vec<PageNumber> = diff.pages().collect();
-                pages.sort_unstable();
-                pages.dedup();
-                Some(Self { region, pages: Pages::Listed(pages) })
+            Operation::WriteBatch { region, ref diff } => Some(Self::listing(region, diff.pages())),
+            Operation::Transact { region, ref transaction, .. } => {
+                Some(Self::listing(region, transaction.writes.pages()))
+            }
+            Operation::Edit { region, ref edits, .. } => {
+                Some(Self::listing(region, edits.iter().flat_map(Edit::keys).map(Key::page)))
             }
             Operation::Discard { region, offset, len } => Some(Self {
                 region,
@@ -69,13 +76,23 @@ impl Footprint {
             | Operation::Release { .. }
             | Operation::Arrive { .. }
             | Operation::Stage(_) => None,
+            // Nothing of a queue is cached.
+            Operation::Push { .. } | Operation::Pop { .. } | Operation::Acknowledge { .. } => None,
             Operation::Create { .. }
+            | Operation::CreateObject { .. }
             | Operation::Bind { .. }
             | Operation::Acquire { .. }
             | Operation::Join { .. }
             | Operation::Break { .. }
             | Operation::Cancel { .. } => None,
         }
+    }
+
+    fn listing(region: RegionId, pages: impl Iterator<Item = PageNumber>) -> Self {
+        let mut pages: Vec<PageNumber> = pages.collect();
+        pages.sort_unstable();
+        pages.dedup();
+        Self { region, pages: Pages::Listed(pages) }
     }
 
     /// Its pages, in order.

@@ -1,7 +1,7 @@
 //! Claims, and the acquiring and releasing of locks.
 //!
 //! A *claim* is something that a session holds until it gives that up or ends: a place in a lock's
-//! queue, a place at a barrier, or a staged part of a release.
+//! queue, a place at a barrier, a staged part of a release, or a queue's job or the wait for one.
 //!
 //! A lock's holder is one acquisition, named by the request id of its call, and not a whole session. So
 //! a late or repeated release cannot free the lock under a later acquisition by the same client.
@@ -16,6 +16,7 @@ use super::lock::{Lock, Place};
 use super::machine::Step;
 use super::{Answer, Event, LockMode, Operation, Outcome, RegionState, StateMachine};
 use crate::limits::{MAX_CALLS, MAX_PARTIES};
+use crate::object::{Consumer, Job};
 use crate::{
     Diff, Feature, FencingToken, LogIndex, Model, Name, Refusal, RegionId, RequestId, Run,
     Sequence, SessionId,
@@ -30,12 +31,18 @@ pub enum Claim {
     },
     Party(Party),
     Staged(Arc<Diff>),
+    Consumer {
+        region: RegionId,
+        consumer: Consumer,
+    },
 }
 
 impl Claim {
     pub(super) fn region(&self) -> Option<RegionId> {
         match self {
-            Self::Lock { region, .. } | Self::Party(Party { region, .. }) => Some(*region),
+            Self::Lock { region, .. }
+            | Self::Party(Party { region, .. })
+            | Self::Consumer { region, .. } => Some(*region),
             Self::Staged(_) => None,
         }
     }
@@ -50,6 +57,8 @@ pub enum ClaimState {
     Passed,
     /// It was refused, cancelled or broken, or its session or region is gone.
     Gone,
+    /// It holds this job.
+    Delivered(Job),
 }
 
 /// A granted lock.
@@ -141,6 +150,11 @@ impl StateMachine {
             Some(Claim::Party(party)) if party.broken => Some(ClaimState::Gone),
             Some(Claim::Party(_)) => None,
             Some(Claim::Staged(_)) => Some(ClaimState::Gone),
+            Some(Claim::Consumer { consumer: Consumer::Waiting(_), .. }) => None,
+            Some(&Claim::Consumer { region, consumer: Consumer::Holding(job) }) => {
+                let queue = self.regions.get(&region)?.queue().ok()?;
+                queue.delivered(job).map(ClaimState::Delivered)
+            }
             None => {
                 // A client sends its wait right behind the call that makes the claim, so the wait may
                 // be here before that call has been applied.
@@ -197,6 +211,15 @@ impl StateMachine {
             return Ok(Holding { region: *region, lock: lock.clone(), mode, token });
         }
         Err(Refusal::LockLost)
+    }
+
+    /// Checks that the claim which fences a write, if any does, holds a lock of the region exclusively.
+    pub(super) fn check_fence(
+        &self,
+        region: RegionId,
+        fence: Option<RequestId>,
+    ) -> Result<(), Refusal> {
+        fence.map_or(Ok(()), |fence| self.holding(fence)?.require_exclusive(region))
     }
 
     pub(super) fn acquire(
@@ -283,7 +306,7 @@ impl StateMachine {
         Ok(())
     }
 
-    /// The claims on a region's locks and barriers, in order.
+    /// The claims on a region's locks, barriers and jobs, in order.
     pub(super) fn claims_on(&self, region: RegionId) -> impl Iterator<Item = RequestId> {
         let first = RequestId { session: SessionId(0), sequence: Sequence(0) };
         let from_first = self.region_claims.range((region, first)..);
@@ -293,6 +316,11 @@ impl StateMachine {
     pub(super) fn insert_claim(&mut self, request_id: RequestId, claim: Claim) {
         if let Some(region) = claim.region() {
             self.region_claims.insert((region, request_id));
+        }
+        if let Claim::Consumer { region, consumer: Consumer::Waiting(turn) } = claim
+            && let Ok(queue) = self.queue_mut(region)
+        {
+            queue.add_waiting(turn, request_id);
         }
         self.claims.insert(request_id, claim);
     }
@@ -314,6 +342,12 @@ impl StateMachine {
             }
             Claim::Party(party) => self.leave(&party, step),
             Claim::Staged(diff) => self.counters.resident_bytes -= diff.approx_bytes() as u64,
+            Claim::Consumer { region, consumer } => {
+                if let Ok(queue) = self.queue_mut(region) {
+                    queue.leave(consumer);
+                    step.changed_queues.insert(region);
+                }
+            }
         }
     }
 
@@ -329,11 +363,8 @@ impl StateMachine {
         let lock = Arc::make_mut(region.locks.entry(name.clone()).or_default());
         edit(lock);
         lock.grant(|request_id| {
-            // One entry can hold several grants, so the log index alone would not always rise.
-            let last = &mut self.counters.last_token;
-            last.0 = step.index.0.max(last.0 + 1);
             step.events.push(Event::ClaimChanged(request_id));
-            *last
+            self.counters.next_token(step.index)
         });
         if lock.line.is_empty() {
             region.locks.remove(name);

@@ -8,10 +8,12 @@ use bytes::Bytes;
 use dsm_quorum::Epoch;
 use serde::{Deserialize, Serialize};
 
+use super::transaction::ByteTransaction;
 use crate::limits::Limits;
+use crate::object::{Edit, Edited, Job, Key, Kind, Revision, Tick};
 use crate::{
     Diff, FencingToken, Format, LogIndex, Name, PageRanges, Refusal, RegionId, RegionInfo,
-    RegionSpec, Registers, RequestId, Sequence, SessionId, Term,
+    RegionSpec, Registers, RequestId, Sequence, SessionId, Term, Version,
 };
 
 /// The payload of one log entry.
@@ -69,6 +71,11 @@ pub enum Command {
     Delete(RegionId),
     /// Raises the cluster's format. Every member speaks it, so its variants may be logged from now on.
     Upgrade(Format),
+    /// Advances the cluster's time. The leader puts one first in each batch that has a command which
+    /// [needs the time](Command::needs_time).
+    Tick(Tick),
+    /// Removes those of these keys of a map whose time to live is over.
+    ExpireKeys { region: RegionId, keys: Vec<Key> },
 }
 
 /// An operation, with what is needed to perform it exactly once.
@@ -86,7 +93,7 @@ pub struct Call {
 
 /// What a client asks of the state machine.
 ///
-/// `Stage`, `Acquire` and `Join` each leave a *claim* in the session, which later operations name
+/// `Stage`, `Acquire`, `Join` and `Pop` each leave a *claim* in the session, which later operations name
 /// by the number of the call that made it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[allow(missing_docs, reason = "a variant's description covers its fields")]
@@ -121,6 +128,18 @@ pub enum Operation {
     WriteBatch { region: RegionId, diff: Arc<Diff> },
     /// Zeroes `len` bytes, and frees the whole pages among them.
     Discard { region: RegionId, offset: u64, len: u64 },
+    /// Writes bytes if others are as expected. The `fence` is as in `Write`.
+    Transact { region: RegionId, transaction: ByteTransaction, fence: Option<Sequence> },
+    /// Adds a map or a queue to the catalog.
+    CreateObject { name: Name, kind: Kind, cached: bool },
+    /// Makes edits to a map, each of which succeeds or fails by itself. The `fence` is as in `Write`.
+    Edit { region: RegionId, edits: Vec<Edit>, fence: Option<Sequence> },
+    /// Appends jobs to a queue, all or none.
+    Push { region: RegionId, jobs: Vec<Job> },
+    /// Takes a queue's first job, or with `wait` joins the line for one.
+    Pop { region: RegionId, wait: bool },
+    /// Removes the jobs that these claims hold, for good.
+    Acknowledge { claims: Vec<Sequence> },
 }
 
 /// Buffered writes: the staged parts in order, then `diff`.
@@ -181,8 +200,12 @@ pub enum Outcome {
     Opened(SessionId),
     /// The lock was released by the entry at this index.
     Released(LogIndex),
-    /// The lock is taken, and the caller would not wait.
+    /// The lock is taken or the queue is empty, and the caller would not wait.
     Busy,
+    /// The result of each edit.
+    Edited(Vec<Result<Edited, Refusal>>),
+    /// Whether each claim still held its job.
+    Acknowledged(Vec<bool>),
 }
 
 /// The result of a command.
@@ -201,7 +224,9 @@ pub enum Event {
     /// Any bytes of these pages may have changed, all at one instant. It stands for a discard, or for
     /// a write that is too large to go through byte by byte.
     Rewritten(RegionId, PageRanges),
-    /// A claim was made, granted, passed a barrier or ended.
+    /// A map has changed. It had the version `previous` until then.
+    Revised { region: RegionId, previous: Version, revision: Arc<Revision> },
+    /// A claim was made, was granted a lock or a job, passed a barrier or ended.
     ClaimChanged(RequestId),
     /// A session was opened or renewed by this entry.
     Renewed { session: SessionId, timeout: Duration },
@@ -218,24 +243,56 @@ pub enum Event {
 }
 
 impl Command {
+    /// Whether it starts a time to live or ends one, and so must follow a fresh [`Command::Tick`].
+    pub fn needs_time(&self) -> bool {
+        match self {
+            Self::Call(Call { operation: Operation::Edit { edits, .. }, .. }) => {
+                edits.iter().any(Edit::starts_a_ttl)
+            }
+            other => matches!(other, Self::ExpireKeys { .. }),
+        }
+    }
+
     /// About how many bytes the command takes when it is encoded, and never much fewer.
     pub fn approx_bytes(&self) -> usize {
         const PLAIN: usize = 96;
         const NAMED: usize = 1536;
         const SEQUENCE: usize = 9;
-        let Self::Call(call) = self else {
-            return if matches!(self, Self::Open { .. } | Self::Retarget { .. }) {
-                NAMED
-            } else {
-                PLAIN
-            };
+        let call = match self {
+            Self::Call(call) => call,
+            Self::Open { .. } | Self::Retarget { .. } => return NAMED,
+            Self::ExpireKeys { keys, .. } => {
+                return PLAIN + keys.iter().map(|key| SEQUENCE + key.as_str().len()).sum::<usize>();
+            }
+            Self::Renew { .. }
+            | Self::Close { .. }
+            | Self::Grace { .. }
+            | Self::Expire { .. }
+            | Self::SetLimits(_)
+            | Self::Publish { .. }
+            | Self::RaiseTokens(_)
+            | Self::Delete(_)
+            | Self::Upgrade(_)
+            | Self::Tick(_) => return PLAIN,
         };
         match &call.operation {
             Operation::Write { data, .. } => PLAIN + data.len(),
             Operation::Stage(diff) => PLAIN + diff.approx_bytes(),
             Operation::WriteBatch { diff, .. } => PLAIN + diff.approx_bytes(),
-            Operation::Cancel { claims } => PLAIN + claims.len() * SEQUENCE,
-            Operation::Delete { .. } | Operation::Break { .. } | Operation::Discard { .. } => PLAIN,
+            Operation::Cancel { claims } | Operation::Acknowledge { claims } => {
+                PLAIN + claims.len() * SEQUENCE
+            }
+            Operation::Transact { transaction, .. } => PLAIN + transaction.approx_bytes(),
+            Operation::Edit { edits, .. } => {
+                PLAIN + edits.iter().map(Edit::approx_bytes).sum::<usize>()
+            }
+            Operation::Push { jobs, .. } => {
+                PLAIN + jobs.iter().map(Job::approx_bytes).sum::<usize>()
+            }
+            Operation::Delete { .. }
+            | Operation::Break { .. }
+            | Operation::Discard { .. }
+            | Operation::Pop { .. } => PLAIN,
             Operation::Atomic { changes, .. }
             | Operation::Publish { changes, .. }
             | Operation::Release { changes, .. }
@@ -245,7 +302,10 @@ impl Command {
             Operation::Create { spec, .. } => {
                 NAMED + spec.registers.as_ref().map_or(0, Registers::approx_bytes)
             }
-            Operation::Bind { .. } | Operation::Acquire { .. } | Operation::Join { .. } => NAMED,
+            Operation::Bind { .. }
+            | Operation::Acquire { .. }
+            | Operation::Join { .. }
+            | Operation::CreateObject { .. } => NAMED,
         }
     }
 }

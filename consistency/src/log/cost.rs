@@ -13,6 +13,7 @@ use std::ops::Range;
 use super::barrier::{Barrier, Party};
 use super::claims::Claim;
 use super::{Batch, Call, Changes, Command, Operation, StateMachine};
+use crate::object::{Key, Object};
 use crate::{Diff, Name, PAGE_SIZE, RegionId, RequestId, Sequence, SessionId, page_range};
 
 // Times in nanoseconds, on the high side.
@@ -28,6 +29,8 @@ const WRITE_RUN: u64 = 250;
 const CLAIM: u64 = 2000;
 /// Adding or removing one entry of a map, such as a result.
 const ENTRY: u64 = 250;
+/// Looking up, writing or removing one key of a map that may be far larger than the processor's cache.
+const KEY: u64 = 3000;
 /// Copying or freeing one small item among many, such as a staged run.
 const ITEM: u64 = 50;
 /// Passing one place in a lock's line.
@@ -64,13 +67,15 @@ impl<'a> Estimate<'a> {
             Command::Renew { session, floor } => self.confirm(session, floor),
             Command::Close { session } | Command::Expire { session, .. } => self.end(session),
             Command::Delete(region) => self.delete(region),
+            Command::ExpireKeys { region, ref keys } => self.touch(region, keys.iter()),
             Command::Open { .. }
             | Command::Grace { .. }
             | Command::SetLimits(_)
             | Command::Retarget { .. }
             | Command::Publish { .. }
             | Command::RaiseTokens(_)
-            | Command::Upgrade(_) => Ok(()),
+            | Command::Upgrade(_)
+            | Command::Tick(_) => Ok(()),
         }
     }
 
@@ -104,14 +109,27 @@ impl<'a> Estimate<'a> {
                 self.arrive(own(claim))
             }
             Operation::Break { claim, .. } => self.drop_claim(own(claim)),
-            Operation::Cancel { ref claims } => {
+            Operation::Cancel { ref claims } | Operation::Acknowledge { ref claims } => {
                 claims.iter().try_for_each(|&claim| self.drop_claim(own(claim)))
             }
             Operation::Delete { region } => self.delete(region),
             Operation::Discard { region, offset, len } => {
                 self.discard(region, offset..offset.saturating_add(len))
             }
-            Operation::Create { .. } | Operation::Bind { .. } | Operation::Join { .. } => Ok(()),
+            Operation::Transact { ref transaction, .. } => {
+                self.charge(transaction.expected.len(), WRITE_PAGE)?;
+                self.write(&transaction.writes)
+            }
+            Operation::Edit { region, ref edits, .. } => edits.iter().try_for_each(|edit| {
+                self.charge(edit.conditions(), KEY)?;
+                self.touch(region, edit.keys())
+            }),
+            Operation::Push { ref jobs, .. } => self.charge(jobs.len(), ENTRY + CLAIM),
+            Operation::Pop { .. } => self.charge(1, CLAIM),
+            Operation::Create { .. }
+            | Operation::CreateObject { .. }
+            | Operation::Bind { .. }
+            | Operation::Join { .. } => Ok(()),
         }
     }
 
@@ -158,6 +176,18 @@ impl<'a> Estimate<'a> {
         Ok(())
     }
 
+    /// Writing or removing keys frees their old values, which may be large.
+    fn touch<'k>(
+        &mut self,
+        region: RegionId,
+        mut keys: impl Iterator<Item = &'k Key>,
+    ) -> Result<(), Heavy> {
+        let object = self.machine.regions.get(&region).and_then(|region| region.object.as_ref());
+        let mean_pages = object
+            .map_or(0, |object| object.resident_bytes() / object.items().max(1) / PAGE_SIZE as u64);
+        keys.try_for_each(|_| self.charge(1, KEY + mean_pages * FREE_PAGE))
+    }
+
     fn pass_line(&mut self, region: RegionId, lock: &Name) -> Result<(), Heavy> {
         let lock = self.machine.regions.get(&region).and_then(|region| region.locks.get(lock));
         self.charge(lock.map_or(0, |lock| lock.line.len()), PLACE)
@@ -187,6 +217,8 @@ impl<'a> Estimate<'a> {
                 self.charge(diff.0.len(), ITEM)?;
                 self.charge(diff.bytes() as usize / PAGE_SIZE, FREE_PAGE)
             }
+            // Its job may go to another consumer.
+            Some(Claim::Consumer { .. }) => self.charge(1, CLAIM),
             None => Ok(()),
         }
     }
@@ -194,6 +226,10 @@ impl<'a> Estimate<'a> {
     fn end(&mut self, id: SessionId) -> Result<(), Heavy> {
         let Some(session) = self.machine.sessions.get(&id) else { return Ok(()) };
         self.charge(session.results.len(), ITEM)?;
+        for (region, map) in self.machine.maps() {
+            self.charge(1, ENTRY)?;
+            self.touch(region, map.owned_by(id))?;
+        }
         let mut claims = self.machine.claims.range(RequestId::all_of(id));
         claims.try_for_each(|(&request_id, _)| self.drop_claim(request_id))
     }
@@ -214,7 +250,8 @@ impl<'a> Estimate<'a> {
 
     fn delete(&mut self, id: RegionId) -> Result<(), Heavy> {
         let Some(region) = self.machine.regions.get(&id) else { return Ok(()) };
-        self.charge(region.memory.resident_bytes() as usize / PAGE_SIZE, FREE_PAGE)?;
+        self.charge(region.resident_bytes() as usize / PAGE_SIZE, FREE_PAGE)?;
+        self.charge(region.object.as_ref().map_or(0, Object::items) as usize, 2 * ENTRY)?;
         self.machine.claims_on(id).try_for_each(|_| self.charge(1, CLAIM))?;
         self.charge(region.bindings.by_lock.len(), 4 * ENTRY)?;
         region

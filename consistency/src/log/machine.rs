@@ -1,60 +1,21 @@
 //! The state machine's catalog and sessions, and the dispatch of commands.
 
-use std::collections::BTreeMap;
-use std::ops::Range;
-use std::sync::Arc;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use imbl::{OrdMap, OrdSet};
 use serde::{Deserialize, Serialize};
 
-use super::barrier::Barrier;
-use super::binding::Bindings;
 use super::claims::Claim;
-use super::lock::Lock;
 use super::session::Session;
-use super::{Answer, Batch, Call, Command, Event, Operation, Outcome};
+use super::{Answer, Batch, Call, Command, Contents, Event, Operation, Outcome, RegionState};
+use crate::census::Census;
 use crate::limits::{Limits, SESSION_TIMEOUTS};
-use crate::page::Census;
+use crate::object::{ClusterClock, Object};
 use crate::{
-    Engine, FencingToken, Format, LogIndex, Memory, Name, Refusal, RegionId, RegionInfo,
-    RegionSpec, Registers, RequestId, SessionId, Term,
+    FencingToken, Format, LogIndex, Name, Refusal, RegionId, RegionInfo, RegionSpec, RequestId,
+    SessionId, Term,
 };
-
-/// One region, as the state machine holds it. Only log regions have pages and locks here.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct RegionState {
-    /// Its entry in the catalog.
-    pub info: RegionInfo,
-    /// Its bytes.
-    pub memory: Memory,
-    /// The replicas that a quorum region is moving to.
-    pub target: Option<Registers>,
-    /// Only locks that are held.
-    pub(super) locks: OrdMap<Name, Arc<Lock>>,
-    pub(super) barriers: OrdMap<Name, Arc<Barrier>>,
-    pub(super) bindings: Bindings,
-}
-
-impl RegionState {
-    pub(super) fn new(info: RegionInfo) -> Self {
-        let (memory, bindings) = (Memory::default(), Bindings::default());
-        Self { info, memory, target: None, locks: OrdMap::new(), barriers: OrdMap::new(), bindings }
-    }
-
-    /// In an `entry` region, each lock with the bytes that are bound to it.
-    pub fn bindings(&self) -> impl Iterator<Item = (&Name, Range<u64>)> {
-        self.bindings.by_lock.iter().map(|(lock, binding)| (lock, binding.range.clone()))
-    }
-
-    /// Checks a read of the log's copy of this region.
-    pub fn check_read(&self, offset: u64, len: u64) -> Result<Range<u64>, Refusal> {
-        if Engine::of(self.info.spec.model) != Engine::Log {
-            return Err(Refusal::Malformed);
-        }
-        self.info.check_access(offset, len)
-    }
-}
 
 /// The numbers that only ever rise, and the limits.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -62,9 +23,17 @@ pub struct Counters {
     pub(super) last_region: RegionId,
     pub(super) last_session: SessionId,
     pub(super) last_token: FencingToken,
-    /// The bytes of all pages, plus the size of all staged diffs.
+    /// The bytes of all pages, entries and jobs, plus the size of all staged diffs.
     pub(super) resident_bytes: u64,
     pub(super) limits: Limits,
+}
+
+impl Counters {
+    /// One entry can issue several tokens, so its index alone would not always rise.
+    pub(super) fn next_token(&mut self, index: LogIndex) -> FencingToken {
+        self.last_token = FencingToken(index.0.max(self.last_token.0 + 1));
+        self.last_token
+    }
 }
 
 /// Everything that the log engine replicates.
@@ -76,41 +45,45 @@ pub struct StateMachine {
     /// The cluster's format. Nothing in the machine needs a later one.
     pub(super) format: Format,
     pub(super) counters: Counters,
+    pub(super) clock: ClusterClock,
     pub(super) regions: BTreeMap<RegionId, RegionState>,
     /// The inverse of each region's name.
     pub(super) names: BTreeMap<Name, RegionId>,
     pub(super) sessions: OrdMap<SessionId, Session>,
     /// Every claim belongs to an open session.
     pub(super) claims: OrdMap<RequestId, Claim>,
-    /// Exactly the claims on locks and barriers, by region.
+    /// Exactly the claims on locks, barriers and queues, by region.
     pub(super) region_claims: OrdSet<(RegionId, RequestId)>,
-    pub(super) deleted_pages: DeletedPages,
+    pub(super) deleted_contents: DeletedContents,
 }
 
-/// Counts the pages of deleted regions that clones still hold. It is no part of the replicated state,
+/// Counts the contents of deleted regions that clones still hold. It is no part of the replicated state,
 /// so all values are equal.
 #[derive(Clone, Debug, Default)]
-pub(super) struct DeletedPages(Vec<Census>);
+pub(super) struct DeletedContents(Vec<Census>);
 
-impl DeletedPages {
-    fn add(&mut self, memory: Memory) {
-        self.0.push(memory.into_census());
+impl DeletedContents {
+    fn add(&mut self, region: RegionState) {
+        self.0.push(region.census().clone());
+        drop(region);
         self.0.retain(|census| census.bytes() > 0);
     }
 }
 
-impl PartialEq for DeletedPages {
+impl PartialEq for DeletedContents {
     fn eq(&self, _: &Self) -> bool {
         true
     }
 }
 
-impl Eq for DeletedPages {}
+impl Eq for DeletedContents {}
 
 /// The entry that is being applied, and where to report what it does.
 pub(super) struct Step<'a> {
     pub(super) index: LogIndex,
     pub(super) events: &'a mut Vec<Event>,
+    /// The queues that may have both a ready job and a waiting consumer.
+    pub(super) changed_queues: BTreeSet<RegionId>,
 }
 
 impl StateMachine {
@@ -118,10 +91,10 @@ impl StateMachine {
     pub fn apply(&mut self, index: LogIndex, term: Term, batch: &Batch, events: &mut Vec<Event>) {
         for proposal in &batch.proposals {
             let event = if batch.term == term {
-                Event::Answered(
-                    proposal.id,
-                    self.execute(&proposal.command, &mut Step { index, events }),
-                )
+                let mut step = Step { index, events, changed_queues: BTreeSet::new() };
+                let answer = self.execute(&proposal.command, &mut step);
+                self.deliver_jobs(&mut step);
+                Event::Answered(proposal.id, answer)
             } else {
                 Event::Voided(proposal.id)
             };
@@ -134,11 +107,16 @@ impl StateMachine {
         self.regions.get(&id).ok_or(Refusal::RegionDeleted)
     }
 
-    /// A region's entry in the catalog, by name.
-    pub fn find(&self, name: &Name) -> Result<&RegionInfo, Refusal> {
+    /// A region, by name.
+    pub fn find(&self, name: &Name) -> Result<&RegionState, Refusal> {
         let id =
             self.names.get(name).ok_or_else(|| Refusal::NoSuchRegion { region: name.clone() })?;
-        Ok(&self.region(*id)?.info)
+        self.region(*id)
+    }
+
+    /// The regions, in order of creation.
+    pub fn regions(&self) -> impl Iterator<Item = &RegionState> {
+        self.regions.values()
     }
 
     /// The catalog, in order of creation.
@@ -186,17 +164,18 @@ impl StateMachine {
         self.counters.resident_bytes
     }
 
-    /// The memory of the pages that only clones still hold, because they have been overwritten,
+    /// The memory of the pages and items that only clones still hold, because they have been overwritten,
     /// discarded or deleted since. It does not count against the limit.
     pub fn copied_bytes(&self) -> u64 {
-        let replaced = self.regions.values().map(|region| region.memory.copied_bytes());
-        replaced.chain(self.deleted_pages.0.iter().map(Census::bytes)).sum()
+        let replaced =
+            self.regions().map(|region| region.census().bytes() - region.resident_bytes());
+        replaced.chain(self.deleted_contents.0.iter().map(Census::bytes)).sum()
     }
 
-    /// Takes away the pages of every region, so that a machine which is about to be replaced can be
-    /// freed in steps. All else stays, so the machine can still be asked about anything but bytes.
-    pub fn take_pages(&mut self) -> Vec<Memory> {
-        self.regions.values_mut().map(|region| region.memory.take_pages()).collect()
+    /// Takes away the pages and items of every region, so that a machine which is about to be replaced
+    /// can be freed in steps. All else stays, and can still be asked about.
+    pub fn take_contents(&mut self) -> Vec<Contents> {
+        self.regions.values_mut().map(RegionState::take_contents).collect()
     }
 
     pub(super) fn region_mut(&mut self, id: RegionId) -> Result<&mut RegionState, Refusal> {
@@ -248,6 +227,10 @@ impl StateMachine {
                 }
             }
             Command::Upgrade(format) => self.format = self.format.max(format),
+            Command::Tick(tick) => self.clock.advance(tick, step.index),
+            Command::ExpireKeys { region, ref keys } => {
+                return self.expire_keys(region, keys, step);
+            }
             // The cap leaves room for more grants than any cluster will make.
             Command::RaiseTokens(floor) => {
                 self.counters.last_token =
@@ -280,6 +263,7 @@ impl StateMachine {
             self.drop_claim(request_id, step);
         }
         if self.sessions.remove(&session).is_some() {
+            self.remove_owned(session, step);
             step.events.push(Event::Ended(session));
         }
     }
@@ -309,7 +293,7 @@ impl StateMachine {
                 let diff = self.assemble(session, changes, step)?;
                 self.atomic(region, offset, atomic, diff, step)
             }
-            Operation::Create { ref name, ref spec } => self.create(name, spec, step),
+            Operation::Create { ref name, ref spec } => self.create(name, spec.clone(), None, step),
             Operation::Delete { region } => self.delete(region, step),
             Operation::Publish { region, ref changes } => {
                 let diff = self.assemble(session, changes, step)?;
@@ -338,13 +322,34 @@ impl StateMachine {
             Operation::Cancel { ref claims } => self.cancel(request_id, claims, step),
             Operation::WriteBatch { region, ref diff } => self.write_batch(region, diff, step),
             Operation::Discard { region, offset, len } => self.discard(region, offset, len, step),
+            Operation::Transact { region, ref transaction, fence } => {
+                self.transact(region, transaction, fence.map(own), step)
+            }
+            Operation::CreateObject { ref name, kind, cached } => {
+                let object = Object::new(kind, 0).ok_or(Refusal::Malformed)?;
+                self.create(name, RegionSpec::of_object(cached), Some(object), step)
+            }
+            Operation::Edit { region, ref edits, fence } => {
+                self.edit(session, region, edits, fence.map(own), step)
+            }
+            Operation::Push { region, ref jobs } => self.push(region, jobs, step),
+            Operation::Pop { region, wait } => self.pop(request_id, region, wait, step),
+            Operation::Acknowledge { ref claims } => self.acknowledge(session, claims, step),
         }
     }
 
-    fn create(&mut self, name: &Name, spec: &RegionSpec, step: &mut Step<'_>) -> Answer {
+    fn create(
+        &mut self,
+        name: &Name,
+        spec: RegionSpec,
+        object: Option<Object>,
+        step: &mut Step<'_>,
+    ) -> Answer {
         let id = RegionId(self.counters.last_region.0 + 1);
-        let info = RegionInfo { id, name: name.clone(), spec: spec.clone() };
-        info.validate()?;
+        let info = RegionInfo { id, name: name.clone(), spec };
+        if object.is_none() {
+            info.validate()?;
+        }
         if self.names.contains_key(name) {
             return Err(Refusal::RegionExists { region: name.clone() });
         }
@@ -353,18 +358,22 @@ impl StateMachine {
             return Err(Refusal::TooManyRegions { limit });
         }
         self.counters.last_region = id;
-        self.names.insert(name.clone(), id);
-        self.regions.insert(id, RegionState::new(info.clone()));
+        self.insert_region(RegionState::new(info.clone(), object));
         step.events.push(Event::Created(info));
         Ok(Outcome::Created(id))
+    }
+
+    pub(super) fn insert_region(&mut self, region: RegionState) {
+        self.names.insert(region.info.name.clone(), region.info.id);
+        self.regions.insert(region.info.id, region);
     }
 
     fn delete(&mut self, id: RegionId, step: &mut Step<'_>) -> Answer {
         let region = self.regions.remove(&id).ok_or(Refusal::RegionDeleted)?;
         self.names.remove(&region.info.name);
-        self.counters.resident_bytes -= region.memory.resident_bytes();
+        self.counters.resident_bytes -= region.resident_bytes();
         step.events.push(Event::Deleted(id));
-        self.deleted_pages.add(region.memory);
+        self.deleted_contents.add(region);
         for request_id in self.claims_on(id).collect::<Vec<RequestId>>() {
             self.drop_claim(request_id, step);
         }

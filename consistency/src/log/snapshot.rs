@@ -2,7 +2,7 @@
 //!
 //! The same pieces go to a checkpoint file and to a follower that is too far behind.
 
-use std::iter::once;
+use std::iter::{from_fn, once};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -14,6 +14,7 @@ use super::lock::Lock;
 use super::machine::Counters;
 use super::session::Session;
 use super::{Answer, RegionState, StateMachine};
+use crate::object::{ClusterClock, Job, JobId, JobState, Kind, Map, Object, SavedEntry};
 use crate::persistent::drain;
 use crate::{
     Format, LogIndex, Name, PageImage, Refusal, RegionId, RegionInfo, Registers, RequestId,
@@ -40,6 +41,23 @@ enum Part {
     Format(Format),
     /// The version of a region's absent pages. It is left out until the first discard.
     AbsentVersion(RegionId, LogIndex),
+    /// It is left out until the first tick.
+    Clock(ClusterClock),
+    /// Stands in place of `Region`. The number is the object's counter.
+    Object(RegionInfo, Kind, u64),
+    Entry(RegionId, SavedEntry),
+    Job(RegionId, JobId, JobState, Job),
+}
+
+impl Piece {
+    /// The memory that it took, if it is an entry or a job, and otherwise 0. Those are far smaller encoded.
+    pub fn item_bytes(&self) -> u64 {
+        match &self.0 {
+            Part::Entry(_, SavedEntry { key, entry, end }) => Map::weigh(key, &entry.value, *end),
+            Part::Job(.., job) => job.resident_bytes(),
+            _ => 0,
+        }
+    }
 }
 
 impl Versioned for Piece {
@@ -53,8 +71,13 @@ impl Versioned for Piece {
             | Part::Barrier(..)
             | Part::Binding(..)
             | Part::Session(..)
-            | Part::Claim(..) => Format::V1,
-            Part::AbsentVersion(..) => Format::V2,
+            | Part::Claim(_, Claim::Lock { .. } | Claim::Party(_) | Claim::Staged(_)) => Format::V1,
+            Part::Claim(_, Claim::Consumer { .. })
+            | Part::AbsentVersion(..)
+            | Part::Clock(_)
+            | Part::Object(..)
+            | Part::Entry(..)
+            | Part::Job(..) => Format::V2,
             Part::Format(format) => Format::V2.max(*format),
         }
     }
@@ -64,9 +87,21 @@ impl StateMachine {
     /// Takes the machine apart, one piece at a time. It keeps no hold on what a piece has taken.
     pub fn into_pieces(self) -> impl Iterator<Item = Piece> {
         let regions = self.regions.into_iter().flat_map(|(id, region)| {
-            let RegionState { info, memory, target, locks, barriers, bindings } = region;
+            let RegionState { info, memory, mut object, target, locks, barriers, bindings } =
+                region;
             let absent = Some(memory.absent_version()).filter(|&version| version > LogIndex(0));
-            once(Part::Region(info, target))
+            let head = match &object {
+                Some(object) => Part::Object(info, object.kind(), object.counter()),
+                None => Part::Region(info, target),
+            };
+            let items = from_fn(move || match object.as_mut()? {
+                Object::Map(map) => map.pop_first().map(|entry| Part::Entry(id, entry)),
+                Object::Queue(queue) => {
+                    queue.pop_first().map(|(job_id, state, job)| Part::Job(id, job_id, state, job))
+                }
+            });
+            once(head)
+                .chain(items)
                 .chain(absent.map(|version| Part::AbsentVersion(id, version)))
                 .chain(memory.into_images().map(move |page| Part::Page(id, page)))
                 .chain(drain(locks).map(move |(name, lock)| Part::Lock(id, name, lock)))
@@ -92,7 +127,8 @@ impl StateMachine {
             Part::Claim(request_id, claim)
         });
         let format = (self.format > Format::V1).then_some(Part::Format(self.format));
-        let head = format.into_iter().chain([Part::Counters(self.counters)]);
+        let clock = (self.clock != ClusterClock::default()).then_some(Part::Clock(self.clock));
+        let head = format.into_iter().chain([Part::Counters(self.counters)]).chain(clock);
         head.chain(regions).chain(sessions).chain(claims).map(Piece)
     }
 
@@ -103,9 +139,15 @@ impl StateMachine {
             Part::Counters(counters) => self.counters = counters,
             Part::Region(info, target) => {
                 info.validate()?;
-                self.names.insert(info.name.clone(), info.id);
-                self.regions.insert(info.id, RegionState { target, ..RegionState::new(info) });
+                self.insert_region(RegionState { target, ..RegionState::new(info, None) });
             }
+            Part::Object(info, kind, counter) => {
+                let object = Object::new(kind, counter).ok_or(Refusal::Malformed)?;
+                self.insert_region(RegionState::new(info, Some(object)));
+            }
+            Part::Clock(clock) => self.clock = clock,
+            Part::Entry(id, entry) => self.map_mut(id)?.insert(entry),
+            Part::Job(id, job_id, state, job) => self.queue_mut(id)?.insert(job_id, state, job),
             Part::AbsentVersion(id, version) => {
                 self.region_mut(id)?.memory.restore_absent_version(version)
             }

@@ -5,7 +5,10 @@ use crate::limits::{Limits, MAX_RELEASE};
 use crate::*;
 
 mod discards;
+mod maps;
+mod queues;
 mod sizes;
+mod transactions;
 
 const REGION: RegionId = RegionId(1);
 const A: SessionId = SessionId(1);

@@ -52,6 +52,7 @@ impl SessionTimers {
             | Event::Voided(_)
             | Event::Written(..)
             | Event::Rewritten(..)
+            | Event::Revised { .. }
             | Event::ClaimChanged(_)
             | Event::Created(_)
             | Event::Moved(_)

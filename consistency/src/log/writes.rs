@@ -29,9 +29,7 @@ impl StateMachine {
         let info = &self.region(region)?.info;
         info.require(Feature::LoggedWrites)?;
         info.check_access(offset, data.len() as u64)?;
-        if let Some(fence) = fence {
-            self.holding(fence)?.require_exclusive(region)?;
-        }
+        self.check_fence(region, fence)?;
         self.commit(region, Diff::single(offset, data.clone()), step)
     }
 
@@ -195,9 +193,9 @@ impl StateMachine {
     }
 
     /// The resident bytes after some `growth`, unless that passes the limit by more than `headroom`.
-    /// A growth of zero is always allowed, so resident pages can be overwritten even above a limit
+    /// A growth of zero is always allowed, so pages and entries can be overwritten even above a limit
     /// that has been lowered.
-    fn resident_after(&self, growth: u64, headroom: u64) -> Result<u64, Refusal> {
+    pub(super) fn resident_after(&self, growth: u64, headroom: u64) -> Result<u64, Refusal> {
         let resident = self.counters.resident_bytes + growth;
         let limit = self.limits().resident_bytes;
         if growth > 0 && resident > limit.saturating_add(headroom) {

@@ -1,4 +1,4 @@
-//! The page cache.
+//! The cache of pages, and of the [keys] of maps.
 //!
 //! A hit takes no lock, allocates nothing, writes no shared cache line and never waits. Everything
 //! else, from fills to eviction, happens on the client's thread, under the [`CacheWriter`]'s lock.
@@ -9,6 +9,7 @@
 
 mod eviction;
 mod frame;
+mod keys;
 mod pins;
 mod promotion;
 mod reservation;
@@ -27,6 +28,7 @@ use dsm_consistency::lease::LEASE;
 use dsm_consistency::limits::{MAX_CACHED_PAGES, less_drift};
 use dsm_consistency::{Moment, PAGE_SIZE, PageNumber, RegionId, RegionInfo, pages_of};
 use dsm_wire::{Channel, Clock, Push, Request};
+pub(crate) use keys::KeyTable;
 use parking_lot::Mutex;
 use pins::NewPins;
 pub(crate) use pins::PinScope;
@@ -34,6 +36,7 @@ use table::{Frame, Table};
 use usage::Usage;
 use writer::{CacheWriter, Pages};
 
+use crate::codec::Stored;
 use crate::{Error, Result, Stats};
 
 /// A region has at most 2^28 pages, which leaves 36 bits of a key for its id.
@@ -111,6 +114,31 @@ impl Cache {
         hit
     }
 
+    /// The table in which a map's cached keys are found.
+    pub(crate) fn key_table(&self, region: RegionId) -> Arc<KeyTable> {
+        self.writer.lock().key_table(region)
+    }
+
+    /// Gives `read` what a key holds, if the cache knows.
+    #[inline]
+    pub(crate) fn read_key<R>(
+        &self,
+        table: &KeyTable,
+        key: &str,
+        read: impl FnOnce(Option<&Stored>) -> R,
+    ) -> Option<R> {
+        // The deadline, the lookup and the clock are in the same order as for a page.
+        let deadline = self.lease_deadline.load(Ordering::Acquire);
+        let table = table.0.pin();
+        let cached = table.get(key)?;
+        if self.clock.now().0 >= deadline {
+            return None;
+        }
+        cached.touch();
+        self.pages.usage.mine().count_hit();
+        Some(read(cached.stored.as_ref()))
+    }
+
     /// Serves a read whose pages have just been asked for. Unlike [`Cache::read`], it counts no hit
     /// and leaves the pages unread, so that a scan does not push out the hot ones.
     pub(crate) fn read_filled(&self, region: &RegionInfo, offset: u64, buffer: &mut [u8]) -> bool {
@@ -178,7 +206,7 @@ impl Cache {
 
     /// Applies news from a node, and sends back whatever that calls for.
     pub(crate) fn handle_push(&self, push: Push, feed: Feed, channel: &Arc<Channel>) {
-        if matches!(push, Push::Fill { .. }) {
+        if matches!(push, Push::Fill { .. } | Push::FillKey { .. }) {
             self.writer.lock().set_channel(feed, channel);
         }
         for request in self.apply(push, feed) {
@@ -193,6 +221,9 @@ impl Cache {
         match push {
             Push::Fill { region, first, bytes } => {
                 writer.fill(pages, key(region, first), &bytes, self.clock.now())
+            }
+            Push::FillKey { region, key, entry } => {
+                writer.fill_key(pages, region, key, entry.map(Stored::new), self.clock.now());
             }
             Push::Update { region, diff } => writer.update(pages, region, &diff),
             Push::Invalidate { region, pages: stale, serial } => {

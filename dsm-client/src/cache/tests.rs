@@ -2,7 +2,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use dsm_consistency::lease::LeaseId;
-use dsm_consistency::{Diff, Model, RegionSpec, Term};
+use dsm_consistency::object::{Entry, Key};
+use dsm_consistency::{Diff, Model, RegionSpec, Term, Version};
 use dsm_wire::ManualClock;
 
 use super::*;
@@ -240,4 +241,56 @@ fn the_table_finds_exactly_the_pages_that_are_in_it() {
             (0..32).all(|page| fixture.read(page * 977) == expected.get(&(page * 977)).copied())
         );
     }
+}
+
+impl Fixture {
+    fn fill_key(&self, key: &str, value: Option<&[u8]>) -> Vec<Request> {
+        self.miss(0);
+        self.cache.key_table(REGION);
+        let entry = value.map(|value| Entry { value: value.to_vec().into(), version: Version(1) });
+        self.push(Push::FillKey { region: REGION, key: key.parse().unwrap(), entry })
+    }
+
+    /// `None` for a miss, and otherwise whether the key is present.
+    fn has_key(&self, key: &str) -> Option<bool> {
+        self.cache.read_key(&self.cache.key_table(REGION), key, |stored| stored.is_some())
+    }
+}
+
+#[test]
+fn a_key_is_read_only_while_its_own_lease_runs_and_until_it_is_recalled() {
+    let fixture = Fixture::new(Model::Linearizable, 4);
+    fixture.lease(1);
+    fixture.fill_key("present", Some(b"1"));
+    fixture.fill_key("absent", None);
+    let keys = || ["present", "absent", "other"].map(|key| fixture.has_key(key));
+    assert_eq!(keys(), [Some(true), Some(false), None]);
+
+    let pages = vec!["absent".parse::<Key>().unwrap().page()];
+    let answers = fixture.push(Push::Invalidate { region: REGION, pages, serial: Some(3) });
+    assert_eq!(answers, [Request::Invalidated { serial: 3 }]);
+    assert_eq!(keys(), [Some(true), None, None]);
+    fixture.clock.advance(less_drift(LEASE));
+    assert_eq!(keys(), [None; 3]);
+    fixture.lease(2);
+    assert_eq!(keys(), [None; 3]);
+}
+
+#[test]
+fn keys_and_pages_share_one_budget() {
+    let fixture = Fixture::new(Model::Linearizable, 4);
+    fixture.lease(1);
+    for page in 0..4 {
+        fixture.fill(page, 1);
+    }
+    // Each of these counts as a little under a quarter of a page.
+    for key in 0..100 {
+        fixture.fill_key(&key.to_string(), Some(&[0; 340]));
+    }
+    let stats = fixture.cache.stats();
+    assert_eq!((stats.cached_pages, stats.cached_keys), (2, 8));
+
+    let told = fixture.fill_key("huge", Some(&[0; PAGE_SIZE]));
+    assert!(matches!(told[..], [Request::Unsubscribe { .. }]));
+    assert_eq!((fixture.has_key("huge"), fixture.cache.stats().cached_keys), (None, 8));
 }

@@ -9,6 +9,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use dsm_consistency::lease::LeaseId;
+use dsm_consistency::object::Key;
 use dsm_consistency::{
     Diff, Engine, Feature, Moment, PAGE_SIZE, PageNumber, RegionId, RegionInfo, Run,
 };
@@ -16,11 +17,13 @@ use dsm_wire::{Channel, Request};
 
 use super::eviction::Evictable;
 use super::frame::VACANT;
+use super::keys::{self, KeyTable, ResidentKeys};
 use super::promotion::PromotionPolicy;
 use super::table::{Frame, FrameId, Table};
 use super::usage::Usage;
 use super::{Feed, PAGE_BITS, key, keys_in, split_key};
 use crate::Stats;
+use crate::codec::Stored;
 
 /// How many misses promote a page. The models with buffered writes promote at the first miss instead,
 /// since they are meant to work from the cache between one synchronization and the next.
@@ -72,6 +75,7 @@ pub(super) struct CacheWriter {
     pinned: BTreeSet<u64>,
     /// How many openings of each region still have a handle.
     pin_scopes: BTreeMap<RegionId, usize>,
+    keys: ResidentKeys,
     promotion: PromotionPolicy,
     sources: BTreeMap<RegionId, Source>,
     /// Pages that were dropped, and that their node is still keeping current.
@@ -94,6 +98,7 @@ impl CacheWriter {
             reserved: BTreeSet::new(),
             pinned: BTreeSet::new(),
             pin_scopes: BTreeMap::new(),
+            keys: ResidentKeys::default(),
             promotion: PromotionPolicy::new(frames),
             sources: BTreeMap::new(),
             unsubscribes: BTreeMap::new(),
@@ -102,7 +107,11 @@ impl CacheWriter {
     }
 
     pub(super) fn stats(&self) -> Stats {
-        Stats { cached_pages: self.resident.len() as u64, ..self.stats }
+        Stats {
+            cached_pages: self.resident.len() as u64,
+            cached_keys: self.keys.len() as u64,
+            ..self.stats
+        }
     }
 
     pub(super) fn set_channel(&mut self, feed: Feed, channel: &Arc<Channel>) {
@@ -126,9 +135,14 @@ impl CacheWriter {
     }
 
     pub(super) fn has_leased_pages(&self) -> bool {
-        self.sources.iter().any(|(&region, source)| {
-            source.leased && self.resident.range(keys_of(region)).next().is_some()
-        })
+        self.keys.len() > 0
+            || self.sources.iter().any(|(&region, source)| {
+                source.leased && self.resident.range(keys_of(region)).next().is_some()
+            })
+    }
+
+    pub(super) fn key_table(&mut self, region: RegionId) -> Arc<KeyTable> {
+        self.keys.table(region)
     }
 
     fn register(&mut self, region: &RegionInfo) {
@@ -275,6 +289,47 @@ impl CacheWriter {
             }
             self.stats.promotions += 1;
         }
+        self.share_budget(pages, &keys);
+    }
+
+    /// Installs what a key of a map holds, unless that would take over half of the cache.
+    pub(super) fn fill_key(
+        &mut self,
+        pages: &Pages,
+        region: RegionId,
+        new: Key,
+        stored: Option<Stored>,
+        now: Moment,
+    ) {
+        if keys::weigh(&new, stored.as_ref()) > pages.table.capacity() * PAGE_SIZE / 2 {
+            let page = key(region, new.page());
+            self.keys.remove(page);
+            self.unsubscribe(page);
+            return self.demote(page);
+        }
+        self.keys.insert(region, new, stored, now);
+        self.stats.promotions += 1;
+        self.share_budget(pages, &(0..0));
+    }
+
+    /// Evicts until pages and keys together fit in the budget, each time from whichever take more.
+    fn share_budget(&mut self, pages: &Pages, spared: &Range<u64>) {
+        let budget = pages.table.capacity() * PAGE_SIZE;
+        loop {
+            let resident_pages = self.resident.len();
+            let page_bytes = resident_pages * PAGE_SIZE;
+            let is_over = page_bytes + self.keys.bytes() > budget;
+            if !is_over && !self.keys.are_too_many() {
+                return;
+            }
+            if is_over && page_bytes > self.keys.bytes() {
+                self.evict(pages, 1, spared);
+            }
+            if self.resident.len() == resident_pages {
+                let Some(victim) = self.keys.evict() else { return };
+                self.handle_evicted(victim);
+            }
+        }
     }
 
     /// Applies writes to the mirrored pages as one change, and demotes those that nobody reads.
@@ -316,10 +371,9 @@ impl CacheWriter {
     ) {
         let leased = self.sources.get(&region).is_some_and(|source| source.leased);
         for key in stale.iter().map(|&page| key(region, page)) {
-            match self.remove(pages, key) {
-                Some(resident) if leased && now.since(resident.since) < SHORT_STAY => {
-                    self.demote(key)
-                }
+            let filled = self.remove(pages, key).map(|resident| resident.since);
+            match filled.or_else(|| self.keys.remove(key)) {
+                Some(filled) if leased && now.since(filled) < SHORT_STAY => self.demote(key),
                 Some(_) => self.promotion.reward(key),
                 None => {}
             }
@@ -338,6 +392,7 @@ impl CacheWriter {
             let dropped = self.resident.extract_if(keys_of(region), |_, _| true);
             frames.extend(dropped.map(|(_, resident)| resident.frame));
             self.evictable.remove_range(keys_of(region));
+            self.keys.remove_range(keys_of(region));
         }
         if self.resident.is_empty() {
             pages.table.remove_all(&frames);
@@ -354,6 +409,7 @@ impl CacheWriter {
     pub(super) fn forget(&mut self, pages: &Pages, region: RegionId) {
         self.unpin(keys_of(region));
         self.clear_regions(pages, &[region]);
+        self.keys.forget(region);
     }
 
     /// Tells every node of the pages that it need not keep current any more.
@@ -424,9 +480,13 @@ impl CacheWriter {
         for victim in self.evictable.choose(count, spared, was_read) {
             debug_assert!(self.resident.contains_key(&victim) && !self.pinned.contains(&victim));
             self.remove(pages, victim);
-            self.unsubscribe(victim);
-            self.promotion.forget(victim);
-            self.stats.evictions += 1;
+            self.handle_evicted(victim);
         }
+    }
+
+    fn handle_evicted(&mut self, key: u64) {
+        self.unsubscribe(key);
+        self.promotion.forget(key);
+        self.stats.evictions += 1;
     }
 }

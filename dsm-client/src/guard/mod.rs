@@ -11,7 +11,7 @@ use buffer::GuardBuffer;
 use bytemuck::Pod;
 use bytes::Bytes;
 use dsm_consistency::log::{LockMode, Operation, Outcome};
-use dsm_consistency::{Diff, Feature, Name, Refusal};
+use dsm_consistency::{Diff, Feature, Name, Refusal, Sequence};
 
 use crate::engine::log::HeldLock;
 use crate::entry_copies::EntryCopy;
@@ -86,8 +86,7 @@ impl Guard {
 
     /// Whether the lock must be taken for lost. Once true, it stays true.
     pub fn is_lost(&self) -> bool {
-        self.buffer.handle.check_usable().is_err()
-            || self.held.claim.session().remaining(self.held.epoch).is_none()
+        self.buffer.handle.is_over(&self.held.claim, self.held.epoch)
     }
 
     /// Resolves when the lock must be taken for lost, which is before anyone else is granted it.
@@ -97,22 +96,7 @@ impl Guard {
     ///
     /// The future does not borrow the guard, so it can be raced against work that uses the guard.
     pub fn lost(&self) -> impl Future<Output = ()> + Send + use<> {
-        let session = self.held.claim.session().clone();
-        let epoch = self.held.epoch;
-        let handle = self.buffer.handle.clone();
-        async move {
-            let region = handle.open.clone();
-            let watch = handle.runtime().call(async move {
-                tokio::select! {
-                    biased;
-                    () = region.deleted() => {}
-                    () = session.await_end_of(epoch) => {}
-                }
-                Ok(())
-            });
-            // It fails only if the client is closed, and then the lock is lost too.
-            watch.await.ok();
-        }
+        self.buffer.handle.end_of(&self.held.claim, self.held.epoch)
     }
 
     /// Notes that the program has changed something that only a release will publish.
@@ -193,17 +177,34 @@ impl Guard {
         }
         let deadline = deadline.unwrap_or_else(|| handle.deadline());
         handle.settle(deadline).await?;
+        let data = Bytes::copy_from_slice(data);
+        let write = |fence| Operation::Write { region: handle.info.id, offset, data, fence };
+        self.call_fenced(handle, write, deadline).await.map(drop)
+    }
+
+    /// Performs an operation on the region of `target`, which the cluster refuses unless this guard still
+    /// holds its lock. `operation` is given the fence.
+    pub(crate) async fn call_fenced(
+        &self,
+        target: &Handle,
+        operation: impl FnOnce(Option<Sequence>) -> Operation,
+        deadline: Deadline,
+    ) -> Result<Outcome> {
+        let handle = &self.buffer.handle;
+        if !Arc::ptr_eq(&handle.core, &target.core) || handle.info.id != target.info.id {
+            return Err(Error::invalid(format!(
+                "a guard fences only writes to its own region, through its own client; acquire a lock \
+                 of region {}",
+                target.info.name
+            )));
+        }
+        self.check_held()?;
         let session = self.held.claim.session().clone();
-        let write = Operation::Write {
-            region: handle.info.id,
-            offset,
-            data: Bytes::copy_from_slice(data),
-            fence: Some(self.held.claim.sequence()),
-        };
-        let write = handle
+        let operation = operation(Some(self.held.claim.sequence()));
+        let call = handle
             .runtime()
-            .call(async move { Ok(session.call(write, StreamClass::Main, deadline).await) });
-        write.await?.map(drop).map_err(|fault| self.buffer.explain(fault))
+            .call(async move { Ok(session.call(operation, StreamClass::Main, deadline).await) });
+        call.await?.map_err(|fault| self.buffer.explain(fault))
     }
 
     /// Writes a value, in this machine's byte order.

@@ -19,7 +19,7 @@ use crate::cache::{Cache, PinScope};
 use crate::client::Connection;
 use crate::core::Core;
 use crate::engine::RegionEngine;
-use crate::engine::log::LogEngine;
+use crate::engine::log::{Claim, LogEngine, SessionEpoch};
 use crate::fork::Origin;
 use crate::net::Deadline;
 use crate::open_regions::OpenRegion;
@@ -176,6 +176,40 @@ impl Handle {
         F: Future<Output = Result<T>> + Send + 'static,
     {
         self.runtime().call(call(self.clone()))
+    }
+
+    /// Whether a claim on this region, which was granted in `epoch`, must be taken for lost.
+    pub(crate) fn is_over(&self, claim: &Claim, epoch: SessionEpoch) -> bool {
+        self.check_usable().is_err() || claim.session().remaining(epoch).is_none()
+    }
+
+    /// Resolves once it must.
+    pub(crate) fn end_of(
+        self: &Arc<Self>,
+        claim: &Claim,
+        epoch: SessionEpoch,
+    ) -> impl Future<Output = ()> + Send + use<> {
+        let session = claim.session().clone();
+        let this = self.clone();
+        async move {
+            let region = this.open.clone();
+            let watch = this.runtime().call(async move {
+                tokio::select! {
+                    biased;
+                    () = region.deleted() => {}
+                    () = session.await_end_of(epoch) => {}
+                }
+                Ok(())
+            });
+            // It fails only if the client is closed, and then the claim is lost too.
+            watch.await.ok();
+        }
+    }
+
+    /// How many entries or jobs the region has, which is a map or a queue.
+    pub(crate) async fn count_items(self: &Arc<Self>) -> Result<u64> {
+        self.check_usable()?;
+        self.call(|this| async move { this.log().count(this.info.id, this.deadline()).await }).await
     }
 
     /// Checks an access to one word, for an atomic or a wait.

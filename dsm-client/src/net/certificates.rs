@@ -60,7 +60,9 @@ impl Certificates {
                     kept.say(format!("keeping the old certificates: {problem}"));
                 }
                 // A program may remove the files once its config has read them.
-                Err(problem @ (TlsError::File { .. } | TlsError::Setup(_))) => {
+                Err(
+                    problem @ (TlsError::File { .. } | TlsError::Text { .. } | TlsError::Setup(_)),
+                ) => {
                     tracing::debug!(%problem, "keeping the old certificates");
                 }
             }

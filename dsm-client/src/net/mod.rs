@@ -48,6 +48,11 @@ impl Deadline {
         Self { at: now + timeout.min(FOR_EVER), timeout }
     }
 
+    /// It must be asked on the client's thread, whose clock the deadline is by.
+    pub(crate) fn has_passed(self) -> bool {
+        Instant::now() >= self.at
+    }
+
     /// Runs a future until the deadline; `None` if it has not ended by then.
     pub(crate) async fn within<T>(self, future: impl Future<Output = T>) -> Option<T> {
         tokio::time::timeout_at(self.at, future).await.ok()

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::{io, iter};
 
-use dsm_consistency::log::StateMachine;
+use dsm_consistency::log::{RegionState, StateMachine};
 use dsm_consistency::{Engine, LogIndex, Memory, Name, NodeId, RegionId, RegionInfo};
 use dsm_quorum::{CellId, Replica};
 use dsm_wire::Host;
@@ -136,11 +136,8 @@ impl DataDirectory {
         let outside_the_log: u64 =
             self.state.catalog().map(|info| self.bytes_outside_the_log(info)).sum();
         let bytes = self.state.resident_bytes() + outside_the_log;
-        let head = Item::Head { bytes, last_token: self.state.last_token() };
-        let name_of = |id| self.membership.nodes.get(&id)?.name.parse().ok();
-        let region =
-            move |info| iter::once(items::describe(info, name_of)).chain(self.contents(info));
-        iter::once(head).chain(self.state.catalog().flat_map(region)).chain([Item::End])
+        let regions = self.state.regions().flat_map(|region| self.items_of(region));
+        items::head(&self.state, bytes).chain(regions).chain([Item::End])
     }
 
     fn bytes_outside_the_log(&self, info: &RegionInfo) -> u64 {
@@ -154,17 +151,20 @@ impl DataDirectory {
         }
     }
 
-    fn contents<'a>(&'a self, info: &'a RegionInfo) -> Box<dyn Iterator<Item = Item> + 'a> {
+    fn items_of<'a>(&'a self, region: &'a RegionState) -> Box<dyn Iterator<Item = Item> + 'a> {
+        let info = &region.info;
+        let name_of = |id| self.membership.nodes.get(&id)?.name.parse().ok();
+        let opening = iter::once(items::describe(info, name_of));
         match self.replicas.get(&info.id) {
-            None => Box::new(
-                self.state.region(info.id).cloned().into_iter().flat_map(items::of_log_region),
-            ),
+            None => items::of_log_region(&self.state, region),
             Some(OwnReplica::Quorum(replica)) => {
                 let first = replica.scan(CellId(0));
                 let pages = iter::successors(Some(first), |page| Some(replica.scan(page.next?)));
-                Box::new(pages.flat_map(|page| items::of_cells(&page)))
+                Box::new(opening.chain(pages.flat_map(|page| items::of_cells(&page))))
             }
-            Some(OwnReplica::Gossip(memory)) => Box::new(items::of_memory(info, memory.clone())),
+            Some(OwnReplica::Gossip(memory)) => {
+                Box::new(opening.chain(items::of_memory(info, memory.clone())))
+            }
         }
     }
 }

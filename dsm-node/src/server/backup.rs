@@ -6,11 +6,10 @@
 //! A page that is overwritten before it is sent is kept twice. So a backup that is read much more slowly
 //! than the cluster is written fails, as `storage::pace` decides.
 
-use std::iter::once;
 use std::sync::Arc;
 use std::time::Duration;
 
-use dsm_consistency::{Engine, RegionInfo};
+use dsm_consistency::{Engine, Refusal, RegionInfo, Versioned};
 use dsm_quorum::CellId;
 use dsm_wire::backup::Item;
 use dsm_wire::{Failure, Outbox};
@@ -30,10 +29,22 @@ struct Backup {
     outbox: Outbox,
 }
 
-pub(super) async fn serve(node: Arc<Node>, outbox: Outbox) {
+/// The caller's release could not decode all of a backup.
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "the cluster has maps or queues, which this `dsm` cannot back up; use a later release of it"
+)]
+pub(super) struct TooOld;
+
+pub(super) async fn serve(node: Arc<Node>, outbox: Outbox) -> Result<(), TooOld> {
     let backup = Backup { node, outbox };
     let end = backup.send_all().await.map(|()| Item::End);
+    let needed = items::format_of(&backup.node.storage().machine.lock().state);
+    if end.is_err() && needed > backup.outbox.format() {
+        return Err(TooOld);
+    }
     backup.outbox.send(&end);
+    Ok(())
 }
 
 /// Repeats an attempt until it succeeds, for at most [`MAX_OUTAGE`].
@@ -55,8 +66,10 @@ async fn retry<T, F: Future<Output = Option<T>>>(
 impl Backup {
     /// Returns the size of what it has sent.
     async fn send(&self, item: Item) -> Result<usize, Failure> {
-        // An item that the command's release cannot decode ends the stream. So a backup is never
-        // complete with something left out.
+        // A backup is never complete with something left out.
+        if !self.outbox.can_carry(&item) {
+            return Err(Refusal::NeedsUpgrade(item.format()).into());
+        }
         let bytes = self.outbox.send(&Ok::<Item, Failure>(item));
         if self.outbox.room(MAX_UNSENT).await { Ok(bytes) } else { Err(Failure::Uncertain) }
     }
@@ -68,10 +81,13 @@ impl Backup {
         items: impl Iterator<Item = Item> + Send + 'static,
     ) -> Result<(), Failure> {
         let reader = Reader::new(self.node.storage(), bytes);
-        let mut items = self.node.storage().bulky(items);
+        let mut unsent = self.node.storage().bulky(items);
         let sending = async {
-            for item in &mut *items {
-                reader.advance(self.send(item).await?);
+            for item in &mut *unsent {
+                let taken = items::resident_bytes(&item) as usize;
+                reader.advance(self.send(item).await?.max(taken));
+                // Entries that are left out take time and fill no buffer, so sending need never wait.
+                tokio::task::yield_now().await;
             }
             Ok(())
         };
@@ -100,14 +116,13 @@ impl Backup {
             .partition(|info| Engine::of(info.spec.model) == Engine::Log);
         let bytes = snapshot.resident_bytes();
         let outside_the_log: u64 = others.iter().map(|info| self.bytes_outside_the_log(info)).sum();
-        let head = Item::Head { bytes: bytes + outside_the_log, last_token: snapshot.last_token() };
+        let head = items::head(&snapshot, bytes + outside_the_log);
         let mut regions = Vec::new();
         for info in in_the_log {
-            let contents = items::of_log_region(snapshot.region(info.id)?.clone());
-            regions.push(once(self.describe(&info)).chain(contents));
+            regions.push(items::of_log_region(&snapshot, snapshot.region(info.id)?));
         }
         drop(snapshot);
-        self.send_clone(bytes, once(head).chain(regions.into_iter().flatten())).await?;
+        self.send_clone(bytes, head.chain(regions.into_iter().flatten())).await?;
         Ok(others)
     }
 

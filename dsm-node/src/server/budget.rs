@@ -5,9 +5,9 @@
 
 use std::sync::Arc;
 
-use dsm_consistency::limits::MAX_ACCESS;
+use dsm_consistency::limits::{MAX_ACCESS, MAX_KEY};
 use dsm_wire::config::NodeLimits;
-use dsm_wire::{Backlog, Request, gossip};
+use dsm_wire::{Backlog, Request, gossip, objects};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::engine::log::batch_bytes;
@@ -103,7 +103,17 @@ fn approx_bytes(request: &Request) -> usize {
             gossip::Request::Write { write, .. } => write.approx_bytes(),
             gossip::Request::Flush(seen) => PLAIN + seen.iter().count() * PER_ITEM,
         },
-        Request::CatchUp
+        // The size of the reply is not known; see `Responder::send_sized`.
+        Request::Object { query, .. } => match query {
+            objects::Query::Get(keys) => {
+                PLAIN + keys.iter().map(|key| PER_ITEM + key.as_str().len()).sum::<usize>()
+            }
+            objects::Query::Keep { .. } | objects::Query::Scan { .. } => PLAIN + 2 * MAX_KEY,
+            objects::Query::Count => PLAIN,
+        },
+        Request::Watch { .. }
+        | Request::Listings { .. }
+        | Request::CatchUp
         | Request::AwaitClaim { .. }
         | Request::WaitWhile { .. }
         | Request::Forget(_)

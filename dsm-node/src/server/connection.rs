@@ -118,7 +118,12 @@ impl Connection {
             (StreamKind::Backup, _) if *role == Role::Client => {
                 outbox.send(&Err::<Item, Failure>(Failure::Forbidden(*role)));
             }
-            (StreamKind::Backup, _) => backup::serve(node.clone(), outbox).await,
+            (StreamKind::Backup, _) => {
+                // Format 1 has no failure that says this, but the end of a connection can have any reason.
+                if let Err(too_old) = backup::serve(node.clone(), outbox).await {
+                    refuse(&self.quic, too_old);
+                }
+            }
             (StreamKind::Appends | StreamKind::Snapshot | StreamKind::Gossip, None)
             | (StreamKind::Runs, _) => {
                 refuse(&self.quic, Failure::Forbidden(*role));

@@ -5,7 +5,8 @@
 
 use std::sync::Arc;
 
-use dsm_consistency::{Format, LogIndex, RegionId};
+use dsm_consistency::object::Kind;
+use dsm_consistency::{Format, LogIndex, Name, RegionId};
 use dsm_wire::{Failure, MemberChange, Reply, Request, Role, Status, Versions};
 
 use super::health;
@@ -26,6 +27,12 @@ pub(super) fn dispatch(node: &Arc<Node>, request: Request, role: Role, responder
         }
         Request::ReadBatch { region, ranges } => {
             log.reads().serve(Query::Read(region, Read::Batch(ranges)), responder);
+        }
+        Request::Object { region, query } => {
+            log.reads().serve(Query::Read(region, Read::Object(query)), responder);
+        }
+        Request::Watch { region, prefix, after, is_urgent } => {
+            log.watches().add(region, prefix, after, is_urgent, responder);
         }
         Request::CatchUp => log.reads().serve(Query::CatchUp, responder),
         Request::RenewLease { asked } => log.reads().serve(Query::RenewLease { asked }, responder),
@@ -70,10 +77,10 @@ pub(super) fn dispatch(node: &Arc<Node>, request: Request, role: Role, responder
             node.gossip().spread().position(region).map(Reply::Position)
         }),
 
-        Request::Find(name) => {
-            let found = node.catalog().find(&name);
-            responder.send(found.map(|info| Reply::Regions(vec![info])).map_err(Failure::from));
-        }
+        Request::Find(name) => responder.send(find(node, &name)),
+        Request::Listings { after } => spawn(node, responder, |node| async move {
+            Ok(Reply::Listings(node.catalog().listings_after(after).await))
+        }),
         Request::Catalog { after } => {
             responder.send(Ok(Reply::Regions(node.catalog().page_after(after))));
         }
@@ -95,6 +102,15 @@ where
 {
     let answer = serve(node.clone());
     node.tasks().spawn(async move { responder.send(answer.await) });
+}
+
+/// A client of format 1 cannot be told of an object. It gets a final error instead, and not "no such
+/// region", on which it would try to create the region for ever.
+fn find(node: &Node, name: &Name) -> Answer {
+    Ok(match node.catalog().find(name)? {
+        (info, Kind::Bytes) => Reply::Regions(vec![info]),
+        (info, kind @ (Kind::Map(_) | Kind::Queue(_))) => Reply::Object(info, kind),
+    })
 }
 
 /// Answers once this node would know of the region even after a restart with no leader.

@@ -5,6 +5,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use dsm_consistency::object::Object;
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric, text};
 use prometheus_client::metrics::TypedMetric;
@@ -44,6 +45,7 @@ impl Collector for Report {
         page.add_work(node)?;
         page.add_raft(node)?;
         page.add_certificates(node)?;
+        page.add_objects(node)?;
         page.add_memory(node)
     }
 }
@@ -89,8 +91,12 @@ impl Page<'_> {
             times,
         )?;
         self.one("request_failures", "Requests that were refused or failed.", &meters.failures)?;
-        self.one("lock_wait_seconds", "Waits for a lock or at a barrier.", &meters.lock_waits.0)?;
-        self.one("invalidations", "Recalls of leased pages.", &meters.invalidations)?;
+        self.one(
+            "lock_wait_seconds",
+            "Waits for a lock or a job, or at a barrier.",
+            &meters.lock_waits.0,
+        )?;
+        self.one("invalidations", "Recalls of leased pages and keys.", &meters.invalidations)?;
         self.one(
             "sync_duration_seconds",
             "The time to write and sync the log.",
@@ -132,6 +138,28 @@ impl Page<'_> {
             "When a certificate in use expires.",
             expiries.into_iter().filter_map(gauge),
         )
+    }
+
+    fn add_objects(&mut self, node: &Node) -> fmt::Result {
+        let watches = node.log().watches();
+        self.gauge("watches", "Watches that wait for a change.", watches.count() as u64)?;
+        let help = "The memory of the changes that are kept for watches.";
+        self.gauge("watch_history_bytes", help, watches.history_bytes() as u64)?;
+        // While the items are away, a gap in the series is better than a false zero.
+        if node.storage().is_hollow() {
+            return Ok(());
+        }
+        let mut entries = 0;
+        let mut jobs = 0;
+        for region in node.storage().machine.lock().state.regions() {
+            match &region.object {
+                Some(map @ Object::Map(_)) => entries += map.items(),
+                Some(queue @ Object::Queue(_)) => jobs += queue.items(),
+                None => {}
+            }
+        }
+        self.gauge("map_entries", "The entries of all maps.", entries)?;
+        self.gauge("queue_jobs", "The jobs of all queues that are not acknowledged.", jobs)
     }
 
     fn add_memory(&mut self, node: &Node) -> fmt::Result {

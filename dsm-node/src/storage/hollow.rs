@@ -1,7 +1,7 @@
 //! Changes to the state machine that are too large for one turn of the serving thread.
 //!
 //! While such a change is made, the machine in the storage is *hollow*: it is as it was before, less its
-//! pages. So the catalog, on which the other engines depend, can be read throughout. Whoever needs
+//! pages, entries and jobs. So the catalog, on which the other engines depend, can be read throughout. Whoever needs
 //! pages waits for `Storage::whole`. If the change fails or is dropped, the machine stays hollow, and
 //! the node stops.
 
@@ -81,9 +81,9 @@ impl IncomingSnapshot {
 }
 
 async fn drop_pages(storage: &Storage) {
-    let memories = storage.machine.lock().state.take_pages();
-    for memory in memories {
-        storage.orphans.free_in_turns(memory).await;
+    let regions = storage.machine.lock().state.take_contents();
+    for contents in regions {
+        storage.orphans.free_in_turns(contents).await;
     }
 }
 
@@ -93,7 +93,7 @@ impl Storage {
         self.is_hollow.store(true, Relaxed);
         let mut machine = self.machine.lock();
         let whole = machine.clone();
-        machine.state.take_pages();
+        machine.state.take_contents();
         whole
     }
 

@@ -3,39 +3,41 @@
 //! A memory counts the pages that only its clones hold. When a peer's state replaces it, or a gossip
 //! region is deleted, that count would go with it, and a stuck reader could keep a whole state unnoticed.
 
-use dsm_consistency::Memory;
+use dsm_consistency::log::Contents;
 use parking_lot::Mutex;
 
-/// Memories with no pages of their own, which are kept for as long as their clones have any.
+/// Contents with no pages or items of their own, which are kept for as long as their clones have any.
 #[derive(Default)]
-pub(super) struct Orphans(Mutex<Vec<Memory>>);
+pub(super) struct Orphans(Mutex<Vec<Contents>>);
 
 impl Orphans {
-    /// Frees a memory in short turns. The pages are freed on the thread that is about to allocate their
+    /// Frees contents in short turns. The pages are freed on the thread that is about to allocate their
     /// successors, which so reuses their memory at once.
-    pub(super) async fn free_in_turns(&self, mut memory: Memory) {
-        while memory.drop_some() {
+    pub(super) async fn free_in_turns(&self, contents: impl Into<Contents>) {
+        let mut contents = contents.into();
+        while contents.drop_some() {
             tokio::task::yield_now().await;
         }
-        self.adopt(memory);
+        self.adopt(contents);
     }
 
-    /// Frees a memory in one step, which is too long for the serving thread.
-    pub(super) fn free(&self, mut memory: Memory) {
-        while memory.drop_some() {}
-        self.adopt(memory);
+    /// Frees contents in one step, which is too long for the serving thread.
+    pub(super) fn free(&self, contents: impl Into<Contents>) {
+        let mut contents = contents.into();
+        while contents.drop_some() {}
+        self.adopt(contents);
     }
 
-    fn adopt(&self, emptied: Memory) {
+    fn adopt(&self, emptied: Contents) {
         if emptied.copied_bytes() > 0 {
             self.0.lock().push(emptied);
         }
     }
 
-    /// The pages of freed memories that clones still hold.
+    /// The pages and items that clones still hold.
     pub(super) fn bytes(&self) -> u64 {
-        let mut memories = self.0.lock();
-        memories.retain(|memory| memory.copied_bytes() > 0);
-        memories.iter().map(Memory::copied_bytes).sum()
+        let mut orphans = self.0.lock();
+        orphans.retain(|contents| contents.copied_bytes() > 0);
+        orphans.iter().map(Contents::copied_bytes).sum()
     }
 }

@@ -3,19 +3,12 @@
 use std::collections::BTreeMap;
 use std::sync::LazyLock;
 
-use dsm_consistency::RegionId;
 use dsm_consistency::log::StateMachine;
+use dsm_consistency::{RegionId, allocated};
 use dsm_quorum::{CellId, Epoch, Replica, Store};
 
 /// What a cell takes in memory besides its value.
 const CELL_OVERHEAD: u64 = 128;
-
-/// What a value of this length takes in memory. The allocator has four sizes from each power of two to
-/// the next, and rounds up to one of them.
-fn allocated(len: usize) -> u64 {
-    let step = (len.next_power_of_two() / 8).max(1);
-    len.next_multiple_of(step) as u64
-}
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Registers {
@@ -32,6 +25,11 @@ impl Registers {
 
     pub(crate) fn resident_bytes(&self) -> u64 {
         self.resident_bytes
+    }
+
+    /// The memory that one region's cells take.
+    pub(crate) fn resident_bytes_of(&self, region: RegionId) -> u64 {
+        self.replicas.get(&region).map_or(0, |&(_, bytes)| bytes)
     }
 
     /// How much memory it would add to write values of these lengths to these cells.

@@ -69,11 +69,10 @@ async fn write_checkpoints(storage: &Arc<Storage>, least: u64) -> Infallible {
     }
 }
 
-/// The pages and cells. Staged releases and gossip's logs come and go, and are left out.
+/// The pages, cells, entries and jobs. Staged releases and gossip's logs come and go, and are left out.
 fn lasting_bytes(storage: &Storage) -> u64 {
     let state = &storage.machine.lock().state;
-    let regions = state.catalog().filter_map(|info| state.region(info.id).ok());
-    regions.map(|region| region.memory.resident_bytes()).sum::<u64>()
+    state.regions().map(|region| region.resident_bytes()).sum::<u64>()
         + storage.registers.lock().resident_bytes()
         + storage.replicas.lock().page_bytes()
 }

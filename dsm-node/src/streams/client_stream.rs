@@ -88,6 +88,11 @@ impl ClientStream {
         self.outbox.room(limit).await
     }
 
+    /// Whether so much is unsent that nothing large should be added to it.
+    pub(crate) fn is_congested(&self) -> bool {
+        self.outbox.queued() > self.max_unsent / 4
+    }
+
     /// Ends the stream after what is already queued. Its client then drops what the stream cached.
     pub(crate) fn end(&self) {
         self.has_ended.store(true, Ordering::Relaxed);
@@ -173,6 +178,13 @@ impl Responder {
 
     pub(crate) fn release_permits(&mut self) {
         self.permits = None;
+    }
+
+    /// Sends a reply that carries `bytes` for which its request held no permits, since nobody knew its
+    /// size. Many of those at once could end the stream, so on a congested one the client must ask again.
+    pub(crate) fn send_sized(self, bytes: usize, reply: Result<Reply, Failure>) {
+        let must_wait = bytes > 0 && self.stream.is_congested();
+        self.send(if must_wait { Err(Failure::Overloaded) } else { reply });
     }
 
     pub(crate) fn send(self, reply: Result<Reply, Failure>) {

@@ -18,7 +18,7 @@ use serde::de::{DeserializeOwned, Error as _};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 pub use size::{ByteSize, ParseSizeError};
 use text::look_alike;
-pub use text::{read_pem_text, read_text};
+pub use text::{plain_pem, read_pem_text, read_text};
 
 /// The name of a client's config file in a cluster's folder.
 pub const CLIENT_FILE: &str = "client.toml";
@@ -28,6 +28,15 @@ pub const ADMIN_FILE: &str = "admin.toml";
 /// The cluster folder that `$DSM_DIR` names, or else `.dsm`.
 pub fn default_dir() -> PathBuf {
     std::env::var_os("DSM_DIR").filter(|dir| !dir.is_empty()).unwrap_or(".dsm".into()).into()
+}
+
+/// The variable that lists a cluster's nodes, for a client that has no files.
+pub const NODES_VARIABLE: &str = "DSM_NODES";
+
+/// Whether the environment describes the cluster, and names no folder, which would come first.
+pub fn is_in_environment() -> bool {
+    let is_set = |name| std::env::var_os(name).is_some_and(|value| !value.is_empty());
+    is_set(NODES_VARIABLE) && !is_set("DSM_DIR")
 }
 
 /// A config file cannot be used.

@@ -29,11 +29,15 @@ pub fn read_text(path: &Path) -> io::Result<String> {
     text.filter(|text| !text.contains('\0')).ok_or_else(|| not_utf8("it"))
 }
 
-/// Reads PEM text without its indents, blank lines and line-end style, so that it can be compared.
+/// Reads a file as [`plain_pem`].
 pub fn read_pem_text(path: &Path) -> io::Result<String> {
-    let text = read_text(path)?;
+    Ok(plain_pem(&read_text(path)?))
+}
+
+/// PEM text without its indents, blank lines and line-end style, so that it can be compared.
+pub fn plain_pem(text: &str) -> String {
     let lines = text.split(['\r', '\n']).map(str::trim).filter(|line| !line.is_empty());
-    Ok(lines.flat_map(|line| [line, "\n"]).collect())
+    lines.flat_map(|line| [line, "\n"]).collect()
 }
 
 /// Points out a character that a web page or a word processor puts in place of a plain one.

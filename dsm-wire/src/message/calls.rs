@@ -6,13 +6,17 @@ use bytes::Bytes;
 use dsm_consistency::gossip::Position;
 use dsm_consistency::lease::LeaseId;
 use dsm_consistency::log::{ClaimState, Command, LockReport, Outcome, Proposal};
+use dsm_consistency::object::{Entry, Key, Kind};
 use dsm_consistency::{
     Diff, Format, LogIndex, Name, PageNumber, Refusal, RegionId, RegionInfo, Registers, RequestId,
+    Version,
 };
 use dsm_quorum::{CellId, Epoch, Page};
 use serde::{Deserialize, Serialize};
 
-use crate::{Fingerprint, MemberChange, MemberRefusal, Role, Versions, View, gossip, raft};
+use crate::{
+    Fingerprint, MemberChange, MemberRefusal, Role, Versions, View, gossip, objects, raft,
+};
 
 /// Ties a reply to its request, within one stream.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -43,7 +47,7 @@ pub enum Request {
     AwaitClaim { request_id: RequestId, since: u64 },
     /// Answers with the word at `offset` as soon as it differs from `value`.
     WaitWhile { region: RegionId, offset: u64, value: u64 },
-    /// Withdraws an `AwaitClaim` or a `WaitWhile`. It has no reply.
+    /// Withdraws a [long poll](Request::is_long_poll). It has no reply.
     Forget(CallId),
     /// Asks for a [`Push::Lease`]. It has no reply.
     RenewLease { asked: u64 },
@@ -51,11 +55,11 @@ pub enum Request {
     Invalidated { serial: u64 },
     /// The client has evicted pages, and needs no more news of them. It has no reply.
     Unsubscribe { region: RegionId, pages: Vec<PageNumber> },
-    /// Looks in this node's copy of the catalog.
+    /// Looks in this node's copy of the catalog. The reply is [`Reply::Object`] for a map or a queue.
     Find(Name),
     /// Answers once this node would know of the region even after a restart with no leader.
     AwaitRegion(RegionId),
-    /// Lists some regions, from just past `after`. An empty list is the end.
+    /// Lists some byte regions, from just past `after`. An empty list is the end.
     Catalog { after: RegionId },
     /// Lists some of a region's locks, from just past `after`. An empty list is the end.
     Locks { region: RegionId, after: Option<Name> },
@@ -83,9 +87,21 @@ pub enum Request {
     Upgrade(Format),
     /// Asks what is wrong with this node.
     Health,
+    /// Reads a map or a queue, once this node has caught up with the leader.
+    Object { region: RegionId, query: objects::Query },
+    /// Answers once the keys of a map that begin with `prefix` have changed since version `after`. If
+    /// only others have, it answers with no revisions: at once if `is_urgent`, and otherwise a little later.
+    Watch { region: RegionId, prefix: Key, after: Version, is_urgent: bool },
+    /// As `Catalog`, for regions of every kind, and with their sizes.
+    Listings { after: RegionId },
 }
 
 impl Request {
+    /// Whether the node keeps the request until something happens, which may be never.
+    pub fn is_long_poll(&self) -> bool {
+        matches!(self, Self::AwaitClaim { .. } | Self::WaitWhile { .. } | Self::Watch { .. })
+    }
+
     /// Whether a certificate with this role may make the request.
     pub fn is_open_to(&self, role: Role) -> bool {
         let to_all = true;
@@ -104,7 +120,9 @@ impl Request {
                 | Command::SetLimits(_)
                 | Command::Retarget { .. }
                 | Command::Publish { .. }
-                | Command::Upgrade(_) => to_nodes,
+                | Command::Upgrade(_)
+                | Command::Tick(_)
+                | Command::ExpireKeys { .. } => to_nodes,
             },
             Self::Read { .. }
             | Self::ReadBatch { .. }
@@ -123,7 +141,10 @@ impl Request {
             | Self::Locks { .. }
             | Self::Status
             | Self::Versions
-            | Self::Health => to_all,
+            | Self::Health
+            | Self::Object { .. }
+            | Self::Watch { .. }
+            | Self::Listings { .. } => to_all,
             Self::Members(_) | Self::Upgrade(_) => to_operators,
             Self::Forward(_)
             | Self::ReadIndex
@@ -180,6 +201,12 @@ pub enum Reply {
     Versions(Versions),
     /// What is wrong with the node.
     Health(Health),
+    /// The entry of the catalog that was looked for, which is that of a map or a queue.
+    Object(RegionInfo, Kind),
+    /// The answer to a read or a watch of one.
+    Items(objects::Reply),
+    /// Regions of every kind.
+    Listings(Vec<objects::Listing>),
 }
 
 /// Why a request has no successful answer. All but `Uncertain` mean that this attempt did nothing.
@@ -244,6 +271,8 @@ pub enum Push {
     Invalidate { region: RegionId, pages: Vec<PageNumber>, serial: Option<u64> },
     /// A lease runs from the time that the client put in its request.
     Lease { id: LeaseId, asked: u64 },
+    /// What a key of a map holds, for the cache. It is leased, and invalidated, as the key's page.
+    FillKey { region: RegionId, key: Key, entry: Option<Entry> },
 }
 
 impl Push {

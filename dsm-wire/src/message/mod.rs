@@ -3,6 +3,7 @@
 mod calls;
 pub mod gossip;
 mod members;
+pub mod objects;
 pub mod raft;
 pub mod runs;
 mod upgrade;

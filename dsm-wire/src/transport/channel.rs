@@ -70,8 +70,7 @@ impl Channel {
             calls.waiting.insert(id, sender);
             self.send(flush, id, request);
         }
-        let is_long_poll =
-            matches!(request, Request::AwaitClaim { .. } | Request::WaitWhile { .. });
+        let is_long_poll = request.is_long_poll();
         PendingReply { channel: self.clone(), id, receiver, is_long_poll }
     }
 

@@ -18,7 +18,7 @@ use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use serde::{Deserialize, Serialize};
 
 use super::validity::{self, Lapse, Validity, date};
-use crate::config::TlsFiles;
+use crate::config::{TlsFiles, plain_pem};
 use crate::version::protocols;
 use crate::{Host, read_pem_text, watch};
 
@@ -80,11 +80,19 @@ pub enum TlsError {
         /// What is wrong with it.
         reason: String,
     },
+    /// Text that was given in place of a file holds the wrong thing.
+    #[error("cannot use the text that was given as {kind}: {reason}")]
+    Text {
+        /// What it was meant to be.
+        kind: &'static str,
+        /// What is wrong with it.
+        reason: String,
+    },
     /// A certificate is not valid at this time.
-    #[error("the certificate {path:?} {lapse}")]
+    #[error("{which} {lapse}")]
     Lapsed {
-        /// Its file.
-        path: PathBuf,
+        /// The certificate, by its file if it has one.
+        which: String,
         /// When it is valid.
         lapse: Lapse,
     },
@@ -112,7 +120,8 @@ pub struct Credentials {
     validity: Validity,
     /// When the certificate of the authority that issued this one ends, if that is among `roots`.
     authority_expiry: Option<Duration>,
-    files: TlsFiles,
+    /// `None` if they were given as text.
+    files: Option<TlsFiles>,
     fingerprint: Fingerprint,
 }
 
@@ -123,14 +132,18 @@ pub struct Fingerprint([u8; 16]);
 impl Fingerprint {
     /// The fingerprint of what the files hold now. The key is left out, since it must match the certificate.
     pub fn of(files: &TlsFiles) -> Result<Self, TlsError> {
-        let mut digest = ring::digest::Context::new(&ring::digest::SHA256);
+        let mut content = Vec::new();
         for (path, kind) in
             [(&files.ca, "the CA certificate"), (&files.certificate, "a certificate")]
         {
-            digest.update(&std::fs::read(path).map_err(|error| TlsError::file(path, kind, error))?);
+            content.extend(std::fs::read(path).map_err(|error| TlsError::file(path, kind, error))?);
         }
-        let digest = digest.finish();
-        Ok(Self(std::array::from_fn(|at| digest.as_ref()[at])))
+        Ok(Self::of_bytes(&content))
+    }
+
+    fn of_bytes(content: &[u8]) -> Self {
+        let digest = ring::digest::digest(&ring::digest::SHA256, content);
+        Self(std::array::from_fn(|at| digest.as_ref()[at]))
     }
 }
 
@@ -179,14 +192,32 @@ fn has_issuer_among<'a>(
     is_accepted(chain, roots.into(), Validity::of(chain).start())
 }
 
-fn read_pem<T: PemObject>(path: &Path, kind: &'static str) -> Result<Vec<T>, TlsError> {
-    let text = read_pem_text(path).map_err(|error| TlsError::file(path, kind, error))?;
-    match T::pem_slice_iter(text.as_bytes()).collect::<Result<Vec<T>, _>>() {
-        Ok(items) if items.is_empty() => {
-            Err(TlsError::file(path, kind, "it holds none in PEM form"))
+/// One of the three texts of [`Credentials`].
+#[derive(Clone, Copy)]
+enum Pem<'a> {
+    File(&'a Path),
+    Text(&'a str),
+}
+
+impl Pem<'_> {
+    fn error(self, kind: &'static str, reason: impl fmt::Display) -> TlsError {
+        match self {
+            Self::File(path) => TlsError::file(path, kind, reason),
+            Self::Text(_) => TlsError::Text { kind, reason: reason.to_string() },
         }
-        // The parser's own errors quote the file, which may be a private key.
-        items => items.map_err(|_| TlsError::file(path, kind, DAMAGED_PEM)),
+    }
+
+    fn parse<T: PemObject>(self, kind: &'static str) -> Result<Vec<T>, TlsError> {
+        let text = match self {
+            Self::File(path) => read_pem_text(path).map_err(|error| self.error(kind, error))?,
+            // A store of secrets that keeps only one line has the line breaks escaped.
+            Self::Text(text) => plain_pem(&text.replace("\\n", "\n")),
+        };
+        match T::pem_slice_iter(text.as_bytes()).collect::<Result<Vec<T>, _>>() {
+            Ok(items) if items.is_empty() => Err(self.error(kind, "it holds none in PEM form")),
+            // The parser's own errors quote the text, which may be a private key.
+            items => items.map_err(|_| self.error(kind, DAMAGED_PEM)),
+        }
     }
 }
 
@@ -219,25 +250,36 @@ impl Credentials {
         }
     }
 
+    /// Takes the three as PEM text. There is then nothing to reload.
+    pub fn from_pem(ca: &str, certificate: &str, key: &str) -> Result<Self, TlsError> {
+        let fingerprint = Fingerprint::of_bytes([ca, certificate].concat().as_bytes());
+        Self::parse([ca, certificate, key].map(Pem::Text), None, fingerprint)
+    }
+
     fn read(files: &TlsFiles, fingerprint: Fingerprint) -> Result<Self, TlsError> {
+        let texts = [&files.ca, &files.certificate, &files.key].map(|path| Pem::File(path));
+        Self::parse(texts, Some(files.clone()), fingerprint)
+    }
+
+    fn parse(
+        [ca, certificate, key]: [Pem<'_>; 3],
+        files: Option<TlsFiles>,
+        fingerprint: Fingerprint,
+    ) -> Result<Self, TlsError> {
         let mut roots = RootCertStore::empty();
-        let authorities: Vec<CertificateDer<'static>> = read_pem(&files.ca, "the CA certificate")?;
+        let authorities: Vec<CertificateDer<'static>> = ca.parse("the CA certificate")?;
         for authority in &authorities {
-            roots
-                .add(authority.clone())
-                .map_err(|error| TlsError::file(&files.ca, "the CA certificate", error))?;
+            roots.add(authority.clone()).map_err(|error| ca.error("the CA certificate", error))?;
         }
-        let chain: Vec<CertificateDer<'static>> = read_pem(&files.certificate, "a certificate")?;
-        let no_role = || {
-            TlsError::file(&files.certificate, "a certificate", "it is damaged, or has no dsm role")
-        };
+        let chain: Vec<CertificateDer<'static>> = certificate.parse("a certificate")?;
+        let no_role = || certificate.error("a certificate", "it is damaged, or has no dsm role");
         let role = chain.first().and_then(Role::of).ok_or_else(no_role)?;
-        let mut keys: Vec<PrivateKeyDer<'static>> = read_pem(&files.key, "a private key")?;
+        let mut keys: Vec<PrivateKeyDer<'static>> = key.parse("a private key")?;
         let pair = |key| CertifiedKey::from_der(chain.clone(), key, &provider());
         let first = pair(keys.remove(0));
         let identity = (keys.into_iter())
             .fold(first, |paired, key| paired.or_else(|_| pair(key)))
-            .map_err(|error| TlsError::file(&files.key, "the certificate's private key", error))?;
+            .map_err(|error| key.error("the certificate's private key", error))?;
         let issuers = authorities.into_iter().filter(|it| has_issuer_among(&chain, [it.clone()]));
         Ok(Self {
             validity: Validity::of(&chain),
@@ -245,7 +287,7 @@ impl Credentials {
             roots: Arc::new(roots),
             identity: Arc::new(identity),
             role,
-            files: files.clone(),
+            files,
             fingerprint,
         })
     }
@@ -255,7 +297,8 @@ impl Credentials {
     /// A certificate that is valid is never given up for one that is not, such as one from a machine
     /// whose clock is ahead. That is an error for as long as it lasts.
     pub async fn reload(&self, host: &Host) -> Result<Option<Self>, TlsError> {
-        let (files, fingerprint) = (self.files.clone(), self.fingerprint);
+        let Some(files) = self.files.clone() else { return Ok(None) };
+        let fingerprint = self.fingerprint;
         let read = move || {
             (Fingerprint::of(&files)? != fingerprint).then(|| Self::load(&files)).transpose()
         };
@@ -268,9 +311,19 @@ impl Credentials {
         Ok(new)
     }
 
+    /// Names the certificate, or its authority's, for a message.
+    fn describe(&self, is_authority: bool) -> String {
+        match (&self.files, is_authority) {
+            (Some(files), false) => format!("the certificate {:?}", files.certificate),
+            (Some(files), true) => format!("the certificate {:?}", files.ca),
+            (None, false) => "the client's certificate".to_owned(),
+            (None, true) => "the CA certificate".to_owned(),
+        }
+    }
+
     fn check_dates(&self) -> Result<(), TlsError> {
         match self.validity.lapse_at(validity::now()) {
-            Some(lapse) => Err(TlsError::Lapsed { path: self.files.certificate.clone(), lapse }),
+            Some(lapse) => Err(TlsError::Lapsed { which: self.describe(false), lapse }),
             None => Ok(()),
         }
     }
@@ -294,15 +347,15 @@ impl Credentials {
         let now = validity::now();
         let is_near = |expiry: &Duration| *expiry <= now + EXPIRY_NOTICE;
         let authority = self.authority_expiry.filter(is_near);
-        let (path, expiry) = match authority {
-            _ if is_near(&self.expiry()) => (&self.files.certificate, self.expiry()),
-            Some(expiry) => (&self.files.ca, expiry),
+        let (which, expiry) = match authority {
+            _ if is_near(&self.expiry()) => (self.describe(false), self.expiry()),
+            Some(expiry) => (self.describe(true), expiry),
             None => return None,
         };
         let verb = if expiry < now { "expired" } else { "expires" };
         let option = if authority.is_some() { " --ca" } else { "" };
         Some(format!(
-            "the certificate {path:?} {verb} at {}; replace it with `dsm certs rotate{option}`",
+            "{which} {verb} at {}; replace it with `dsm certs rotate{option}`",
             date(expiry)
         ))
     }

@@ -10,12 +10,14 @@ use std::time::SystemTime;
 
 use anyhow::{Context, Result, bail, ensure};
 use dsm_admin::backup::Reader;
-use dsm_client::{Client, Quorums, Region, internal};
+use dsm_client::internal::{self, Restored};
+use dsm_client::{Client, Quorums, Region};
 use dsm_consistency::{FencingToken, Name, Run};
 use dsm_quorum::QuorumSystem;
 use dsm_wire::backup::{self, Item};
 use survey::Survey;
 
+use super::backup::Tally;
 use super::{access, write};
 use crate::exit::Exit;
 use crate::global::{Global, with_client};
@@ -73,35 +75,55 @@ async fn check_cluster(client: &Client, survey: &Survey) -> Result<()> {
 }
 
 /// The old cluster may have gone on after the backup, and so may one that was restored from it.
-/// Neither grants a lock every microsecond, so neither has caught up with the clock.
+/// Neither issues a token or a map's version every microsecond, so neither has caught up with the clock.
 fn token_floor(last: FencingToken) -> FencingToken {
     let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
     FencingToken(last.0.saturating_add(TOKEN_LEAP).max(now))
 }
 
+/// The region that the next items are about.
+enum Target {
+    None,
+    Bytes(Region),
+    Object(Restored),
+}
+
 async fn load(client: &Client, file: impl Read, bytes: u64) -> Result<()> {
-    let (mut reader, progress) = (Reader::new(file)?, output::progress(bytes));
-    let (mut region, mut bound): (Option<Region>, Option<Name>) = (None, None);
+    let mut reader = Reader::new(file)?;
+    let progress = output::progress(bytes);
+    let mut target = Target::None;
+    let mut bound: Option<Name> = None;
+    let mut tally = Tally::default();
     loop {
         let item = reader.read()?;
-        if let (Item::Region(_) | Item::End, Some(done)) = (&item, &region) {
+        tally.count(&item);
+        if let (Item::Region(_) | Item::Object(_) | Item::End, Target::Bytes(done)) =
+            (&item, &target)
+        {
             // On a gossip region, only this puts the writes on a majority.
             done.flush().await?;
         }
-        match (item, &region) {
-            (Item::Head { .. }, _) => {}
-            (Item::Region(described), _) => region = Some(create(client, described).await?),
-            (Item::Binding { lock, range }, Some(region)) => {
+        match (item, &target) {
+            (Item::Format(_) | Item::Head { .. }, _) => {}
+            (Item::Region(described), _) => {
+                target = Target::Bytes(create(client, described).await?)
+            }
+            (Item::Object(described), _) => {
+                target = Target::Object(Restored::create(client, &described).await?);
+            }
+            (Item::Binding { lock, range }, Target::Bytes(region)) => {
                 region.bind(lock.as_str(), range).await?;
                 bound = Some(lock);
             }
-            (Item::Data(run), Some(region)) => {
-                fill(region, bound.take(), &run).await?;
-                progress.inc(run.data.len() as u64);
-            }
+            (Item::Data(run), Target::Bytes(region)) => fill(region, bound.take(), &run).await?,
+            (Item::Entries(entries), Target::Object(map)) => map.insert(entries).await?,
+            (Item::Jobs(jobs), Target::Object(queue)) => queue.push(jobs).await?,
             (Item::End, _) => return Ok(()),
-            (_, None) => bail!("the file has changed since it was checked"),
+            (Item::Binding { .. } | Item::Data(_) | Item::Entries(_) | Item::Jobs(_), _) => {
+                bail!("the file has changed since it was checked")
+            }
         }
+        progress.set_position(tally.bytes);
     }
 }
 

@@ -7,12 +7,14 @@ use std::ops::Range;
 
 use anyhow::{Context, Result, bail, ensure};
 use dsm_admin::backup::Reader;
-use dsm_consistency::limits::MAX_BINDINGS;
+use dsm_client::internal::Restored;
+use dsm_consistency::limits::{MAX_BINDINGS, MAX_TRANSACTION_BYTES};
+use dsm_consistency::object::{Job, Kind, check_value};
 use dsm_consistency::{
     Feature, FencingToken, Name, NodeId, RegionId, RegionInfo, RegionSpec, Registers, Run,
 };
 use dsm_quorum::{Epoch, QuorumSystem};
-use dsm_wire::backup::{Item, Region};
+use dsm_wire::backup::{Item, Object, Region};
 
 use crate::commands::backup::Tally;
 use crate::output;
@@ -25,7 +27,9 @@ pub struct Survey {
     /// Each node that some quorums name, with one of their regions.
     pub named_nodes: BTreeMap<Name, Name>,
     regions: BTreeSet<Name>,
+    /// What the items are about just now: a byte region, or else an object of this kind.
     current: Option<Contents>,
+    object: Option<Kind>,
 }
 
 /// What has been seen of one region.
@@ -43,7 +47,11 @@ impl Survey {
     pub fn of(file: &File) -> Result<Self> {
         let progress = output::progress(file.metadata()?.len());
         let mut reader = Reader::new(BufReader::new(file))?;
-        let Item::Head { last_token, .. } = reader.read()? else { bail!("it has no head") };
+        let mut first = reader.read()?;
+        if matches!(first, Item::Format(_)) {
+            first = reader.read()?;
+        }
+        let Item::Head { last_token, .. } = first else { bail!("it has no head") };
         let mut survey = Self { last_token, ..Self::default() };
         loop {
             let (at, item) = (reader.position(), reader.read()?);
@@ -62,9 +70,31 @@ impl Survey {
             (_, Some(Contents { awaited: Some(_), .. })) => bail!("a binding lacks its bytes"),
             (Item::Binding { lock, range }, Some(contents)) => contents.add_binding(lock, range),
             (Item::Region(region), _) => self.add_region(region),
+            (Item::Object(object), _) => self.add_object(object),
+            (Item::Entries(entries), None) if matches!(self.object, Some(Kind::Map(_))) => {
+                Ok(Restored::edit_of(entries.clone()).validate()?)
+            }
+            (Item::Jobs(jobs), None) if matches!(self.object, Some(Kind::Queue(_))) => {
+                let bytes: usize = jobs.iter().map(Job::approx_bytes).sum();
+                ensure!(bytes <= MAX_TRANSACTION_BYTES, "it has too many jobs");
+                Ok(jobs.iter().try_for_each(|job| check_value(&job.value))?)
+            }
             (Item::End, _) => Ok(()),
             _ => bail!("it is out of place"),
         }
+    }
+
+    fn add_object(&mut self, &Object { ref name, kind, cached }: &Object) -> Result<()> {
+        ensure!(self.regions.insert(name.clone()), "region {name} comes twice");
+        let can_exist = match kind {
+            Kind::Map(_) => true,
+            Kind::Queue(_) => !cached,
+            Kind::Bytes => false,
+        };
+        ensure!(can_exist, "region {name} is neither a map nor a queue");
+        self.current = None;
+        self.object = Some(kind);
+        Ok(())
     }
 
     fn add_region(&mut self, region: &Region) -> Result<()> {

@@ -2,6 +2,7 @@
 
 mod freeze;
 mod nodes;
+mod objects;
 mod user;
 mod warnings;
 mod wire;
@@ -12,6 +13,7 @@ pub use nodes::{
     CALM_ELECTION_TIMEOUT, DSM, builder, fill_log, kept_logs, kill_all, small_log, start,
     start_all, start_alone, start_calm, start_direct, start_with, status_of, wait_until,
 };
+pub use objects::{next_event, number};
 pub use user::{PAGE, SESSION, User};
 pub use warnings::warnings_about;
 pub use wire::dial;

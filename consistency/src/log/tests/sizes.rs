@@ -91,9 +91,9 @@ fn taking_the_pages_leaves_all_else() {
     log.run(A, write(0, 1)).unwrap();
     log.acquire(A, LockMode::Exclusive);
     let before = log.machine.clone();
-    let mut pages = log.machine.take_pages();
+    let mut pages = log.machine.take_contents();
     assert_eq!(log.bytes(1), "\0");
-    log.machine.regions.get_mut(&REGION).unwrap().memory = pages.remove(0);
+    log.machine.regions.get_mut(&REGION).unwrap().memory = pages.remove(0).memory;
     assert_eq!(log.machine, before);
 }
 

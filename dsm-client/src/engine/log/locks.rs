@@ -4,18 +4,14 @@
 //! waits until that claim is granted. The long poll changes nothing, so it can be repeated at any node.
 
 use std::convert::Infallible;
-use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use dsm_consistency::log::{
-    ClaimState, Grant, LockEntry, LockMode, LockReport, Operation, Outcome,
-};
-use dsm_consistency::{FencingToken, LogIndex, Name, Refusal, RegionId, RegionInfo};
+use dsm_consistency::log::{ClaimState, Grant, LockEntry, LockMode, LockReport, Operation};
+use dsm_consistency::{FencingToken, LogIndex, Name, RegionId, RegionInfo};
 use dsm_wire::{Reply, Request};
-use futures::future::maybe_done;
 
-use super::claim::{Claim, as_cancelled};
+use super::claim::{Claim, Settled};
 use super::long_wait::{LONG_WAIT, LongWaits, describe_holders};
 use super::route::{Fault, Router};
 use super::session::SessionEpoch;
@@ -55,11 +51,7 @@ impl Locks {
         Self { router, sessions, copies, long_waits: LongWaits::default(), lookup_timeout }
     }
 
-    /// Acquires a lock, and logs a warning if that takes long.
-    ///
-    /// The claim must be in the lock's queue by `deadline`. The wait for the grant then has no limit,
-    /// unless there is a `grant_deadline`, after which the result is `None`. If that allows no time at
-    /// all, the claim does not queue, and takes the lock only if it is free.
+    /// Acquires a lock, and logs a warning if that takes long. The deadlines are as in [`Claim::settle`].
     pub(crate) async fn acquire(
         &self,
         region: &RegionInfo,
@@ -85,43 +77,14 @@ impl Locks {
         grant_deadline: Option<Deadline>,
         deadline: Deadline,
     ) -> Result<Option<HeldLock>, Fault> {
-        let timeout = deadline.timeout;
-        let wait = grant_deadline.is_none_or(|limit| !limit.timeout.is_zero());
         let session = self.sessions.live(deadline).await?;
-        let reservation = session.reserve(1, deadline).await?;
-        let claim = Claim::new(&session, &reservation);
         let copy = self.copies.get(region, lock);
-        let acquire = Operation::Acquire { region, lock: lock.clone(), mode, wait };
-
-        // The long poll leaves right behind the call, so a free lock costs one round trip.
-        let state = {
-            let mut queued = pin!(reservation.perform(vec![acquire], StreamClass::Main, deadline));
-            let mut granted = pin!(maybe_done(claim.outcome(copy.index.0, timeout)));
-            let outcome = tokio::select! {
-                biased;
-                outcome = &mut queued => outcome,
-                () = &mut granted => queued.await,
-            };
-            if outcome.map_err(as_cancelled)? != Outcome::Busy {
-                // A claim that does not queue has the lock already, and awaits only the news of that.
-                if wait && let Some(limit) = grant_deadline {
-                    limit.within(&mut granted).await;
-                } else {
-                    granted.as_mut().await;
-                }
-            }
-            granted.take_output().transpose()?
-        };
-        let (grant, index) = match state {
-            Some((ClaimState::Granted(grant), index)) => (grant, index),
-            Some((ClaimState::Gone | ClaimState::Passed, _)) if wait => {
-                return Err(self.why_gone(region, timeout).await);
-            }
-            Some((ClaimState::Gone | ClaimState::Passed, _)) | None => return Ok(None),
-        };
-
-        let epoch = self.router.within(Deadline::after(timeout), session.await_epoch()).await?;
-        let epoch = epoch.ok_or(Fault::Refused(Refusal::SessionEnded))?;
+        let acquire = |wait| Operation::Acquire { region, lock: lock.clone(), mode, wait };
+        let settled =
+            Claim::settle(&session, region, acquire, copy.index.0, grant_deadline, deadline)
+                .await?;
+        let Some(Settled { claim, epoch, state, index }) = settled else { return Ok(None) };
+        let ClaimState::Granted(grant) = state else { return Err(Error::unexpected().into()) };
         let token = grant.token;
         let copy = self.update_copy(region, lock, copy, grant, index);
         Ok(Some(HeldLock { claim, epoch, token, copy }))
@@ -150,16 +113,6 @@ impl Locks {
     /// Keeps the bytes bound to a lock, so that its next grant need carry only later changes.
     pub(crate) fn keep_copy(&self, region: RegionId, lock: &Name, copy: EntryCopy) {
         self.copies.put(region, lock, copy);
-    }
-
-    /// A waiter loses its place when its region is deleted or its session ends. The long poll does
-    /// not say which, so this asks whether the region still exists.
-    async fn why_gone(&self, region: RegionId, timeout: Duration) -> Fault {
-        let empty_read = Request::Read { region, offset: 0, len: 0, keep: None };
-        match self.router.ask(empty_read, StreamClass::Main, Deadline::after(timeout)).await {
-            Err(deleted @ Fault::Refused(Refusal::RegionDeleted)) => deleted,
-            _ => Fault::Refused(Refusal::SessionEnded),
-        }
     }
 
     /// Runs beside a wait for a lock, and warns once if that wait is long.

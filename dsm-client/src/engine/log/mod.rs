@@ -13,11 +13,15 @@
 //! | [`staging`] | publishes buffered writes that are too large for one log entry |
 //! | [`locks`] | acquires and lists locks |
 //! | [`region`] | turns one region's reads and writes into requests, in batches where it can |
+//! | [`map`], [`queue`] | do the same for objects |
 
 mod claim;
 mod locks;
 mod long_wait;
+mod map;
+mod queue;
 mod region;
+mod replica;
 mod route;
 mod session;
 mod sessions;
@@ -31,9 +35,12 @@ use bytes::Bytes;
 pub(crate) use claim::Claim;
 use dsm_consistency::log::{Changes, Operation, Outcome};
 use dsm_consistency::{Diff, LogIndex, Name, Refusal, RegionId};
-use dsm_wire::{Clock, Reply, Request};
+use dsm_wire::{Clock, Reply, Request, objects};
 pub(crate) use locks::{HeldLock, Locks};
+pub(crate) use map::{LogMap, News, Snapshot, results_of};
+pub(crate) use queue::{HeldJob, LogQueue};
 pub(crate) use region::LogRegion;
+pub(crate) use replica::Replica;
 pub(crate) use route::Fault;
 use route::Router;
 pub(crate) use session::SessionEpoch;
@@ -136,8 +143,35 @@ impl LogEngine {
         timeout: Duration,
     ) -> Result<u64> {
         let request = Request::WaitWhile { region, offset, value };
-        match self.router.long_poll(request, timeout).await.map_err(Fault::into_error)? {
+        match self
+            .router
+            .long_poll(request, StreamClass::Main, timeout)
+            .await
+            .map_err(Fault::into_error)?
+        {
             Reply::Word(word) => Ok(word),
+            _ => Err(Error::unexpected()),
+        }
+    }
+
+    /// How many entries or jobs an object has.
+    pub(crate) async fn count(&self, region: RegionId, deadline: Deadline) -> Result<u64> {
+        match self.query(region, objects::Query::Count, StreamClass::Main, deadline).await? {
+            objects::Reply::Count(count) => Ok(count),
+            _ => Err(Error::unexpected()),
+        }
+    }
+
+    async fn query(
+        &self,
+        region: RegionId,
+        query: objects::Query,
+        class: StreamClass,
+        deadline: Deadline,
+    ) -> Result<objects::Reply> {
+        let reply = self.router.ask(Request::Object { region, query }, class, deadline).await;
+        match reply.map_err(Fault::into_error)? {
+            Reply::Items(reply) => Ok(reply),
             _ => Err(Error::unexpected()),
         }
     }

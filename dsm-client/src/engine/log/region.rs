@@ -16,7 +16,7 @@ use crate::runtime::Runtime;
 use crate::{Error, Result};
 
 /// Only accesses of up to this many bytes are worth combining.
-const MAX_BATCHED_ACCESS: usize = 4 << 10;
+pub(super) const MAX_BATCHED_ACCESS: usize = 4 << 10;
 
 /// One opening of a log region. A handle and its clones share it, and so share their batches.
 #[derive(Debug)]

@@ -13,6 +13,7 @@ use dsm_wire::{
     Channel, DialError, Failure, MemberRefusal, PendingReply, Push, Reply, Request, StreamKind,
     watch,
 };
+use tokio::time::Instant;
 
 use crate::cache::{Cache, Feed};
 use crate::config::Affinity;
@@ -303,18 +304,22 @@ impl Router {
     pub(super) async fn long_poll(
         &self,
         request: Request,
+        class: StreamClass,
         timeout: Duration,
     ) -> Result<Reply, Fault> {
         let mut deadline = Deadline::after(timeout);
         loop {
-            let channel = self.channel(StreamClass::Main);
+            let channel = self.channel(class);
             let Some(channel) = self.links.runtime.within(deadline, channel).await else {
                 return Err(self.timed_out(false, None, deadline).into());
             };
+            let sent = Instant::now();
             match channel.call(&request).await {
                 Ok(Ok(reply)) => return Ok(reply),
                 Ok(Err(Failure::Refused(refusal))) => return Err(Fault::Refused(refusal)),
                 Ok(Err(failure)) => {
+                    // The time for which the node held the request was no outage.
+                    deadline.at += sent.elapsed();
                     if deadline.within(tokio::time::sleep(RETRY_DELAY)).await.is_none() {
                         return Err(self.timed_out(false, Some(failure), deadline).into());
                     }

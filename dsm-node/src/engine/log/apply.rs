@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use dsm_consistency::log::Event;
+use dsm_consistency::log::{Answer, Event, Outcome};
 use dsm_consistency::{Model, RegionId};
 use dsm_wire::{Failure, Push, Reply};
 use parking_lot::Mutex;
@@ -14,7 +14,9 @@ use super::pending::PendingProposals;
 use super::progress::Progress;
 use super::raft::Observer;
 use super::sessions::Sessions;
+use super::timekeeper::Timekeeper;
 use super::waiters::Waiters;
+use super::watches::Watches;
 use crate::memory_limit::MemoryLimit;
 use crate::storage::Machine;
 use crate::streams::Streams;
@@ -24,6 +26,8 @@ pub(super) struct EventRouter {
     pub(super) progress: Arc<Progress>,
     pub(super) pending: Arc<PendingProposals>,
     pub(super) waiters: Arc<Mutex<Waiters>>,
+    pub(super) watches: Arc<Watches>,
+    pub(super) timekeeper: Arc<Timekeeper>,
     pub(super) sessions: Arc<Sessions>,
     pub(super) streams: Arc<Streams>,
     pub(super) memory: MemoryLimit,
@@ -33,18 +37,32 @@ fn is_lazy(machine: &Machine, region: RegionId) -> bool {
     machine.state.region(region).is_ok_and(|region| region.info.spec.model == Model::LazyRelease)
 }
 
+impl EventRouter {
+    /// The reply for an answer, in which each refusal for lack of room names the limit that was met.
+    fn explain(&self, answer: Answer) -> Result<Reply, Failure> {
+        let explain = |refusal| self.memory.explain(refusal);
+        Ok(Reply::Outcome(match answer.map_err(explain)? {
+            Outcome::Edited(results) => {
+                Outcome::Edited(results.into_iter().map(|it| it.map_err(explain)).collect())
+            }
+            outcome => outcome,
+        }))
+    }
+}
+
 impl Observer for EventRouter {
     fn applied(&self, machine: &Machine, events: &mut Vec<Event>) {
         self.progress.advance(machine.index());
         self.sessions.handle_events(events, machine.index());
+        self.timekeeper.handle_applied(&machine.state);
+        self.watches.handle_events(events);
         let mut delivery = self.streams.subscriptions().deliver();
         let mut waiters = self.waiters.lock();
         for event in events.drain(..) {
             waiters.mark_dirty(&event);
             match event {
                 Event::Answered(proposal, answer) => {
-                    let answer = answer.map_err(|refusal| self.memory.explain(refusal).into());
-                    self.pending.answer(proposal, answer.map(Reply::Outcome));
+                    self.pending.answer(proposal, self.explain(answer));
                 }
                 Event::Voided(proposal) => self.pending.answer(proposal, Err(Failure::NoLeader)),
                 Event::Written(region, diff) => {
@@ -57,7 +75,8 @@ impl Observer for EventRouter {
                     delivery.handle_delete(region);
                     self.streams.push_to_feed(self.progress.feed(), &Push::deletion(region));
                 }
-                Event::ClaimChanged(_)
+                Event::Revised { .. }
+                | Event::ClaimChanged(_)
                 | Event::Renewed { .. }
                 | Event::Graced(_)
                 | Event::Ended(_)
@@ -75,6 +94,8 @@ impl Observer for EventRouter {
         self.progress.advance(machine.index());
         self.streams.end_all_feeds();
         self.sessions.handle_snapshot(&machine.state);
+        self.timekeeper.handle_applied(&machine.state);
+        self.watches.handle_snapshot();
         self.pending.fail_all();
         self.progress.wake_tasks();
     }

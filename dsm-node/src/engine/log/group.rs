@@ -13,6 +13,7 @@ use parking_lot::Mutex;
 
 use super::apply::EventRouter;
 use super::configuration::Configuration;
+use super::expiry::Expiry;
 use super::freshness::Freshness;
 use super::last_contact::LastLeaderContact;
 use super::leadership::Leadership;
@@ -27,8 +28,10 @@ use super::read_index::ReadIndex;
 use super::reads::Reads;
 use super::retention::Retention;
 use super::sessions::Sessions;
+use super::timekeeper::Timekeeper;
 use super::upkeep::Upkeep;
 use super::waiters::{Condition, Waiters};
+use super::watches::Watches;
 use crate::error::NodeError;
 use crate::memory_limit::MemoryLimit;
 use crate::metrics::Meters;
@@ -51,7 +54,7 @@ pub(crate) struct Setup {
     pub(crate) timeouts: Timeouts,
     /// The limits that this node puts into the log when it leads.
     pub(crate) limits: Limits,
-    /// How much of the log to keep in memory.
+    /// How much of the log to keep in memory. The history of maps' changes gets half as much.
     pub(crate) log_bytes: usize,
     pub(crate) host: Host,
     pub(crate) storage: Arc<Storage>,
@@ -79,6 +82,7 @@ pub(crate) struct LogGroup {
     reads: Arc<Reads>,
     leases: Arc<Leases>,
     waiters: Arc<Mutex<Waiters>>,
+    watches: Arc<Watches>,
     upkeep: Upkeep,
     storage: Arc<Storage>,
     streams: Arc<Streams>,
@@ -95,6 +99,10 @@ impl LogGroup {
         let sessions = Arc::new(sessions);
         let pending = Arc::new(PendingProposals::new(host.entropy.draw()));
         let waiters = Arc::<Mutex<Waiters>>::default();
+        let watches = Arc::new(Watches::new(setup.log_bytes / 2, storage.clone()));
+        let timekeeper =
+            Timekeeper::new(&storage.machine.lock().state, clock.clone(), host.entropy.draw());
+        let timekeeper = Arc::new(timekeeper);
         let last_contact = Arc::new(LastLeaderContact::new(clock.clone()));
         let watchdog = Arc::<Watchdog>::default();
 
@@ -102,6 +110,8 @@ impl LogGroup {
             progress: progress.clone(),
             pending: pending.clone(),
             waiters: waiters.clone(),
+            watches: watches.clone(),
+            timekeeper: timekeeper.clone(),
             sessions: sessions.clone(),
             streams: streams.clone(),
             memory: setup.memory.clone(),
@@ -143,6 +153,7 @@ impl LogGroup {
             leases: leases.clone(),
             queue,
             pending,
+            timekeeper,
             storage: storage.clone(),
             peers: peers.clone(),
             tasks: tasks.clone(),
@@ -179,6 +190,14 @@ impl LogGroup {
             clock,
             timeouts,
         };
+        let expiry = Expiry {
+            leadership: leadership.clone(),
+            proposer: proposer.clone(),
+            progress: progress.clone(),
+            storage: storage.clone(),
+        };
+        tasks.spawn(expiry.run());
+        tasks.spawn(watches.clone().run());
         tasks.spawn(proposer.clone().run());
         tasks.spawn(reads.clone().run());
         tasks.spawn(Waiters::run(waiters.clone(), storage.clone()));
@@ -194,6 +213,7 @@ impl LogGroup {
             reads,
             leases,
             waiters,
+            watches,
             upkeep,
             storage,
             streams,
@@ -275,14 +295,16 @@ impl LogGroup {
         self.waiters.lock().add(&machine, condition, responder);
     }
 
-    /// Withdraws a wait.
+    /// Withdraws a wait or a watch.
     pub(crate) fn forget(&self, stream: HolderId, call: CallId) {
         self.waiters.lock().forget(stream, call);
+        self.watches.forget(stream, Some(call));
     }
 
-    /// Withdraws the waits of a stream that has ended.
+    /// Withdraws the waits and watches of a stream that has ended.
     pub(crate) fn forget_stream(&self, stream: HolderId) {
         self.waiters.lock().forget_stream(stream);
+        self.watches.forget(stream, None);
     }
 
     /// A client has dropped the pages of every invalidation up to `serial`.
@@ -338,6 +360,10 @@ impl LogGroup {
 
     pub(crate) fn reads(&self) -> &Reads {
         &self.reads
+    }
+
+    pub(crate) fn watches(&self) -> &Watches {
+        &self.watches
     }
 
     pub(crate) fn read_index(&self) -> &ReadIndex {

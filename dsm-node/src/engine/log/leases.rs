@@ -6,11 +6,9 @@
 //!
 //! A stream that ends keeps its lease until that runs out, because its client may not know yet.
 
-use std::ops::Range;
 use std::sync::Arc;
 
 use dsm_consistency::lease::{HolderId, Invalidation, LeaseTable};
-use dsm_consistency::limits::MAX_CACHED_PAGES;
 use dsm_consistency::{Moment, PageNumber, RegionId, Term};
 use dsm_wire::{Clock, Push};
 use parking_lot::Mutex;
@@ -106,13 +104,13 @@ impl Leases {
     }
 
     /// Renews a stream's lease, given that a quorum has confirmed this node as the leader of `term`
-    /// since the request arrived. Returns whether the `wanted` pages were added to the lease.
+    /// since the request arrived. Then `grant` may add pages to it. Returns whether it did.
     pub(super) fn renew(
         &self,
         term: Term,
         stream: &ClientStream,
         asked: u64,
-        wanted: Option<(RegionId, Range<u64>)>,
+        grant: impl FnOnce(&mut LeaseTable) -> bool,
     ) -> bool {
         let mut state = self.state.lock();
         let Some(table) = &mut state.table else { return false };
@@ -121,10 +119,7 @@ impl Leases {
         }
         let id = table.renew(stream.id(), self.clock.now());
         stream.push(Push::Lease { id, asked });
-        match wanted {
-            Some((region, bytes)) => table.grant(stream.id(), region, bytes, MAX_CACHED_PAGES),
-            None => false,
-        }
+        grant(table)
     }
 
     /// Ends the leases that have run out.

@@ -1,23 +1,27 @@
 //! The log engine: total-order broadcast by Raft, and the state machine that it feeds.
 //!
 //! Raft (Ongaro and Ousterhout, 2014) gives every node the same commands in the same order. The state
-//! machine, in `dsm_consistency::log`, makes regions, locks, sessions and the catalog of them.
+//! machine, in `dsm_consistency::log`, makes regions, objects, locks, sessions and the catalog of them.
 //!
 //! - A write passes through `proposer`, `leases` and `queue` into `raft`. Once it is committed,
 //!   `apply` answers it through `pending`, and wakes the `waiters` that it affects.
 //! - A read goes to `reads`, and if it is linearizable waits there for `read_index`.
 //! - `leadership` says who leads, `sessions` ends the sessions that run out, and `trim` bounds the
 //!   log. `upkeep` drives those three.
+//! - Maps and queues are read in `objects` and watched in `watches`. `expiry` removes keys, by the time
+//!   that `timekeeper` measures.
 
 mod apply;
 mod comeback;
 mod configuration;
+mod expiry;
 mod freshness;
 mod group;
 mod last_contact;
 mod leadership;
 mod leases;
 mod locks;
+mod objects;
 mod pending;
 mod progress;
 mod proposer;
@@ -30,9 +34,11 @@ mod retention;
 mod sessions;
 #[cfg(test)]
 mod tests;
+mod timekeeper;
 mod trim;
 mod upkeep;
 mod waiters;
+mod watches;
 
 pub(crate) use configuration::ConfigurationChange;
 pub(crate) use group::{LogGroup, Setup};

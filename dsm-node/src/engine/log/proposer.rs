@@ -27,6 +27,7 @@ use super::pending::PendingProposals;
 use super::queue::{Forwarded, ProposalQueue, Queued, Receipt, Urgency};
 use super::raft::{Commands, Raft};
 use super::retention::Retention;
+use super::timekeeper::Timekeeper;
 use crate::peers::Peers;
 use crate::storage::Storage;
 use crate::streams::Responder;
@@ -45,6 +46,7 @@ pub(super) struct Proposer {
     pub(super) leases: Arc<Leases>,
     pub(super) queue: Arc<ProposalQueue>,
     pub(super) pending: Arc<PendingProposals>,
+    pub(super) timekeeper: Arc<Timekeeper>,
     pub(super) retention: Arc<Retention>,
     pub(super) storage: Arc<Storage>,
     pub(super) peers: Arc<Peers>,
@@ -122,7 +124,7 @@ impl Proposer {
             {
                 match leading {
                     Some(term) => {
-                        in_flight.push_back(self.append(Batch { term, proposals }, receipts))
+                        in_flight.push_back(self.append(self.batch(term, proposals), receipts))
                     }
                     None => self.forward(proposals, receipts),
                 }
@@ -138,6 +140,15 @@ impl Proposer {
                 () = self.queue.changed() => {}
             }
         }
+    }
+
+    /// On the leader: the payload of an entry, which begins with a tick if any command needs the time.
+    fn batch(&self, term: Term, mut proposals: Vec<Proposal>) -> Batch {
+        if proposals.iter().any(|proposal| proposal.command.needs_time()) {
+            let tick = Proposal { id: self.pending.add(None), command: self.timekeeper.tick() };
+            proposals.insert(0, tick);
+        }
+        Batch { term, proposals }
     }
 
     /// On the leader: returns once the entry has been applied here, or has failed.

@@ -7,35 +7,29 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use dsm_consistency::limits::MAX_ACCESS;
+use dsm_consistency::limits::{MAX_ACCESS, MAX_CACHED_PAGES};
 use dsm_consistency::log::RegionState;
+use dsm_consistency::object::Key;
 use dsm_consistency::{LogIndex, Model, Refusal, RegionId, Term};
-use dsm_wire::{Failure, Reply};
+use dsm_wire::{Failure, Push, Reply};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::leases::Leases;
+use super::objects;
 use super::progress::Progress;
 use super::read_index::{Confirmed, ReadIndex};
 use crate::storage::Storage;
 use crate::streams::{ClientStream, Responder, Streams};
 
 /// Other tasks get a turn after about this much of a round has been read.
-const MAX_BYTES_IN_TURN: u64 = 2 << 20;
+const MAX_BYTES_IN_TURN: usize = 2 << 20;
 
-/// What is read from a region. The fields are those of `Request::Read` and `Request::ReadBatch`.
+/// What is read from a region. The fields are those of `Request::Read`, `ReadBatch` and `Object`.
 pub(crate) enum Read {
     One { offset: u64, len: u32, keep: Option<u64> },
     Batch(Vec<Range<u64>>),
-}
-
-impl Read {
-    fn bytes(&self) -> u64 {
-        match self {
-            Self::One { len, .. } => u64::from(*len),
-            Self::Batch(ranges) => batch_bytes(ranges),
-        }
-    }
+    Object(dsm_wire::objects::Query),
 }
 
 /// A request that is served once this node has caught up with the leader.
@@ -107,25 +101,23 @@ impl Reads {
             let confirmed = self.read_index.confirm().await;
             let mut bytes_in_turn = 0;
             for (query, responder) in round {
-                if confirmed.is_some()
-                    && let Query::Read(_, read) = &query
-                {
+                if confirmed.is_some() && matches!(query, Query::Read(..)) {
                     if bytes_in_turn >= MAX_BYTES_IN_TURN {
                         bytes_in_turn = 0;
                         tokio::task::yield_now().await;
                     }
-                    bytes_in_turn = read.bytes().saturating_add(bytes_in_turn);
                     self.storage.whole().await;
                 }
-                self.finish(query, responder, confirmed);
+                bytes_in_turn += self.finish(query, responder, confirmed);
             }
         }
     }
 
-    fn finish(&self, query: Query, responder: Responder, confirmed: Option<Confirmed>) {
+    /// Returns about how many bytes it has read.
+    fn finish(&self, query: Query, responder: Responder, confirmed: Option<Confirmed>) -> usize {
         match (query, confirmed) {
             (Query::RenewLease { asked }, Some(Confirmed { leading: Some(term), .. })) => {
-                self.leases.renew(term, responder.stream(), asked, None);
+                self.leases.renew(term, responder.stream(), asked, |_| false);
             }
             (Query::RenewLease { .. }, _) => {}
             (Query::Index, Some(Confirmed { index, leading: Some(_) })) => {
@@ -133,29 +125,50 @@ impl Reads {
             }
             (Query::CatchUp, Some(_)) => responder.send(Ok(Reply::Done)),
             (Query::Read(region, read), Some(Confirmed { leading, .. })) => {
-                self.answer(region, read, responder, leading);
+                return self.answer(region, read, responder, leading);
             }
             (Query::Index, _) | (Query::CatchUp | Query::Read(..), None) => {
                 responder.send(Err(Failure::NoLeader));
             }
         }
+        0
     }
 
-    /// Answers a read from this node's own state. `leading` is as in [`Confirmed`].
-    fn answer(&self, region: RegionId, read: Read, responder: Responder, leading: Option<Term>) {
+    /// Answers a read from this node's own state, and returns about how many bytes it has read.
+    /// `leading` is as in [`Confirmed`].
+    fn answer(
+        &self,
+        region: RegionId,
+        read: Read,
+        responder: Responder,
+        leading: Option<Term>,
+    ) -> usize {
         let machine = self.storage.machine.lock();
+        let stream = responder.stream();
+        let mut item_bytes = 0;
         let reply = machine.state.region(region).and_then(|region| match read {
             Read::Batch(ranges) => read_batch(region, &ranges),
             Read::One { offset, len, keep } => {
                 let range = region.check_read(offset, len.into())?;
                 if let Some(asked) = keep {
-                    self.cache(region, range.clone(), responder.stream(), asked, leading);
+                    self.cache(region, range.clone(), stream, asked, leading);
                 }
                 let version = region.memory.version(offset);
                 Ok(Reply::Data { bytes: region.memory.read(range), version })
             }
+            Read::Object(query) => {
+                let (reply, bytes) = objects::answer(region, &query)?;
+                item_bytes = bytes;
+                if let dsm_wire::objects::Query::Keep { key, asked } = query {
+                    self.cache_key(region, key, stream, asked, leading);
+                }
+                Ok(Reply::Items(reply))
+            }
         });
-        responder.send(reply.map_err(Failure::from));
+        let bytes =
+            if let Ok(Reply::Data { bytes, .. }) = &reply { bytes.len() } else { item_bytes };
+        responder.send_sized(item_bytes, reply.map_err(Failure::from));
+        bytes
     }
 
     /// Sends the pages of a range to a stream's cache, if they can be kept current there.
@@ -174,9 +187,34 @@ impl Reads {
             return self.streams.subscriptions().subscribe(stream, info.id, memory, range);
         }
         let Some(term) = leading else { return };
-        let is_granted = self.leases.renew(term, stream, asked, Some((info.id, range.clone())));
+        let is_granted = self.leases.renew(term, stream, asked, |table| {
+            table.grant(stream.id(), info.id, range.clone(), MAX_CACHED_PAGES)
+        });
         if is_granted {
             stream.fill(info.id, memory, range);
+        }
+    }
+
+    /// Sends what a key holds to a stream's cache, if the key can be leased.
+    fn cache_key(
+        &self,
+        region: &RegionState,
+        key: Key,
+        stream: &ClientStream,
+        asked: u64,
+        leading: Option<Term>,
+    ) {
+        let (Some(term), Ok(map)) = (leading, region.map()) else { return };
+        let id = region.info.id;
+        let may_keep = region.info.is_leased()
+            && map.may_lease(&key)
+            && stream.is_fed_by(self.progress.feed())
+            && !stream.is_congested();
+        if may_keep
+            && self.leases.renew(term, stream, asked, |it| it.grant_key(stream.id(), id, &key))
+        {
+            let entry = map.get(&key).cloned();
+            stream.push(Push::FillKey { region: id, key, entry });
         }
     }
 }

@@ -1,5 +1,5 @@
-//! Requests that wait for something to happen in the state machine: a lock, a barrier, or a change
-//! to a word.
+//! Requests that wait for something to happen in the state machine: a lock, a barrier, a job, or a
+//! change to a word.
 //!
 //! They are kept by what they wait on, so an entry looks only at those that it may have affected.
 //!
@@ -105,7 +105,7 @@ impl Waiters {
     /// Answers now if the condition holds, and otherwise as soon as it does.
     pub(super) fn add(&mut self, machine: &Machine, condition: Condition, responder: Responder) {
         match condition.answer(machine) {
-            Some(answer) => responder.send(answer),
+            Some(answer) => responder.send_sized(granted_bytes(&answer), answer),
             None => self.park(condition, responder),
         }
     }
@@ -188,6 +188,7 @@ impl Waiters {
             }
             Event::Answered(..)
             | Event::Voided(_)
+            | Event::Revised { .. }
             | Event::Renewed { .. }
             | Event::Graced(_)
             | Event::Created(_)
@@ -218,7 +219,7 @@ impl Waiters {
             for ((topic, id), answer) in answers {
                 self.topics.remove(&id);
                 if let Some((_, responder)) = self.waiting.remove(&(topic, id)) {
-                    responder.send(answer);
+                    responder.send_sized(granted_bytes(&answer), answer);
                 }
             }
         }
@@ -259,10 +260,11 @@ impl Waiters {
     }
 }
 
-/// The size of the bound bytes that an answer carries.
+/// The size of the bound bytes or the job that an answer carries.
 fn granted_bytes(answer: &Result<Reply, Failure>) -> usize {
     match answer {
         Ok(Reply::Claim(ClaimState::Granted(grant), _)) => grant.changes.approx_bytes(),
+        Ok(Reply::Claim(ClaimState::Delivered(job), _)) => job.approx_bytes(),
         _ => 0,
     }
 }

@@ -48,7 +48,9 @@ impl Leader {
     }
 
     fn lease_first_page(&self, client: &TestClient) -> bool {
-        self.leases.renew(TERM, &client.stream, 0, Some((REGION, 0..8)))
+        let id = client.stream.id();
+        self.leases
+            .renew(TERM, &client.stream, 0, |table| table.grant(id, REGION, 0..8, usize::MAX))
     }
 
     /// A client that holds the first page, and has heard of its lease.
@@ -144,7 +146,7 @@ async fn only_the_leader_of_the_confirmed_term_grants_and_only_to_a_cache() {
     let mut caching = leader.client();
     let mut plain = TestClient::open(&leader.leases.streams, None);
     assert!(!leader.lease_first_page(&plain));
-    assert!(!leader.leases.renew(Term(TERM.0 - 1), &caching.stream, 0, Some((REGION, 0..8))));
+    assert!(!leader.leases.renew(Term(TERM.0 - 1), &caching.stream, 0, |_| true));
     leader.leases.follow();
     assert!(!leader.lease_first_page(&caching));
     assert_eq!((caching.pushes().await, plain.pushes().await), (vec![], vec![]));

@@ -137,7 +137,7 @@ impl Target {
         let stream = self.open(StreamKind::Snapshot).await?;
         let reader = Reader::new(storage, state.resident_bytes());
         let sending =
-            snapshot::send(snapshot::pieces(storage, state), (vote, applied), stream, &reader);
+            snapshot::send(snapshot::pieces(storage, *state), (vote, applied), stream, &reader);
         match reader.supervise(|| Some(pin.usage()), sending).await {
             Ok(Ok(vote)) => {
                 pin.handle_installed();

@@ -12,7 +12,7 @@ const MAX_UNSENT: usize = 256 << 10;
 
 pub(crate) enum SnapshotData {
     /// A clone of this node's state.
-    Own(Bulky<StateMachine>),
+    Own(Box<Bulky<StateMachine>>),
     Received(IncomingSnapshot),
 }
 
@@ -34,7 +34,10 @@ pub(super) async fn send(
         if !outbox.room(MAX_UNSENT).await {
             return Err(FrameError::Ended);
         }
-        reader.advance(outbox.send(&Snapshot::Piece(piece)));
+        let taken = piece.item_bytes() as usize;
+        reader.advance(outbox.send(&Snapshot::Piece(piece)).max(taken));
+        // Tens of thousands of small pieces fit in the outbox.
+        tokio::task::coop::consume_budget().await;
     }
     outbox.send(&Snapshot::End { vote, applied });
     inbox.next().await

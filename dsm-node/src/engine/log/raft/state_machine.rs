@@ -65,7 +65,7 @@ impl Applier {
             // openraft's test suite hands a snapshot over with no network between.
             SnapshotData::Own(state) => {
                 let mut incoming = IncomingSnapshot::start(&self.storage);
-                for piece in &mut *snapshot::pieces(&self.storage, state) {
+                for piece in &mut *snapshot::pieces(&self.storage, *state) {
                     incoming.push(piece).await?;
                 }
                 incoming
@@ -90,7 +90,7 @@ impl RaftSnapshotBuilder<Types> for Applier {
         let meta = self.storage.machine.lock().applied.clone().theirs();
         Ok(openraft::Snapshot {
             meta,
-            snapshot: SnapshotData::Own(self.storage.bulky(StateMachine::default())),
+            snapshot: SnapshotData::Own(Box::new(self.storage.bulky(StateMachine::default()))),
         })
     }
 }
@@ -125,6 +125,8 @@ impl RaftStateMachine<Types> for Applier {
                     |machine: &Machine, events: &mut Vec<Event>| self.report(machine, events);
                 let applied = apply_aside(&self.storage, entry, report);
                 self.watchdog.wait_for_disk(applied).await.map_err(io::Error::other)?;
+                // Those who wait for the whole machine get it before the next heavy entry does.
+                tokio::task::yield_now().await;
             } else {
                 let mut machine = self.storage.machine.lock();
                 machine.apply(&entry, &mut events);
@@ -161,7 +163,7 @@ impl RaftStateMachine<Types> for Applier {
     ) -> io::Result<Option<SnapshotOf<Types, SnapshotData>>> {
         let Machine { state, applied } = self.storage.machine.lock().clone();
         let has_applied = applied.last.is_some();
-        let snapshot = SnapshotData::Own(self.storage.bulky(state));
+        let snapshot = SnapshotData::Own(Box::new(self.storage.bulky(state)));
         Ok(has_applied.then(|| openraft::Snapshot { meta: applied.theirs(), snapshot }))
     }
 }

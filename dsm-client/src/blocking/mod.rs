@@ -31,34 +31,59 @@ fn block_on<T>(future: impl Future<Output = T>) -> T {
     }
 }
 
-/// Wraps the async type of the same name. `waits` lists methods to block on, each with an optional
-/// conversion of its result; `passes` lists methods that never wait.
-macro_rules! wrap {
-    ($(#[$attribute:meta])* $name:ident $(<$value:ident>)?;
+/// Methods of a type that wraps the async one of the same name. `waits` lists methods to block on, each
+/// with an optional conversion of its result; `passes` lists methods that never wait.
+macro_rules! forward {
+    ($name:ident;
      waits { $(fn $waits:ident $(<$pod:ident>)? ([$($receiver:tt)*] $this:ident $(, $argument:ident: $type:ty)*) -> $result:ty $(=> $convert:expr)?;)* }
      passes { $(fn $passes:ident ($($plain:ident: $plain_type:ty),*) -> $plain_result:ty;)* }) => {
+        $(
+            #[doc = concat!("See [`crate::", stringify!($name), "::", stringify!($waits), "`].")]
+            #[inline]
+            pub fn $waits $(<$pod: Pod>)? ($($receiver)* $this $(, $argument: $type)*) -> $result {
+                block_on($this.0.$waits($($argument),*)) $(.map($convert))?
+            }
+        )*
+        $(
+            #[doc = concat!("See [`crate::", stringify!($name), "::", stringify!($passes), "`].")]
+            pub fn $passes(&self $(, $plain: $plain_type)*) -> $plain_result {
+                self.0.$passes($($plain),*)
+            }
+        )*
+    };
+}
+
+/// Wraps the async type of the same name, with methods as in `forward`. The bounds are theirs.
+macro_rules! wrap {
+    ($(#[$attribute:meta])* $name:ident $(<$value:ident> where [$($bound:tt)*])?; $($methods:tt)*) => {
         #[doc = concat!("The blocking form of [`", stringify!($name), "`](crate::", stringify!($name), ").")]
         #[derive(Debug)]
         $(#[$attribute])*
         pub struct $name $(<$value>)? (crate::$name $(<$value>)?);
 
-        impl $(<$value: Pod>)? $name $(<$value>)? {
-            $(
-                #[doc = concat!("See [`crate::", stringify!($name), "::", stringify!($waits), "`].")]
-                #[inline]
-                pub fn $waits $(<$pod: Pod>)? ($($receiver)* $this $(, $argument: $type)*) -> $result {
-                    block_on($this.0.$waits($($argument),*)) $(.map($convert))?
-                }
-            )*
-            $(
-                #[doc = concat!("See [`crate::", stringify!($name), "::", stringify!($passes), "`].")]
-                pub fn $passes(&self $(, $plain: $plain_type)*) -> $plain_result {
-                    self.0.$passes($($plain),*)
-                }
-            )*
+        impl $(<$value: $($bound)*>)? $name $(<$value>)? {
+            forward!($name; $($methods)*);
         }
     };
 }
+
+/// Methods that each return `Self`, for a type that wraps the async one of the same name.
+macro_rules! chained {
+    ($name:ident: $($method:ident($($argument:ident: $type:ty),*);)*) => {$(
+        #[doc = concat!("See [`crate::", stringify!($name), "::", stringify!($method), "`].")]
+        pub fn $method(self $(, $argument: $type)*) -> Self {
+            Self(self.0.$method($($argument),*))
+        }
+    )*};
+}
+
+// It uses the macros above, so it must come after them.
+mod objects;
+
+pub use objects::{
+    Delivery, Followed, Map, MapBuilder, MapTransaction, Queue, QueueBuilder, Scan, Transaction,
+    Watch,
+};
 
 wrap! {
     #[derive(Clone)]
@@ -98,18 +123,18 @@ wrap! {
     passes {}
 }
 
-macro_rules! settings {
-    ($($setting:ident($($argument:ident: $type:ty)?)),*) => {
-        impl RegionBuilder {$(
-            #[doc = concat!("See [`crate::RegionBuilder::", stringify!($setting), "`].")]
-            pub fn $setting(self $(, $argument: $type)?) -> Self {
-                Self(self.0.$setting($($argument)?))
-            }
-        )*}
-    };
+impl RegionBuilder {
+    chained! {
+        RegionBuilder:
+        size(size: u64);
+        model(model: Model);
+        no_cache();
+        cell(bytes: u32);
+        quorums(quorums: Quorums);
+        pipelined();
+        timeout(timeout: Duration);
+    }
 }
-
-settings!(size(size: u64), model(model: Model), no_cache(), cell(bytes: u32), quorums(quorums: Quorums), pipelined(), timeout(timeout: Duration));
 
 wrap! {
     #[derive(Clone)]
@@ -178,7 +203,7 @@ wrap! {
 
 wrap! {
     #[derive(Clone)]
-    Mutex<T>;
+    Mutex<T> where [Pod];
     waits {
         fn acquire([&] self) -> Result<MutexGuard<T>> => MutexGuard;
         fn acquire_shared([&] self) -> Result<SharedMutexGuard<T>> => SharedMutexGuard;
@@ -199,7 +224,7 @@ macro_rules! guards_of_a_value {
     ($($guard:ident),*) => {$(
         wrap! {
             #[must_use = "a guard that is dropped frees its lock and publishes nothing"]
-            $guard<T>;
+            $guard<T> where [Pod];
             waits {
                 fn lost([&] self) -> ();
                 fn release([] self) -> Result<()>;
