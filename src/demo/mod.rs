@@ -2,12 +2,14 @@
 
 mod abd;
 mod algorithms;
+mod cache;
 mod files;
 mod html;
 mod inversion;
 mod litmus;
 
 use anyhow::Result;
+use dsm_checker::Verdict;
 use dsm_harness::{Cluster, ClusterBuilder};
 
 use crate::exit::Exit;
@@ -22,6 +24,8 @@ Examples:
 pub enum Command {
     /// Read and write quorum registers while nodes and links fail, then check the history
     Abd(abd::Args),
+    /// Read a hot key from local memory while leaders die and readers freeze, then check the history
+    Cache(cache::Args),
     /// Show the read anomaly that abd-regular allows and abd prevents
     Inversion(inversion::Args),
     /// Provoke four classic anomalies on every model, and show which models have them
@@ -41,6 +45,7 @@ pub async fn run(command: Command) -> Result<Exit> {
     let demo = async {
         match command {
             Command::Abd(args) => abd::run(args).await,
+            Command::Cache(args) => cache::run(args).await,
             Command::Inversion(args) => inversion::run(args).await,
             Command::Litmus(args) => litmus::run(args).await,
             Command::Mutex(args) => algorithms::mutex::run(args).await,
@@ -55,4 +60,12 @@ pub async fn run(command: Command) -> Result<Exit> {
 
 fn cluster() -> Result<ClusterBuilder> {
     Ok(Cluster::builder(this_program()?).proxied())
+}
+
+fn headline(verdict: &Verdict) -> &'static str {
+    match verdict {
+        Verdict::Valid => "The history is linearizable",
+        Verdict::Invalid(_) => "The history is NOT linearizable",
+        Verdict::Unknown => "The check of the history ran out of time",
+    }
 }

@@ -27,6 +27,17 @@ async fn abd_is_linearizable_and_refuses_with_no_majority() {
 }
 
 #[tokio::test]
+async fn cached_reads_are_linearizable_while_leaders_die_and_readers_freeze() {
+    let shell = Shell::new();
+    let run = shell.run("demo cache --seconds 6 --json").await;
+    let summary = run.exits(0).says(&["freezing reader 1", "killing the leader"]).json();
+    assert_eq!(summary["linearizable"], true);
+    let figure = |name: &str| summary[name].as_u64().unwrap();
+    assert!(figure("writes") > 0 && 2 * figure("hits") > figure("reads"), "{summary}");
+    assert!(shell.is_empty() && shell.processes().is_empty());
+}
+
+#[tokio::test]
 async fn the_inversion_shows_on_regular_registers_only() {
     let shell = Shell::new();
     let verdicts = shell.ok("demo inversion --report page").await;

@@ -4,12 +4,12 @@ use dsm_checker::Verdict;
 use dsm_harness::{Access, Ending};
 
 use super::measure::{self, Latency};
-use super::{Run, Strike, summary, timeline};
+use super::{Run, Strike, timeline};
 use crate::demo::html::{self, escape};
 use crate::output::{count, millis};
 
 pub fn page(run: &Run) -> String {
-    let headline = summary::headline(&run.verdict);
+    let headline = crate::demo::headline(&run.verdict);
     let violation = match &run.verdict {
         Verdict::Invalid(violation) => format!("<pre class=\"card\">{}</pre>\n", escape(violation)),
         _ => String::new(),

@@ -9,15 +9,8 @@ use serde_json::json;
 
 use super::Run;
 use super::measure::{self, Latency};
+use crate::demo::headline;
 use crate::output::{self, count, millis};
-
-pub fn headline(verdict: &Verdict) -> &'static str {
-    match verdict {
-        Verdict::Valid => "The history is linearizable",
-        Verdict::Invalid(_) => "The history is NOT linearizable",
-        Verdict::Unknown => "The check of the history ran out of time",
-    }
-}
 
 pub fn print(run: &Run) -> Result<()> {
     output::line(format_args!("{}.", headline(&run.verdict)))?;
