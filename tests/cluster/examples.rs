@@ -46,3 +46,23 @@ async fn bank_transfers_conserve_the_total() -> Result {
 async fn the_jacobi_solver_matches_one_process() -> Result {
     concludes_twice("jacobi", "match one process bit for bit").await
 }
+
+#[tokio::test]
+async fn feature_flags_are_never_stale() -> Result {
+    concludes_twice("flags", "never read a stale flag").await
+}
+
+#[tokio::test]
+async fn the_oldest_member_takes_over_from_a_leader_that_leaves() -> Result {
+    concludes_twice("election", "3 members led one at a time, in order of joining").await
+}
+
+#[tokio::test]
+async fn the_rate_limiter_admits_exactly_its_limit() -> Result {
+    concludes_twice("rate_limiter", "exactly 25 of 60 calls got through").await
+}
+
+#[tokio::test]
+async fn jobs_outlive_the_workers_that_crash() -> Result {
+    concludes_twice("workers", "all 20 jobs were done and acknowledged once").await
+}
