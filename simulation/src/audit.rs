@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use dsm_client::internal::node_reports;
+use dsm_client::internal::{node_reports, open_any};
 use dsm_client::{Client, Model};
 use dsm_consistency::Format;
 use dsm_node::NodeError;
@@ -90,7 +90,7 @@ impl Audit {
         clients: &[Client],
     ) -> Result<Vec<u8>, String> {
         let read = async |client: &Client| {
-            let region = client.region(&subject.name).open().await?;
+            let region = open_any(client, &subject.name).await?;
             // A mirror may lag, and what is checked must include every acknowledged write.
             if matches!(
                 subject.model,
@@ -98,7 +98,7 @@ impl Audit {
             ) {
                 region.sync().await?;
             }
-            subject.workload.dump(&region).await
+            subject.workload.dump(client, &region).await
         };
         let mut copies = (try_join_all(clients.iter().map(read)).await)
             .map_err(|error| format!("region {}: {error}", subject.name))?;

@@ -88,7 +88,8 @@ impl Fault {
         use Fault::*;
         chance.pick(match (activity, Engine::of(model)) {
             (Activity::Floods, _) => &[SlowLink, SlowLink, SlowDisk, SlowNode, DiskStall],
-            (Activity::Locks, _) => &[Ambush, Ambush, Ambush, ClientPartition],
+            (Activity::Maps, _) => &[Ambush, Ambush, Partition, Crash],
+            (Activity::Locks | Activity::Queues, _) => &[Ambush, Ambush, Ambush, ClientPartition],
             (Activity::Registers, Engine::Log) => &[Ambush, Ambush, Ambush, Partition],
             (_, Engine::Log) => &[Partition, Partition, OneWayPartition, Crash],
             (_, Engine::Quorum) => &[UnevenLinks, UnevenLinks, UnevenLinks, Blackout],

@@ -11,6 +11,7 @@
 //! - `world` is the machines, and `cluster` keeps programs running on them.
 //! - `workload` is what the clients do, and `audit` the final comparison.
 //! - `trace` is the record of it all.
+//! - `lifetimes` is a scripted run, which times one key.
 
 mod audit;
 mod backups;
@@ -21,6 +22,7 @@ mod configs;
 mod coverage;
 mod faults;
 mod impostors;
+mod lifetimes;
 mod listener;
 mod membership;
 mod plan;
@@ -32,6 +34,7 @@ mod workload;
 mod world;
 
 pub use coverage::Coverage;
+pub use lifetimes::{Ordeal, Timing, time_a_key};
 pub use run::run;
 pub use search::search;
 pub use trace::{Detail, Report};

@@ -131,7 +131,19 @@ impl Plan {
         if is_settled && plan.nodes >= 3 && chance.percent(20) {
             plan.impostor = Some(chance.pick(&[Impostor::Reverted, Impostor::Cloned]));
         }
+        plan.add_objects(chance);
         plan
+    }
+
+    /// Turns half of the linearizable regions into maps and queues, if every node and client knows of those.
+    fn add_objects(&mut self, chance: &Chance) {
+        for (model, activity) in &mut self.regions {
+            let may_be_object = *model == Model::Linearizable && self.releases == Releases::Latest;
+            if may_be_object && chance.percent(50) {
+                *activity = chance.pick(&[Activity::Maps, Activity::Maps, Activity::Queues]);
+                self.faults.push(Fault::feared_by(*model, *activity, chance));
+            }
+        }
     }
 
     /// Whether some node goes for good, and with it the gossip that only it had.

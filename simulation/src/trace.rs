@@ -70,6 +70,11 @@ impl Trace {
         (state.now, state.running) = (now, running);
     }
 
+    /// The true time, which no machine knows.
+    pub(crate) fn now(&self) -> Duration {
+        self.state.lock().now
+    }
+
     /// Adds something to the digest.
     pub(crate) fn absorb(&self, event: impl Hash) {
         let state = &mut *self.state.lock();

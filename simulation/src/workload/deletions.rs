@@ -156,7 +156,7 @@ impl Workload for Deletions {
     }
 
     /// The region that the run made for this workload only lends it a name, and must stay untouched.
-    fn dump<'a>(&'a self, region: &'a Region) -> BoxFuture<'a, Result<Vec<u8>>> {
+    fn dump<'a>(&'a self, _: &'a Client, region: &'a Region) -> BoxFuture<'a, Result<Vec<u8>>> {
         Box::pin(async move { Ok(self.access(region, false).await?.to_le_bytes().to_vec()) })
     }
 

@@ -8,7 +8,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use dsm_checker::{Instruction, LockMode, ReleaseOutcome, check_synchronized};
-use dsm_client::{Guard, Model, Region};
+use dsm_client::{Client, Guard, Model, Region};
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
 
@@ -210,7 +210,11 @@ impl Workload for Locks {
     }
 
     /// Reading under the locks also shows that none has been left held.
-    fn dump<'a>(&'a self, region: &'a Region) -> BoxFuture<'a, dsm_client::Result<Vec<u8>>> {
+    fn dump<'a>(
+        &'a self,
+        _: &'a Client,
+        region: &'a Region,
+    ) -> BoxFuture<'a, dsm_client::Result<Vec<u8>>> {
         Box::pin(async move {
             let mut memory = vec![0; REGION_SIZE as usize];
             for (lock, name) in LOCKS.iter().enumerate() {

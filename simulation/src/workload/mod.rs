@@ -9,15 +9,18 @@ mod deletions;
 mod discards;
 mod floods;
 mod locks;
+mod maps;
 mod overlaps;
 mod process;
+mod queues;
 mod registers;
 mod stage;
+mod watches;
 
 use std::time::Duration;
 
 use dsm_checker::Verdict;
-use dsm_client::{Model, Region, RegionBuilder};
+use dsm_client::{Client, Model, Region, RegionBuilder};
 use futures::future::BoxFuture;
 use process::{Outcome, Process};
 pub(crate) use stage::{Phase, Stage, Subject};
@@ -39,11 +42,24 @@ pub(crate) trait Workload: Send + Sync {
         builder.size(REGION_SIZE)
     }
 
+    /// Opens the region, and creates it if need be.
+    fn open<'a>(
+        &'a self,
+        client: &'a Client,
+        subject: &'a Subject,
+    ) -> BoxFuture<'a, dsm_client::Result<Region>> {
+        Box::pin(self.shape(client.region(&subject.name).model(subject.model)).open_or_create())
+    }
+
     /// Makes calls for as long as the process may proceed.
     fn play<'a>(&'a self, process: &'a mut Process) -> BoxFuture<'a, ()>;
 
     /// Reads the whole region.
-    fn dump<'a>(&'a self, region: &'a Region) -> BoxFuture<'a, dsm_client::Result<Vec<u8>>> {
+    fn dump<'a>(
+        &'a self,
+        _: &'a Client,
+        region: &'a Region,
+    ) -> BoxFuture<'a, dsm_client::Result<Vec<u8>>> {
         Box::pin(read_all(region))
     }
 
@@ -74,6 +90,8 @@ pub(crate) enum Activity {
     Deletions,
     Discards,
     Floods,
+    Maps,
+    Queues,
 }
 
 impl Activity {
@@ -114,6 +132,8 @@ impl Activity {
             Self::Deletions => Box::new(deletions::Deletions::new(model)),
             Self::Discards => Box::new(discards::Discards::new(plan)),
             Self::Floods => Box::new(floods::Floods(model)),
+            Self::Maps => Box::new(maps::Maps::default()),
+            Self::Queues => Box::new(queues::Queues::default()),
             Self::Syncs | Self::Barriers | Self::Flushes => {
                 Box::new(bulletins::Bulletins::new(self, plan))
             }

@@ -184,9 +184,9 @@ impl Stage {
 
     /// Runs one process after another until the run ends.
     async fn occupy(self: Arc<Self>, seat: Seat, client: Client, chance: Chance) {
-        let Subject { name, model, workload } = &self.subjects[seat.region];
+        let subject @ Subject { name, workload, .. } = &self.subjects[seat.region];
         while self.phase() != Phase::End {
-            match workload.shape(client.region(name).model(*model)).open_or_create().await {
+            match workload.open(&client, subject).await {
                 Ok(region) => {
                     let (stage, client) = (self.clone(), client.clone());
                     workload
