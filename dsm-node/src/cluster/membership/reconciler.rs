@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dsm_consistency::log::Command;
-use dsm_consistency::{LogIndex, NodeId};
+use dsm_consistency::{LogIndex, Moment, NodeId};
 use dsm_wire::{Clock, Reply, Request, Status, View};
 use futures::future::join_all;
 use tokio::time::{sleep, timeout};
@@ -37,6 +37,7 @@ impl Reconciler {
     /// Takes steps whenever this node leads. Returns when this node has been removed.
     pub(crate) async fn run(&self) -> Result<(), StorageError> {
         let leadership = self.log.leadership();
+        let mut led = None;
         loop {
             sleep(TICK).await;
             let view = leadership.view().clone();
@@ -47,11 +48,15 @@ impl Reconciler {
                 leadership.handle_admission();
             }
             match view.leader {
-                Some(leader) if leader == leadership.id() => tokio::select! {
-                    biased;
-                    () = leadership.change() => {}
-                    () = self.take_step(&view) => {}
-                },
+                Some(leader) if leader == leadership.id() => {
+                    led.take_if(|(term, _)| *term != view.term);
+                    let (_, elected) = *led.get_or_insert((view.term, self.clock.now()));
+                    tokio::select! {
+                        biased;
+                        () = leadership.change() => {}
+                        () = self.take_step(&view, elected) => {}
+                    }
+                }
                 // A node that is still joining replays old memberships that do not list it, and
                 // must not take that for its removal.
                 None if was_admitted || is_listed => {
@@ -65,8 +70,8 @@ impl Reconciler {
         }
     }
 
-    /// A step that fails is planned again at the next tick.
-    async fn take_step(&self, view: &View) {
+    /// A step that fails is planned again at the next tick. This node has led since `elected`.
+    async fn take_step(&self, view: &View, elected: Moment) {
         let step = next_step(&self.log, &self.catalog);
         if !matches!(step, Step::Done | Step::Wait(_)) {
             tracing::info!("{step}");
@@ -75,7 +80,7 @@ impl Reconciler {
             Step::Done | Step::Wait(_) => {}
             Step::HandOver => self.log.leadership().hand_over().await,
             Step::SetVoters(voters) => {
-                self.drain_and_change(view, ConfigurationChange::SetVoters(voters)).await;
+                self.drain_and_change(view, elected, ConfigurationChange::SetVoters(voters)).await;
             }
             Step::Retarget(region, target) => {
                 self.commit(Command::Retarget { region: region.id, target }).await;
@@ -86,7 +91,8 @@ impl Reconciler {
                 }
             }
             Step::Drop(leaving) => {
-                self.drain_and_change(view, ConfigurationChange::RemoveNodes(leaving)).await;
+                self.drain_and_change(view, elected, ConfigurationChange::RemoveNodes(leaving))
+                    .await;
             }
         }
     }
@@ -98,22 +104,24 @@ impl Reconciler {
         timeout(TICK, self.log.progress().reach(next)).await.ok();
     }
 
-    async fn drain_and_change(&self, view: &View, change: ConfigurationChange) {
-        join_all(view.members.iter().map(|member| self.drain(member.id, view.since))).await;
+    async fn drain_and_change(&self, view: &View, elected: Moment, change: ConfigurationChange) {
+        join_all(view.members.iter().map(|member| self.drain(member.id, view.since, elected)))
+            .await;
         self.log.configuration().change(change, view.since).await.ok();
     }
 
     /// Waits until a majority of the voters has a node's gossip, or the node is taken for dead. What
     /// only a dead node had is lost with its disk.
-    async fn drain(&self, node: NodeId, since: LogIndex) {
+    async fn drain(&self, node: NodeId, since: LogIndex, elected: Moment) {
         let drained = async {
             while !self.try_drain(node, since).await {
                 sleep(TICK).await;
             }
         };
-        let asked = self.clock.now();
-        let silence =
-            || self.log.leadership().silence(node).unwrap_or_else(|| self.clock.now().since(asked));
+        // One that this leader has never heard from is waited for once, and not at each step.
+        let silence = || {
+            self.log.leadership().silence(node).unwrap_or_else(|| self.clock.now().since(elected))
+        };
         let dead = async {
             while silence() <= self.timeouts.dead_member() {
                 sleep(TICK).await;
