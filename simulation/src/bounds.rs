@@ -1,5 +1,6 @@
 //! The bounds on what a node holds for a slow disk, link or peer, which are checked as it runs.
 
+use dsm_consistency::Engine;
 use dsm_node::Backlog;
 
 use crate::plan::Plan;
@@ -16,6 +17,10 @@ pub(crate) struct Bounds {
     most: Backlog,
     /// The size of the gossip logs at the last look, and how often they have grown past their bound.
     gossip: (u64, u32),
+    /// Gossip that was held back has been admitted before, and goes to the disk all at once when its turn
+    /// comes. So with gossip the unwritten records may leap past their bound, but then must not grow.
+    may_leap: bool,
+    last_unwritten: u64,
 }
 
 impl Bounds {
@@ -28,14 +33,17 @@ impl Bounds {
             gossip: 5 * log_bytes * gossip_logs + IN_FLIGHT,
             copies: 4 * plan.segment_bytes + IN_FLIGHT,
         };
-        Self { most, gossip: (0, 0) }
+        let may_leap = plan.regions.iter().any(|&(model, _)| Engine::of(model) == Engine::Gossip);
+        Self { most, gossip: (0, 0), may_leap, last_unwritten: 0 }
     }
 
     pub(crate) fn check(&mut self, backlog: Backlog) -> Result<(), String> {
-        let Self { most, gossip: (last, looks) } = self;
+        let Self { most, gossip: (last, looks), may_leap, last_unwritten } = self;
+        let before = std::mem::replace(last_unwritten, backlog.unwritten);
+        let has_leapt = *may_leap && (before <= most.unwritten || backlog.unwritten <= before);
         *looks = if backlog.gossip > most.gossip.max(*last) { *looks + 1 } else { 0 };
         *last = backlog.gossip;
-        let is_within = backlog.unwritten <= most.unwritten
+        let is_within = (backlog.unwritten <= most.unwritten || has_leapt)
             && backlog.log <= most.log
             && *looks < GOSSIP_LOOKS
             && backlog.copies <= most.copies;
