@@ -8,6 +8,7 @@ use dsm_client::internal::{members, node_reports};
 use dsm_consistency::Format;
 use dsm_harness::{Cluster, Node, PATIENCE, wait_for};
 
+use crate::operator::Operator;
 use crate::shell::{DSM, Shell};
 use crate::support::{Result, start_with};
 
@@ -18,10 +19,14 @@ pub const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures"
 const NODE: Node = Node(1);
 
 async fn open_fixture(format: Format) -> Result<Cluster> {
+    open_directory(&format!("format-{format}/data")).await
+}
+
+async fn open_directory(fixture: &str) -> Result<Cluster> {
     let cluster = Cluster::builder(DSM).nodes(1).prepare()?;
     let data = cluster.folder().data_dir(NODE);
     fs::create_dir_all(&data)?;
-    for file in fs::read_dir(Path::new(FIXTURES).join(format!("format-{format}/data")))? {
+    for file in fs::read_dir(Path::new(FIXTURES).join(fixture))? {
         let file = file?;
         fs::write(data.join(file.file_name()), fs::read(file.path())?)?;
     }
@@ -63,6 +68,27 @@ async fn a_data_directory_of_each_format_opens_whole_and_keeps_its_format() -> R
         let cluster = open_fixture(format).await?;
         assert_holds_the_fixtures_data(&cluster).await;
         assert_format(&cluster, format).await?;
+    }
+    Ok(())
+}
+
+/// The early items are in the checkpoint, and the late ones in the write-ahead log. The timed keys have 3,000
+/// days to live, which pass only while the cluster runs.
+#[tokio::test]
+async fn maps_and_queues_open_from_a_directory_and_from_a_backup() -> Result {
+    let restored = Operator::of(1).await?;
+    restored.ok(&format!("restore '{FIXTURES}/format-2/objects/backup.dsm'")).await;
+    for cluster in [&open_directory("format-2/objects/data").await?, &restored] {
+        let shell = Shell::on(cluster);
+        let entries =
+            [("early", r#"{"n":1}"#), ("early-timed", "2"), ("late", "3"), ("late-timed", "4")];
+        for (key, value) in entries {
+            assert_eq!(shell.ok(&format!("map get map {key} --timeout 30s")).await.trim(), value);
+        }
+        let client = Client::connect(cluster.config()?.timeout(PATIENCE)).await?;
+        let queue = client.queue::<String>("queue").open().await?;
+        let deliveries = [queue.pop().await?, queue.pop().await?];
+        assert_eq!([deliveries[0].job()?, deliveries[1].job()?], ["early", "late"]);
     }
     Ok(())
 }
