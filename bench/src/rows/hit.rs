@@ -1,25 +1,26 @@
-//! A cached `load::<u64>` through the public API, beside what a program could do by itself.
+//! A cached `load::<u64>` or `get` through the public API, beside what a program could do by itself.
 //!
 //! A leased page is set against a bare seqlock read plus a reading of `CLOCK_BOOTTIME`, and a mirrored
-//! page against a read from an `RwLock<HashMap>`. The row is that of one thread; the figures of two
-//! that read at once are shown beside it.
+//! page against a read from an `RwLock<HashMap>`. A map's key is set against such a read plus the clock.
+//! The row is that of one thread; the figures of two that read at once are shown beside it.
 
 use std::collections::HashMap;
 use std::hint::black_box;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::sync::atomic::{AtomicU64, fence};
-use std::sync::{Barrier, RwLock};
+use std::sync::{Arc, Barrier, RwLock};
 use std::time::Instant;
 
 use anyhow::Result;
-use dsm_client::{Model, Region};
+use dsm_client::{Map, Model, Region};
 use futures::executor::block_on;
 use rustix::time::{ClockId, clock_gettime};
 
 use super::Scores;
+use super::objects::small_text;
 use crate::lab::{Lab, SMALL};
 use crate::race::{Unit, median};
-use crate::systems::{Dsm, Shape};
+use crate::systems::{Dsm, Keys, Shape};
 use crate::table::rounded;
 
 const LOCATIONS: u64 = SMALL.locations;
@@ -72,6 +73,24 @@ async fn read_region(region: &Region) -> dsm_client::Result<()> {
     Ok(())
 }
 
+fn each_key(keys: &[String]) -> impl Iterator<Item = &str> {
+    keys.iter().cycle().take(READS as usize).map(|key| black_box(key.as_str()))
+}
+
+fn get_from_locked_map(map: &RwLock<HashMap<String, Arc<String>>>, keys: &[String]) {
+    for key in each_key(keys) {
+        let value = map.read().expect("no reader panics").get(key).cloned();
+        black_box((value, clock_gettime(ClockId::Boottime)));
+    }
+}
+
+async fn get_from_map(map: &Map<String>, keys: &[String]) -> dsm_client::Result<()> {
+    for key in each_key(keys) {
+        black_box(map.get(key).await?);
+    }
+    Ok(())
+}
+
 /// The nanoseconds that one read takes the slowest of some threads that read at once.
 fn time(reader: Reader, threads: usize) -> Result<f64> {
     let start = Barrier::new(threads);
@@ -87,7 +106,7 @@ fn time(reader: Reader, threads: usize) -> Result<f64> {
     })
 }
 
-async fn compare(
+async fn compare_region(
     lab: &Lab,
     model: Model,
     name: &str,
@@ -96,7 +115,16 @@ async fn compare(
     let dsm = lab.dsm().await?;
     let region = dsm.region(Shape::Default(model), SMALL).await?;
     region.map(0..SMALL.bytes()).await?;
-    let ours: Reader = &|| Ok(block_on(read_region(&region))?);
+    compare(lab, &dsm, &|| Ok(block_on(read_region(&region))?), name, baseline).await
+}
+
+async fn compare(
+    lab: &Lab,
+    dsm: &Dsm,
+    ours: Reader<'_>,
+    name: &str,
+    baseline: impl Fn() + Sync,
+) -> Result<Scores> {
     let theirs: Reader = &|| {
         baseline();
         Ok(())
@@ -118,10 +146,25 @@ async fn compare(
 pub async fn leased(lab: &Lab) -> Result<Scores> {
     let pages: Vec<_> = (0..SMALL.bytes() / PAGE_BYTES).map(|_| SeqlockPage::new()).collect();
     let name = "a seqlock and CLOCK_BOOTTIME";
-    compare(lab, Model::Linearizable, name, || read_seqlock_and_clock(&pages)).await
+    compare_region(lab, Model::Linearizable, name, || read_seqlock_and_clock(&pages)).await
 }
 
 pub async fn mirrored(lab: &Lab) -> Result<Scores> {
     let map = RwLock::new((0..LOCATIONS).map(|at| (at * VALUE_BYTES, at)).collect());
-    compare(lab, Model::Sequential, "RwLock<HashMap>", || read_locked_map(&map)).await
+    compare_region(lab, Model::Sequential, "RwLock<HashMap>", || read_locked_map(&map)).await
+}
+
+pub async fn keyed(lab: &Lab) -> Result<Scores> {
+    let dsm = lab.dsm().await?;
+    let map = dsm.client(0).await?.map("map").create().await?;
+    let keys = Keys::of(SMALL).names.to_vec();
+    for key in &keys {
+        map.insert(key, &small_text()).await?;
+    }
+    // This puts every key in the cache.
+    get_from_map(&map, &keys).await?;
+    let locked = RwLock::new(keys.iter().map(|key| (key.clone(), small_text().into())).collect());
+    let ours: Reader = &|| Ok(block_on(get_from_map(&map, &keys))?);
+    let name = "RwLock<HashMap> and CLOCK_BOOTTIME";
+    compare(lab, &dsm, ours, name, || get_from_locked_map(&locked, &keys)).await
 }

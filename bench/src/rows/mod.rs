@@ -3,6 +3,7 @@
 pub mod failover;
 mod hit;
 pub mod jacobi;
+pub mod objects;
 mod scores;
 pub mod stores;
 mod tail;
@@ -11,6 +12,7 @@ use anyhow::Result;
 use dsm_harness::Layout;
 use serde::{Deserialize, Serialize};
 
+use self::objects::Use;
 pub use self::scores::Scores;
 use crate::lab::{Lab, SMALL};
 use crate::race::{Figure, Work};
@@ -44,10 +46,12 @@ enum Method {
     Lock(usize, Figure),
     LeaderFailover,
     QuorumFailover,
+    MapHit,
+    Objects(Use),
     Jacobi,
 }
 
-pub const ROWS: [Row; 17] = {
+pub const ROWS: [Row; 21] = {
     use Method::*;
     const fn row(name: &'static str, target: f64, against: &'static str, method: Method) -> Row {
         Row { name, target, against, method }
@@ -75,6 +79,10 @@ pub const ROWS: [Row; 17] = {
         row("lock-contended", 10.0, ETCD, Lock(8, Figure::Rate("hand-overs/s"))),
         row("failover", 2.0, ETCD, LeaderFailover),
         row("abd-failover", 30.0, ETCD, QuorumFailover),
+        row("map-hit", 0.6, "a locked hash map and the clock", MapHit),
+        row("map-write-rate", 12.0, ETCD, Objects(Use::Insert)),
+        row("map-hot-add", 8.0, ETCD, Objects(Use::HotAdd)),
+        row("queue-rate", 2.0, ETCD, Objects(Use::Queue)),
         row("jacobi", 0.8, "two threads", Jacobi),
     ]
 };
@@ -114,6 +122,8 @@ impl Row {
             Method::Lock(clients, figure) => stores::locks(lab, clients, figure).await?,
             Method::LeaderFailover => failover::of_leader(lab, Elections::Default).await?,
             Method::QuorumFailover => failover::of_quorum(lab).await?,
+            Method::MapHit => hit::keyed(lab).await?,
+            Method::Objects(what) => objects::measure(lab, what).await?,
             Method::Jacobi => jacobi::measure(lab).await?,
         };
         scores.judge(self.name)

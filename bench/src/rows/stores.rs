@@ -15,7 +15,12 @@ const IN_FLIGHT: usize = 512;
 /// How many pipelines share those, in the ways that are tried.
 const LANES: [usize; 2] = [1, 4];
 
-async fn run(lab: &Lab, dsm: &Dsm, contestants: &[Contestant], figure: Figure) -> Result<Scores> {
+pub(super) async fn run(
+    lab: &Lab,
+    dsm: &Dsm,
+    contestants: &[Contestant],
+    figure: Figure,
+) -> Result<Scores> {
     let records = race(contestants, lab.turn(), lab.rounds(ROUNDS)).await?;
     dsm.disconnect().await;
     Ok(Scores::of(records, figure))

@@ -109,7 +109,7 @@ pub async fn recovery(lab: &Lab) -> Result<Table> {
 }
 
 /// The most that any running node has ever taken, in MiB.
-fn highest_peak(cluster: &Cluster) -> f64 {
+pub(super) fn highest_peak(cluster: &Cluster) -> f64 {
     let residents = cluster.nodes().into_iter().filter_map(|node| Resident::of(cluster, node));
     residents.map(|resident| resident.peak).fold(0.0, f64::max)
 }

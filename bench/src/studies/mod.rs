@@ -1,6 +1,7 @@
 //! The studies: how costs grow, and the comparisons that have no target.
 
 mod caching;
+mod entries;
 mod memory;
 mod peers;
 mod scaling;
@@ -20,7 +21,7 @@ pub struct Study {
     pub measure: fn(&Lab) -> LocalBoxFuture<'_, Result<Table>>,
 }
 
-pub const STUDIES: [Study; 9] = [
+pub const STUDIES: [Study; 10] = [
     Study {
         name: "memory",
         about: "The highest peak of any node's resident memory: after all the data is written twice, \
@@ -29,6 +30,14 @@ pub const STUDIES: [Study; 9] = [
                 writes. The limit is 20 MiB when idle, else 1.25 times the data plus 150 MiB. \
                 Latencies are medians of lone, uncached 64-byte operations all over the data.",
         measure: |lab| Box::pin(memory::memory(lab)),
+    },
+    Study {
+        name: "entries",
+        about: "A map of 13-byte keys and 64-byte values is filled, and timed with lone, uncached \
+                calls. It is filled again with times to live that all end at once, and then once \
+                more, to be deleted. A writer to another map sees how long those two hold it up. \
+                The peak is the highest of any node's resident memory, over all of this.",
+        measure: |lab| Box::pin(entries::entries(lab)),
     },
     Study {
         name: "recovery",

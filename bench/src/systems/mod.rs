@@ -21,18 +21,18 @@ use dsm_harness::Layout;
 
 /// A [`Layout`] as the keys and values of a store.
 #[derive(Clone)]
-struct Keys {
-    names: Rc<[String]>,
+pub struct Keys {
+    pub names: Rc<[String]>,
     value: Rc<[u8]>,
 }
 
 impl Keys {
-    fn of(layout: Layout) -> Self {
+    pub fn of(layout: Layout) -> Self {
         let names = (0..layout.locations).map(|location| format!("/{location}")).collect();
         Self { names, value: (0..layout.size).map(|_| rand::random()).collect() }
     }
 
-    fn pick(&self) -> &str {
+    pub fn pick(&self) -> &str {
         &self.names[rand::random_range(0..self.names.len())]
     }
 }
