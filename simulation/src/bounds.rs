@@ -1,6 +1,5 @@
 //! The bounds on what a node holds for a slow disk, link or peer, which are checked as it runs.
 
-use dsm_consistency::Engine;
 use dsm_node::Backlog;
 
 use crate::plan::Plan;
@@ -17,10 +16,9 @@ pub(crate) struct Bounds {
     most: Backlog,
     /// The size of the gossip logs at the last look, and how often they have grown past their bound.
     gossip: (u64, u32),
-    /// Gossip that was held back has been admitted before, and goes to the disk all at once when its turn
-    /// comes. So with gossip the unwritten records may leap past their bound, but then must not grow.
-    may_leap: bool,
-    last_unwritten: u64,
+    /// [`Backlog::released`] when the unwritten records were last within their bound. Gossip that was held
+    /// back goes to the disk all at once, so they may exceed the bound by what has been released since.
+    released: u64,
 }
 
 impl Bounds {
@@ -29,21 +27,22 @@ impl Bounds {
         let gossip_logs = u64::from(plan.nodes) * plan.regions.len() as u64;
         let most = Backlog {
             unwritten: 2 * plan.segment_bytes + IN_FLIGHT,
+            released: u64::MAX,
             log: 8 * log_bytes + 4 * plan.segment_bytes + IN_FLIGHT,
             gossip: 5 * log_bytes * gossip_logs + IN_FLIGHT,
             copies: 4 * plan.segment_bytes + IN_FLIGHT,
         };
-        let may_leap = plan.regions.iter().any(|&(model, _)| Engine::of(model) == Engine::Gossip);
-        Self { most, gossip: (0, 0), may_leap, last_unwritten: 0 }
+        Self { most, gossip: (0, 0), released: 0 }
     }
 
     pub(crate) fn check(&mut self, backlog: Backlog) -> Result<(), String> {
-        let Self { most, gossip: (last, looks), may_leap, last_unwritten } = self;
-        let before = std::mem::replace(last_unwritten, backlog.unwritten);
-        let has_leapt = *may_leap && (before <= most.unwritten || backlog.unwritten <= before);
+        let Self { most, gossip: (last, looks), released } = self;
+        if backlog.unwritten <= most.unwritten {
+            *released = backlog.released;
+        }
         *looks = if backlog.gossip > most.gossip.max(*last) { *looks + 1 } else { 0 };
         *last = backlog.gossip;
-        let is_within = (backlog.unwritten <= most.unwritten || has_leapt)
+        let is_within = backlog.unwritten <= most.unwritten + (backlog.released - *released)
             && backlog.log <= most.log
             && *looks < GOSSIP_LOOKS
             && backlog.copies <= most.copies;

@@ -295,7 +295,7 @@ pub(super) struct End {
 }
 
 /// Hands each value of a block's payload to `visit`.
-pub(super) fn visit_values<T: DeserializeOwned>(
+fn visit_values<T: DeserializeOwned>(
     payload: &[u8],
     visit: &mut impl FnMut(T) -> Result<(), String>,
 ) -> Result<(), String> {

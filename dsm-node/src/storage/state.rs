@@ -1,7 +1,7 @@
 //! The durable state: recovering it, and the bounds on what is on its way to the disk.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use dsm_consistency::NodeId;
 use dsm_consistency::log::StateMachine;
@@ -40,6 +40,8 @@ const COPIED_SEGMENTS: u64 = 4;
 pub struct Backlog {
     /// Records that are queued for the disk.
     pub unwritten: u64,
+    /// All the gossip that was ever held back, and then queued for the disk with no wait for room.
+    pub released: u64,
     /// Raft's log.
     pub log: u64,
     /// The logs of gossip regions.
@@ -63,6 +65,8 @@ pub(crate) struct Storage {
     pub(crate) advanced: Notify,
     /// Signals that the replicas of some region have been freed.
     pub(crate) freed: Notify,
+    /// See [`Backlog::released`].
+    pub(crate) released: AtomicU64,
     pub(super) disk: Arc<dyn Disk>,
     pub(super) entropy: Arc<dyn Entropy>,
     pub(super) space: Mutex<Space>,
@@ -133,6 +137,7 @@ impl Storage {
             wal: Wal::resume(replayed, segment.position()),
             advanced: Notify::new(),
             freed: Notify::new(),
+            released: AtomicU64::new(0),
             disk,
             entropy,
             space: space.into(),
@@ -242,6 +247,7 @@ impl Storage {
         let gossip = self.replicas.lock().log_bytes();
         Backlog {
             unwritten: self.wal.queued_bytes() as u64,
+            released: self.released.load(Ordering::Relaxed),
             log,
             gossip,
             copies: self.copies().bytes,

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use dsm_consistency::gossip::{
     HoldBackQueue, Holdings, Position, Replica, Update, Vector, Witness,
@@ -186,6 +187,8 @@ impl Regions {
                 waiting.append(&mut updates);
             }
         });
+        let held_back: usize = updates.iter().skip(1).map(|it| it.write.approx_bytes()).sum();
+        self.storage.released.fetch_add(held_back as u64, Ordering::Relaxed);
         for update in &updates {
             self.storage.wal.append(&Record::Gossip(region, Change::Update(update.clone())));
         }
