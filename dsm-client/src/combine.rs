@@ -18,6 +18,8 @@ use crate::net::Deadline;
 use crate::runtime::Runtime;
 use crate::{Error, Result};
 
+/// Only accesses of up to this many bytes are worth combining.
+pub(crate) const MAX_BATCHED_ACCESS: usize = 4 << 10;
 /// A batch that holds this many bytes takes no more accesses.
 const FULL_BATCH_BYTES: usize = 32 << 10;
 const BATCHES_IN_FLIGHT: usize = 3;
@@ -100,6 +102,26 @@ impl<Access: Send + 'static, Answer: Send + 'static> Combiner<Access, Answer> {
                 .map(|answer| answer.unwrap_or_else(|_| Err(Error::interrupted())))
         });
         answer.await.map_err(|error| runtime.explain(error))
+    }
+
+    /// As [`Combiner::call`], but an access that is too large to be worth combining goes alone.
+    pub(crate) async fn call_if_small<P, F>(
+        self: &Arc<Self>,
+        runtime: &Runtime,
+        access: Access,
+        approx_bytes: usize,
+        deadline: Deadline,
+        perform: impl FnOnce() -> P,
+    ) -> Result<Answer>
+    where
+        P: FnOnce(Vec<Access>, Deadline) -> F + Send + 'static,
+        F: Future<Output = Vec<Result<Answer>>> + Send + 'static,
+    {
+        if approx_bytes <= MAX_BATCHED_ACCESS {
+            return self.call(runtime, access, approx_bytes, deadline, perform).await;
+        }
+        let alone = perform()(vec![access], deadline);
+        runtime.call(async move { alone.await.swap_remove(0) }).await
     }
 
     /// Adds an access to the newest batch. If that takes a new batch, the caller must have it sent.

@@ -182,7 +182,7 @@ impl Restored {
 
     /// Inserts entries into the map.
     pub async fn insert(&self, entries: Vec<Portable>) -> Result<()> {
-        let edits = vec![Self::edit_of(entries)];
+        let edits = [Self::edit_of(entries)].into();
         let outcome =
             self.call(Operation::Edit { region: self.0.info.id, edits, fence: None }).await;
         results_of(outcome, 1).swap_remove(0).map(drop)

@@ -203,6 +203,7 @@ impl Runtime {
 }
 
 /// The result of a task on the client's thread. Any executor can poll it.
+#[derive(Debug)]
 pub(crate) struct Call<T> {
     /// Absent if the client could run no task.
     task: Option<JoinHandle<Option<Result<T>>>>,

@@ -493,7 +493,7 @@ fn format_2_adds_objects_and_transactions() {
         Command::Tick(tick),
         call(0, Operation::CreateObject { name: name(), kind: map, cached: true }),
         call(1, Operation::CreateObject { name: "q".parse().unwrap(), kind: queue, cached: false }),
-        call(2, Operation::Edit { region: RegionId(1), edits, fence: None }),
+        call(2, Operation::Edit { region: RegionId(1), edits: edits.into(), fence: None }),
         call(3, Operation::Push { region: RegionId(2), jobs: vec![job()] }),
         call(4, Operation::Pop { region: RegionId(2), wait: true }),
         call(5, Operation::Pop { region: RegionId(2), wait: true }),

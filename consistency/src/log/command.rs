@@ -133,7 +133,7 @@ pub enum Operation {
     /// Adds a map or a queue to the catalog.
     CreateObject { name: Name, kind: Kind, cached: bool },
     /// Makes edits to a map, each of which succeeds or fails by itself. The `fence` is as in `Write`.
-    Edit { region: RegionId, edits: Vec<Edit>, fence: Option<Sequence> },
+    Edit { region: RegionId, edits: Arc<[Edit]>, fence: Option<Sequence> },
     /// Appends jobs to a queue, all or none.
     Push { region: RegionId, jobs: Vec<Job> },
     /// Takes a queue's first job, or with `wait` joins the line for one.

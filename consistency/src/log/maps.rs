@@ -195,15 +195,18 @@ impl StateMachine {
         let weigh =
             |(key, new): &Change| new.as_ref().map(|(value, end)| Map::weigh(key, value, *end));
         let taken: u64 = changes.iter().filter_map(weigh).sum();
-        let freed: u64 = changes.iter().map(|(key, _)| map.weight_of(key)).sum();
-        let resident = self.resident_after(taken.saturating_sub(freed), 0)?;
-        self.counters.resident_bytes = resident - freed.saturating_sub(taken);
+        // Finding what is freed takes a lookup of each key, and matters only near the limit.
+        if self.resident_after(taken, 0).is_err() {
+            let freed: u64 = changes.iter().map(|(key, _)| map.weight_of(key)).sum();
+            self.resident_after(taken.saturating_sub(freed), 0)?;
+        }
 
         // Versions come from the counter of fencing tokens. So they rise across a deletion of the map, and
         // across a restore too.
         let version = Version(self.counters.next_token(step.index).0);
         let map = self.map_mut(region)?;
         let previous = map.version();
+        let bytes_before = map.resident_bytes();
         map.set_version(version);
         let mut revision = Revision { version, changes: Vec::with_capacity(changes.len()) };
         for (key, new) in changes {
@@ -215,6 +218,8 @@ impl StateMachine {
                 None => drop(map.remove(&key)),
             }
         }
+        let bytes_after = map.resident_bytes();
+        self.counters.resident_bytes = self.counters.resident_bytes - bytes_before + bytes_after;
         step.events.push(Event::Revised { region, previous, revision: Arc::new(revision) });
         Ok(version)
     }

@@ -158,6 +158,10 @@ impl Map {
             + allocated(value.len())
     }
 
+    pub(crate) fn resident_bytes(&self) -> u64 {
+        self.bytes
+    }
+
     /// The memory that a key's entry takes, or 0.
     pub(crate) fn weight_of(&self, key: &Key) -> u64 {
         self.entries.get(key).map_or(0, |record| record.counted.bytes())

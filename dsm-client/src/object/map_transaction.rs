@@ -122,7 +122,7 @@ impl<'a, T> MapTransaction<'a, T> {
         let Some(guard) = guard else { return Ok(map.edit(edit, deadline).await?.version.0) };
         map.check(&edit)?;
         let region = map.handle.info.id;
-        let operation = |fence| Operation::Edit { region, edits: vec![edit], fence };
+        let operation = |fence| Operation::Edit { region, edits: [edit].into(), fence };
         let outcome = guard.call_fenced(&map.handle, operation, deadline).await;
         Ok(results_of(outcome, 1).swap_remove(0)?.version.0)
     }

@@ -9,7 +9,6 @@ use dsm_consistency::object::Job;
 use crate::codec::Codec;
 use crate::engine::log::{HeldJob, LogQueue};
 use crate::handle::Handle;
-use crate::net::Deadline;
 use crate::{Error, Result};
 
 /// A first-in, first-out queue of jobs of type `T`, each of which is delivered at least once.
@@ -87,10 +86,7 @@ impl<T> Queue<T> {
 
     async fn take(&self, within: Option<Duration>) -> Result<Option<Delivery<T>>> {
         self.handle.check_usable()?;
-        let requests = self.requests.clone();
-        let pop = self.handle.call(|handle| async move {
-            requests.pop(within.map(Deadline::after), handle.deadline()).await
-        });
+        let pop = self.requests.pop(self.handle.runtime(), within, self.handle.deadline());
         Ok(pop.await?.map(|held| Delivery { queue: self.clone(), held }))
     }
 }

@@ -216,7 +216,7 @@ fn the_pieces_of_a_map_say_how_much_memory_they_took() {
 #[test]
 fn a_region_of_another_kind_is_refused() {
     let mut log = Log::with_map();
-    let on_bytes = Operation::Edit { region: REGION, edits: vec![remove("a")], fence: None };
+    let on_bytes = Operation::Edit { region: REGION, edits: [remove("a")].into(), fence: None };
     assert!(matches!(log.run(A, on_bytes), Err(Refusal::WrongKind { found: Kind::Bytes, .. })));
     let write = Operation::Write { region: MAP, offset: 0, data: "x".into(), fence: None };
     assert_eq!(log.run(A, write), Err(Refusal::NoBytes { region: name("m") }));

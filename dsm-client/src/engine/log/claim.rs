@@ -58,8 +58,8 @@ impl Claim {
         Ok(claim)
     }
 
-    /// Joins a line, and waits for this claim's turn. `operation` is told whether to wait at all, and
-    /// `since` is as in [`Claim::outcome`].
+    /// Joins a line, and waits for this claim's turn. `operation` is told whether to wait at all,
+    /// `on_joined` runs when the cluster has answered it, and `since` is as in [`Claim::outcome`].
     ///
     /// The claim must be in line by `deadline`. The wait then has no limit, unless there is a
     /// `turn_deadline`, after which the result is `None`. If that allows no time at all, the claim does not
@@ -68,6 +68,7 @@ impl Claim {
         session: &Arc<Session>,
         region: RegionId,
         operation: impl FnOnce(bool) -> Operation,
+        on_joined: impl FnOnce(),
         since: u64,
         turn_deadline: Option<Deadline>,
         deadline: Deadline,
@@ -87,6 +88,7 @@ impl Claim {
                 outcome = &mut queued => outcome,
                 () = &mut granted => queued.await,
             };
+            on_joined();
             if outcome.map_err(as_cancelled)? != Outcome::Busy {
                 // A claim that does not wait has had its turn already, and awaits only the news of that.
                 if wait && let Some(limit) = turn_deadline {

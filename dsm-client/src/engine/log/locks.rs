@@ -81,7 +81,7 @@ impl Locks {
         let copy = self.copies.get(region, lock);
         let acquire = |wait| Operation::Acquire { region, lock: lock.clone(), mode, wait };
         let settled =
-            Claim::settle(&session, region, acquire, copy.index.0, grant_deadline, deadline)
+            Claim::settle(&session, region, acquire, || {}, copy.index.0, grant_deadline, deadline)
                 .await?;
         let Some(Settled { claim, epoch, state, index }) = settled else { return Ok(None) };
         let ClaimState::Granted(grant) = state else { return Err(Error::unexpected().into()) };

@@ -11,7 +11,6 @@ use dsm_consistency::{RegionId, Version};
 use dsm_wire::objects::{self, Page, Query};
 use dsm_wire::{Reply, Request};
 
-use super::region::MAX_BATCHED_ACCESS;
 use super::replica::Replica;
 use super::{Fault, LogEngine};
 use crate::combine::Combiner;
@@ -109,17 +108,13 @@ impl LogMap {
             let this = self.clone();
             |edits, deadline| async move { this.edit_each(edits, deadline).await }
         };
-        if approx_bytes <= MAX_BATCHED_ACCESS {
-            return self.edits.call(runtime, edit, approx_bytes, deadline, perform).await;
-        }
-        let alone = perform()(vec![edit], deadline);
-        runtime.call(async move { alone.await.swap_remove(0) }).await
+        self.edits.call_if_small(runtime, edit, approx_bytes, deadline, perform).await
     }
 
     async fn edit_each(&self, edits: Vec<Edit>, deadline: Deadline) -> Vec<Result<Edited>> {
         let count = edits.len();
         let bytes: usize = edits.iter().map(Edit::approx_bytes).sum();
-        let operation = Operation::Edit { region: self.id, edits, fence: None };
+        let operation = Operation::Edit { region: self.id, edits: edits.into(), fence: None };
         let class = StreamClass::for_bytes(bytes as u64);
         results_of(self.log.call(operation, class, deadline).await, count)
     }

@@ -4,21 +4,22 @@
 //! Dropping the claim gives the job back, wherever the call has got to.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use dsm_consistency::log::{ClaimState, Operation, Outcome};
 use dsm_consistency::object::Job;
 use dsm_consistency::{Refusal, RegionId};
+use tokio::sync::mpsc;
 
 use super::claim::{Claim, Settled};
-use super::region::MAX_BATCHED_ACCESS;
 use super::{Fault, LogEngine, SessionEpoch};
 use crate::combine::Combiner;
 use crate::net::{Deadline, StreamClass};
-use crate::runtime::Runtime;
+use crate::runtime::{Call, Runtime};
 use crate::{Error, Result};
 
-/// What an acknowledgement counts as in a batch.
-const ACKNOWLEDGEMENT_BYTES: usize = 64;
+/// What a `pop` or an acknowledgement counts as in a batch.
+const CLAIM_BYTES: usize = 64;
 
 /// One opening of a queue. Its clones share it, and so share their batches.
 #[derive(Debug)]
@@ -26,6 +27,8 @@ pub(crate) struct LogQueue {
     log: Arc<LogEngine>,
     id: RegionId,
     pushes: Arc<Combiner<Job, ()>>,
+    /// A batch takes the time that each may wait for a job, and starts a task for each.
+    pops: Arc<Combiner<Option<Duration>, Call<Option<HeldJob>>>>,
     acknowledgements: Arc<Combiner<Claim, bool>>,
 }
 
@@ -40,7 +43,13 @@ pub(crate) struct HeldJob {
 
 impl LogQueue {
     pub(crate) fn new(log: Arc<LogEngine>, id: RegionId) -> Arc<Self> {
-        Arc::new(Self { log, id, pushes: Arc::default(), acknowledgements: Arc::default() })
+        Arc::new(Self {
+            log,
+            id,
+            pushes: Arc::default(),
+            pops: Arc::default(),
+            acknowledgements: Arc::default(),
+        })
     }
 
     /// Appends a job, if it is small in one call with the others that are waiting.
@@ -55,11 +64,7 @@ impl LogQueue {
             let this = self.clone();
             |jobs, deadline| async move { this.push_all(jobs, deadline).await }
         };
-        if approx_bytes <= MAX_BATCHED_ACCESS {
-            return self.pushes.call(runtime, job, approx_bytes, deadline, perform).await;
-        }
-        let alone = perform()(vec![job], deadline);
-        runtime.call(async move { alone.await.swap_remove(0) }).await
+        self.pushes.call_if_small(runtime, job, approx_bytes, deadline, perform).await
     }
 
     async fn push_all(&self, jobs: Vec<Job>, deadline: Deadline) -> Vec<Result<()>> {
@@ -70,16 +75,53 @@ impl LogQueue {
         vec![outcome.map(drop); count]
     }
 
-    /// Takes the next job. It must run on the client's thread. The deadlines are as in [`Claim::settle`].
+    /// Takes the next job, or `None` if none comes `within` some time. Each `pop` is a call of its own, but
+    /// those that are waiting leave together, and so share their datagrams and their entry.
     pub(crate) async fn pop(
-        &self,
+        self: &Arc<Self>,
+        runtime: &Runtime,
+        within: Option<Duration>,
+        deadline: Deadline,
+    ) -> Result<Option<HeldJob>> {
+        let perform = || {
+            let this = self.clone();
+            let runtime = runtime.clone();
+            |waits, deadline| async move { this.start_pops(&runtime, waits, deadline).await }
+        };
+        self.pops.call(runtime, within, CLAIM_BYTES, deadline, perform).await?.await
+    }
+
+    /// Returns the tasks once each has its place in line, or has failed.
+    async fn start_pops(
+        self: Arc<Self>,
+        runtime: &Runtime,
+        waits: Vec<Option<Duration>>,
+        deadline: Deadline,
+    ) -> Vec<Result<Call<Option<HeldJob>>>> {
+        let (joining, mut all_joined) = mpsc::channel(1);
+        let start = |within: Option<Duration>| {
+            let job_deadline = within.map(Deadline::after);
+            Ok(runtime.call(self.clone().take(job_deadline, deadline, Some(joining.clone()))))
+        };
+        let tasks = waits.into_iter().map(start).collect();
+        drop(joining);
+        all_joined.recv().await;
+        tasks
+    }
+
+    /// It drops `joining` once it is in line. The deadlines are as in [`Claim::settle`].
+    async fn take(
+        self: Arc<Self>,
         job_deadline: Option<Deadline>,
         mut deadline: Deadline,
+        mut joining: Option<mpsc::Sender<()>>,
     ) -> Result<Option<HeldJob>> {
         loop {
             let session = self.log.sessions.live(deadline).await?;
             let pop = |wait| Operation::Pop { region: self.id, wait };
-            match Claim::settle(&session, self.id, pop, 0, job_deadline, deadline).await {
+            let on_joined = || drop(joining.take());
+            match Claim::settle(&session, self.id, pop, on_joined, 0, job_deadline, deadline).await
+            {
                 Ok(Some(Settled { claim, epoch, state: ClaimState::Delivered(job), .. })) => {
                     return Ok(Some(HeldJob { claim, epoch, job }));
                 }
@@ -103,7 +145,7 @@ impl LogQueue {
         deadline: Deadline,
     ) -> Result<bool> {
         let perform = || acknowledge_each;
-        self.acknowledgements.call(runtime, claim, ACKNOWLEDGEMENT_BYTES, deadline, perform).await
+        self.acknowledgements.call(runtime, claim, CLAIM_BYTES, deadline, perform).await
     }
 }
 

@@ -10,13 +10,10 @@ use dsm_wire::{Reply, Request};
 use futures::future::join_all;
 
 use super::{Fault, LogEngine};
-use crate::combine::Combiner;
+use crate::combine::{Combiner, MAX_BATCHED_ACCESS};
 use crate::net::{Deadline, StreamClass};
 use crate::runtime::Runtime;
 use crate::{Error, Result};
-
-/// Only accesses of up to this many bytes are worth combining.
-pub(super) const MAX_BATCHED_ACCESS: usize = 4 << 10;
 
 /// One opening of a log region. A handle and its clones share it, and so share their batches.
 #[derive(Debug)]
