@@ -12,6 +12,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::mpsc::{self, SyncSender, TrySendError};
 
+use rustix::fs::FallocateFlags;
+use rustix::io::Errno;
 use tokio::runtime::Handle;
 
 use crate::error::StorageError;
@@ -55,6 +57,17 @@ pub trait DiskFile: Debug + Send {
     fn write_at(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()>;
     /// Makes everything written so far durable.
     fn sync(&mut self) -> io::Result<()>;
+    /// Grows it with zeros to `size`.
+    fn fill_to(&mut self, size: u64) -> io::Result<()> {
+        const CHUNK: usize = 256 << 10;
+        let zeros = vec![0; CHUNK];
+        let mut offsets = (self.size()?..size).step_by(CHUNK);
+        offsets.try_for_each(|at| self.write_at(at, &zeros[..CHUNK.min((size - at) as usize)]))
+    }
+    /// As [`DiskFile::fill_to`], but it may take the space without writing to it.
+    fn allocate(&mut self, size: u64) -> io::Result<()> {
+        self.fill_to(size)
+    }
 }
 
 /// Starts a blocking job on a disk now, and returns a future of its result.
@@ -235,5 +248,12 @@ impl DiskFile for File {
 
     fn sync(&mut self) -> io::Result<()> {
         self.sync_data()
+    }
+
+    fn allocate(&mut self, size: u64) -> io::Result<()> {
+        match rustix::fs::fallocate(&*self, FallocateFlags::empty(), 0, size) {
+            Err(Errno::OPNOTSUPP | Errno::INTR) => self.fill_to(size),
+            allocated => Ok(allocated?),
+        }
     }
 }

@@ -57,6 +57,15 @@ pub(super) struct BlockFile {
     pub(super) offset: u64,
 }
 
+/// How a file gets its zeros. It reads the same either way.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Fill {
+    /// They go to the disk, so a later sync has nothing to write but its own bytes.
+    Written,
+    /// The file system only sets the space aside, and a later sync must also record what is used.
+    Allocated,
+}
+
 /// What a file holds at some position.
 pub(super) enum Found {
     /// A whole block of data.
@@ -182,6 +191,15 @@ impl BlockFile {
 
     pub(super) fn write_at(&mut self, offset: u64, bytes: &[u8]) -> Result<(), StorageError> {
         self.file.write_at(offset, bytes).map_err(|error| self.failed(error))
+    }
+
+    /// Grows the file with zeros to `size`.
+    pub(super) fn grow(&mut self, size: u64, fill: Fill) -> Result<(), StorageError> {
+        let grown = match fill {
+            Fill::Written => self.file.fill_to(size),
+            Fill::Allocated => self.file.allocate(size),
+        };
+        grown.map_err(|error| self.failed(error))
     }
 
     pub(super) fn sync(&mut self) -> Result<(), StorageError> {

@@ -1,7 +1,8 @@
 //! The files of the write-ahead log, and how a torn write is told from damage.
 //!
 //! A segment is filled with zeros before it is used, so a sync has no file size to update and takes
-//! half as long. Each group of records is one block, and is synced before the next is written. So
+//! half as long. Under bulk writes those zeros would cost more than they save, and the space is only
+//! allocated. Each group of records is one block, and is synced before the next is written. So
 //! a crash can tear only the very last block, which nobody was told about.
 //!
 //! After each sync a `Stop` mark is written behind the block, for the next block to overwrite. A bad
@@ -18,12 +19,14 @@ use dsm_wire::runs::WalPosition;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::blocks::{BLOCK_HEADER, BlockFile, FILE_HEADER, Header, Kind};
+use super::blocks::{BLOCK_HEADER, BlockFile, Fill, Header, Kind};
 use super::draft::Draft;
 use crate::disk::{Disk, failed};
 use crate::error::StorageError;
 
 const MAGIC: &[u8; 8] = b"dsm-wal\n";
+/// Writes are in bulk if no more blocks than this fill a segment: 128 KiB each, in one of 4 MiB.
+const BULK_BLOCKS: u64 = 32;
 
 /// A segment's position in the log.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -47,22 +50,22 @@ impl SegmentId {
 pub(super) struct Segment {
     pub(super) id: SegmentId,
     file: BlockFile,
+    /// How many blocks this run has written to it.
+    blocks: u64,
 }
 
 impl Segment {
     /// Makes an empty segment, in place of any with its id.
-    pub(super) fn prepare(disk: &dyn Disk, id: SegmentId, salt: u64) -> Result<Self, StorageError> {
-        const CHUNK: usize = 256 << 10;
+    pub(super) fn prepare(
+        disk: &dyn Disk,
+        id: SegmentId,
+        salt: u64,
+        fill: Fill,
+    ) -> Result<Self, StorageError> {
         let draft = Draft::start(disk, &id.name(), Header::plain(MAGIC, salt))?;
-        let (draft, ()) = draft.or_remove(disk, |draft| {
-            let zeros = vec![0; CHUNK];
-            for offset in (FILE_HEADER as u64..disk.segment_bytes()).step_by(CHUNK) {
-                let len = CHUNK.min((disk.segment_bytes() - offset) as usize);
-                draft.file.write_at(offset, &zeros[..len])?;
-            }
-            Ok(())
-        })?;
-        Ok(Self { id, file: draft.publish(disk, &id.name())? })
+        let (draft, ()) =
+            draft.or_remove(disk, |draft| draft.file.grow(disk.segment_bytes(), fill))?;
+        Ok(Self { id, file: draft.publish(disk, &id.name())?, blocks: 0 })
     }
 
     /// Hands every record from segment `first` on to `visit`. Returns the last segment, ready for
@@ -90,7 +93,7 @@ impl Segment {
             file.rewrite(end.last_block..file.offset)?;
             file.sync()?;
             file.mark(Kind::Stop)?;
-            return Ok((Self { id, file }, bytes));
+            return Ok((Self { id, file, blocks: 0 }, bytes));
         }
     }
 
@@ -111,6 +114,7 @@ impl Segment {
 
     /// Makes a block durable. It starts with room for its header.
     pub(super) fn commit(&mut self, block: &mut [u8]) -> Result<(), StorageError> {
+        self.blocks += 1;
         self.file.append(block)?;
         self.file.sync()?;
         self.file.mark(Kind::Stop)
@@ -129,6 +133,12 @@ impl Segment {
 
     pub(super) fn is_full(&self, disk: &dyn Disk) -> bool {
         self.file.offset >= disk.segment_bytes()
+    }
+
+    /// How to prepare a later segment, if it will be written as this one was.
+    pub(super) fn fill_to_suit(&self, disk: &dyn Disk) -> Fill {
+        let is_bulk = self.is_full(disk) && self.blocks <= BULK_BLOCKS;
+        if is_bulk { Fill::Allocated } else { Fill::Written }
     }
 
     /// Records that the log goes on in the next segment, which must exist. A missing segment is then

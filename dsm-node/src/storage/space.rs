@@ -17,6 +17,9 @@ const RESERVED_SEGMENTS: u64 = 6;
 /// this many bytes of writing.
 const SHRINK_DIVISOR: u64 = 8;
 
+/// A checkpoint of fewer segments than this is cheap, whatever it frees.
+const LARGE_SEGMENTS: u64 = 8;
+
 /// What the disk can hold, and what it does. All sizes are in bytes.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Space {
@@ -73,11 +76,20 @@ impl Space {
     }
 
     /// Whether the log has grown enough for a checkpoint: by `least`, or by the size of the last
-    /// checkpoint if that is more. So once the data has stopped growing, however large it is,
-    /// checkpoints at most double the bytes written. On a tight disk, half of the log's room is enough.
+    /// checkpoint if that is more. So however large the data is, checkpoints at most double the bytes
+    /// written. On a tight disk, half of the log's room is enough.
     pub(super) fn has_grown(&self, data: u64, log: u64, least: u64) -> bool {
         let tight = (self.log_limit(data) / 2).max(self.segment);
         self.cut_log + log >= least.max(self.checkpoint).min(tight)
+    }
+
+    /// How long the log must be before it pays to save so many bytes of `pages`. While the log holds mostly
+    /// new pages, a checkpoint would only write those again. So a large one must free a third of the files.
+    pub(super) fn worthwhile_log(&self, pages: u64) -> u64 {
+        if pages < LARGE_SEGMENTS * self.segment {
+            return 0;
+        }
+        (pages + pages / 2).saturating_sub(self.checkpoint)
     }
 
     /// Whether so much has been deleted or discarded that a checkpoint should give the space back.
@@ -111,6 +123,13 @@ mod tests {
         let space = space(u64::MAX, 500 * MIB);
         assert!(!space.has_grown(500 * MIB, 499 * MIB, 64 * MIB));
         assert!(space.has_grown(500 * MIB, 500 * MIB, 64 * MIB));
+    }
+
+    #[test]
+    fn loading_new_data_brings_no_checkpoint_until_half_of_it_is_overwritten() {
+        assert_eq!(space(u64::MAX, 0).worthwhile_log(1000 * MIB), 1500 * MIB);
+        assert_eq!(space(u64::MAX, 1000 * MIB).worthwhile_log(1000 * MIB), 500 * MIB);
+        assert_eq!(space(u64::MAX, 0).worthwhile_log(31 * MIB), 0);
     }
 
     #[test]

@@ -10,7 +10,7 @@ use dsm_wire::raft::Applied;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc};
 
-use super::blocks::Header;
+use super::blocks::{Fill, Header};
 use super::draft::{Draft, read_whole, write_whole};
 use super::identity::CHECKPOINT;
 use super::orphans::Orphans;
@@ -105,7 +105,7 @@ impl Storage {
         Draft::remove_all(&*disk)?;
         reserve::release(&*disk)?;
         if fresh {
-            Segment::prepare(&*disk, SegmentId::default(), entropy.draw())?;
+            Segment::prepare(&*disk, SegmentId::default(), entropy.draw(), Fill::Written)?;
             let head = Saved::Head(SegmentId::default(), Applied::default());
             let header = Header::plain(CHECKPOINT_MAGIC, entropy.draw());
             write_whole(&*disk, CHECKPOINT, header, &head)?;

@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 use tokio::time::Instant;
 
-use super::blocks::BLOCK_HEADER;
+use super::blocks::{BLOCK_HEADER, Fill};
 use super::identity::Identity;
 use super::record::Record;
 use super::segment::{Segment, SegmentId};
@@ -192,8 +192,8 @@ impl Wal {
         mut segment: Segment,
     ) -> Result<Infallible, StorageError> {
         // The next segment is zeroed in the background while this one fills.
-        let prepare = |id| prepare_segment(disk, entropy.draw(), id);
-        let mut preparing = Box::pin(prepare(segment.id.next()));
+        let prepare = |id, fill| prepare_segment(disk, entropy.draw(), id, fill);
+        let mut preparing = Box::pin(prepare(segment.id.next(), Fill::Written));
         let mut spare = None;
         loop {
             tokio::select! {
@@ -223,8 +223,9 @@ impl Wal {
                         None => preparing.await?,
                     };
                     let full = std::mem::replace(&mut segment, next);
+                    let fill = full.fill_to_suit(&**disk);
                     offload(disk, |_| full.finish()).await?;
-                    preparing = Box::pin(prepare(segment.id.next()));
+                    preparing = Box::pin(prepare(segment.id.next(), fill));
                     if let Some(callback) = on_cut {
                         callback(segment.id);
                     }
@@ -276,8 +277,9 @@ fn prepare_segment(
     disk: &Arc<dyn Disk>,
     salt: u64,
     id: SegmentId,
+    fill: Fill,
 ) -> impl Future<Output = Result<Segment, StorageError>> {
-    let attempt = move || offload(disk, move |disk| Segment::prepare(disk, id, salt));
+    let attempt = move || offload(disk, move |disk| Segment::prepare(disk, id, salt, fill));
     let first = attempt();
     async move {
         let mut prepared = first.await;

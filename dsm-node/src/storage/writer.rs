@@ -50,6 +50,7 @@ async fn write_checkpoints(storage: &Arc<Storage>, least: u64) -> Infallible {
         let data = lasting_bytes(storage);
         peak = peak.max(data);
         let space = *storage.space.lock();
+        let least = least.max(space.worthwhile_log(page_bytes(storage)));
         let is_due =
             space.has_grown(storage.resident_bytes(), storage.wal.bytes_since_cut(), least)
                 || (space.has_shrunk(peak, data) && Instant::now() >= rested);
@@ -75,6 +76,11 @@ fn lasting_bytes(storage: &Storage) -> u64 {
     state.regions().map(|region| region.resident_bytes()).sum::<u64>()
         + storage.registers.lock().resident_bytes()
         + storage.replicas.lock().page_bytes()
+}
+
+/// The pages of log regions, which take as much room in a checkpoint as they do in memory.
+fn page_bytes(storage: &Storage) -> u64 {
+    storage.machine.lock().state.regions().map(|region| region.memory.resident_bytes()).sum()
 }
 
 /// Old pages are freed on other threads, which tell nobody.
