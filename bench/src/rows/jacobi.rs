@@ -1,5 +1,5 @@
-//! Jacobi iteration on a square plate: two processes that share edge rows through a `release`
-//! region, against two threads that share them through memory.
+//! Jacobi iteration on a square plate: two processes that share edge rows through views
+//! of an array, against two threads that share them through memory.
 //!
 //! Both run the same code on the same halves of the plate, and must end with the same grid.
 
@@ -9,16 +9,14 @@ use std::sync::{Barrier, Mutex};
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
-use dsm_client::bytemuck::{cast_slice, cast_slice_mut};
-use dsm_client::{Client, Config, Model};
-use dsm_harness::Layout;
+use dsm_client::{Client, Config};
 use futures::executor::block_on;
 use serde::{Deserialize, Serialize};
 
 use super::Scores;
 use crate::lab::Lab;
 use crate::race::{Unit, millis};
-use crate::systems::{Dsm, Shape};
+use crate::systems::{Dsm, Mpi};
 
 /// Tells a copy of this program that it is a worker, and holds its [`Task`].
 pub const WORKER: &str = "DSM_BENCH_JACOBI";
@@ -26,26 +24,27 @@ pub const WORKER: &str = "DSM_BENCH_JACOBI";
 const SIDE: usize = 4096;
 /// The rows of one half. Another lies above them and one below: the border, or the other's edge.
 const HALF: usize = SIDE / 2;
-/// Steps that are not timed, in which memory is first touched and pages become cached.
+/// Steps that are not timed, in which memory is first touched.
 const WARM_UP: usize = 6;
 /// An edge for each half, for even and for odd steps. So a worker that is a step ahead does not
 /// overwrite an edge that the other has yet to read.
-const EDGES: Layout = Layout { size: size_of::<Row>() as u32, locations: 4 };
+const EDGES: usize = 4;
 
 type Row = [f64; SIDE];
 
 #[derive(Serialize, Deserialize)]
 struct Task {
     cluster: PathBuf,
-    region: String,
+    array: String,
     half: usize,
     steps: usize,
 }
 
 #[derive(Serialize, Deserialize)]
-struct Solved {
+pub struct Solved {
+    half: usize,
     millis_per_step: f64,
-    checksum: u32,
+    checksum: u64,
 }
 
 fn slot(step: usize, half: usize) -> usize {
@@ -67,7 +66,7 @@ fn relax(old: &[Row], new: &mut [Row]) {
 async fn solve(
     half: usize,
     steps: usize,
-    exchange: impl AsyncFn(usize, &Row, &mut Row) -> Result<()>,
+    mut exchange: impl AsyncFnMut(usize, &Row, &mut Row) -> Result<()>,
 ) -> Result<Solved> {
     let initial = |row: usize| std::array::from_fn(|column| (row * column % 101) as f64);
     let mut old: Vec<Row> = (half * HALF..).take(HALF + 2).map(initial).collect();
@@ -83,33 +82,37 @@ async fn solve(
         std::mem::swap(&mut old, &mut new);
     }
     let millis_per_step = millis(start.elapsed()) / steps as f64;
-    let checksum = crc32fast::hash(cast_slice(old[1..=HALF].as_flattened()));
-    Ok(Solved { millis_per_step, checksum })
+    let mix = |checksum: u64, cell: &f64| checksum.wrapping_mul(31).wrapping_add(cell.to_bits());
+    let checksum = old[1..=HALF].as_flattened().iter().fold(0, mix);
+    Ok(Solved { half, millis_per_step, checksum })
 }
 
 /// The whole life of a worker process.
 pub async fn work(task: &str) -> Result<()> {
-    let Task { cluster, region, half, steps } = serde_json::from_str(task)?;
+    let Task { cluster, array, half, steps } = serde_json::from_str(task)?;
     let client = Client::connect(Config::from_dir(cluster)?).await?;
-    let edges = client.region(&region).open().await?;
+    let edges = client.array::<f64>(&array).open().await?;
     let barrier = edges.barrier("step", 2).await?;
-    let offset = |step, half| (slot(step, half) * size_of::<Row>()) as u64;
-    let exchange = async |step, edge: &Row, halo: &mut Row| {
-        edges.write(offset(step, half), cast_slice(edge)).await?;
-        barrier.wait().await?;
-        Ok(edges.read(offset(step, 1 - half), cast_slice_mut(halo)).await?)
+    let mut views = [edges.view(..2).await?, edges.view(2..).await?];
+    let exchange = async |step: usize, edge: &Row, halo: &mut Row| {
+        let view = &mut views[step % 2];
+        view.get_mut(half * SIDE..(half + 1) * SIDE)?.copy_from_slice(edge);
+        view.wait(&barrier).await?;
+        halo.copy_from_slice(&view[(1 - half) * SIDE..][..SIDE]);
+        Ok(())
     };
     println!("{}", serde_json::to_string(&solve(half, steps, exchange).await?)?);
     client.close().await;
     Ok(())
 }
 
-async fn in_processes(dsm: &Dsm, steps: usize) -> Result<[Solved; 2]> {
-    let edges = dsm.region(Shape::Default(Model::Release), EDGES).await?;
+pub async fn in_processes(dsm: &Dsm, steps: usize) -> Result<[Solved; 2]> {
+    let name = format!("edges-{:x}", rand::random::<u64>());
+    let edges = dsm.client(0).await?.array::<f64>(&name).shape([EDGES, SIDE]).create().await?;
     let worker = async |half| {
-        let (cluster, region) = (dsm.cluster.folder().path().into(), edges.name().into());
+        let (cluster, array) = (dsm.cluster.folder().path().into(), edges.name().into());
         let mut copy = tokio::process::Command::new(std::env::current_exe()?);
-        copy.env(WORKER, serde_json::to_string(&Task { cluster, region, half, steps })?);
+        copy.env(WORKER, serde_json::to_string(&Task { cluster, array, half, steps })?);
         let output =
             copy.stdout(Stdio::piped()).kill_on_drop(true).spawn()?.wait_with_output().await?;
         ensure!(output.status.success(), "a worker ended with {}", output.status);
@@ -119,7 +122,7 @@ async fn in_processes(dsm: &Dsm, steps: usize) -> Result<[Solved; 2]> {
 }
 
 fn in_threads(steps: usize) -> Result<[Solved; 2]> {
-    let edges: Vec<Mutex<Row>> = (0..EDGES.locations).map(|_| Mutex::new([0.0; SIDE])).collect();
+    let edges: Vec<Mutex<Row>> = (0..EDGES).map(|_| Mutex::new([0.0; SIDE])).collect();
     let barrier = Barrier::new(2);
     let worker = |half| {
         let edge_of = |step, half| edges[slot(step, half)].lock().expect("no worker panics");
@@ -137,16 +140,33 @@ fn in_threads(steps: usize) -> Result<[Solved; 2]> {
     })
 }
 
+pub async fn in_ranks(solver: &Mpi, steps: usize) -> Result<[Solved; 2]> {
+    let printed = solver.run(steps).await?;
+    let mut halves =
+        printed.lines().map(serde_json::from_str).collect::<Result<Vec<Solved>, _>>()?;
+    halves.sort_by_key(|solved| solved.half);
+    halves.try_into().ok().context("a rank printed no result")
+}
+
+/// Checks that two runs ended with the same grid, and returns the time of a step in each.
+pub fn compare(ours: &[Solved; 2], theirs: &[Solved; 2]) -> Result<[f64; 2]> {
+    let agree = ours.iter().zip(theirs).all(|(a, b)| a.checksum == b.checksum);
+    ensure!(agree, "the two solvers ended with different grids");
+    Ok([ours, theirs].map(|[upper, lower]| upper.millis_per_step.max(lower.millis_per_step)))
+}
+
+pub fn steps(lab: &Lab) -> usize {
+    lab.or_quick(60, 4)
+}
+
 pub async fn measure(lab: &Lab) -> Result<Scores> {
-    let (dsm, steps) = (lab.dsm().await?, lab.or_quick(60, 4));
+    let dsm = lab.dsm().await?;
     let mut scores = Scores::new(Unit::Time("ms/step"));
     for _ in 0..lab.rounds(5) {
-        let (ours, theirs) = (in_processes(&dsm, steps).await?, in_threads(steps)?);
-        let agree = ours.iter().zip(&theirs).all(|(a, b)| a.checksum == b.checksum);
-        ensure!(agree, "the processes and the threads ended with different grids");
-        for (name, [upper, lower]) in [(Dsm::NAME, ours), ("two threads", theirs)] {
-            scores.add(name, upper.millis_per_step.max(lower.millis_per_step));
-        }
+        let [ours, theirs] =
+            compare(&in_processes(&dsm, steps(lab)).await?, &in_threads(steps(lab))?)?;
+        scores.add(Dsm::NAME, ours);
+        scores.add("two threads", theirs);
     }
     dsm.disconnect().await;
     Ok(scores)

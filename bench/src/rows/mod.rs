@@ -1,5 +1,6 @@
 //! The rows: each sets one figure of dsm against that of a peer, and has a target for their ratio.
 
+pub mod arrays;
 pub mod failover;
 mod hit;
 pub mod jacobi;
@@ -48,10 +49,13 @@ enum Method {
     QuorumFailover,
     MapHit,
     Objects(Use),
+    ArrayWrite,
+    ArrayFetch,
+    ArrayScan,
     Jacobi,
 }
 
-pub const ROWS: [Row; 21] = {
+pub const ROWS: [Row; 24] = {
     use Method::*;
     const fn row(name: &'static str, target: f64, against: &'static str, method: Method) -> Row {
         Row { name, target, against, method }
@@ -67,7 +71,7 @@ pub const ROWS: [Row; 21] = {
             Both(log, Work::writes(1).clients(32), Figure::WRITES),
         ),
         row("write-tail", 2.0, ETCD, Tail),
-        row("write-bulk", 1.25, ETCD, Etcd(log, BULK, Figure::Bandwidth(BULK.layout.size))),
+        row("write-bulk", 2.5, ETCD, Etcd(log, BULK, Figure::Bandwidth(BULK.layout.size))),
         row("read-latency", 1.3, ETCD, Etcd(uncached, Work::reads(1), Figure::READ)),
         row("read-rate", 20.0, ETCD, Etcd(uncached, Work::reads(512), Figure::READS)),
         row("abd-read", 2.0, ETCD, Etcd(abd, Work::reads(1), Figure::READ)),
@@ -83,7 +87,10 @@ pub const ROWS: [Row; 21] = {
         row("map-write-rate", 12.0, ETCD, Objects(Use::Insert)),
         row("map-hot-add", 8.0, ETCD, Objects(Use::HotAdd)),
         row("queue-rate", 2.0, ETCD, Objects(Use::Queue)),
-        row("jacobi", 0.8, "two threads", Jacobi),
+        row("array-write", 0.35, "a third of the disk", ArrayWrite),
+        row("array-fetch", 0.5, "Redis", ArrayFetch),
+        row("array-scan", 0.95, "a Vec", ArrayScan),
+        row("jacobi", 0.85, "two threads", Jacobi),
     ]
 };
 
@@ -124,6 +131,9 @@ impl Row {
             Method::QuorumFailover => failover::of_quorum(lab).await?,
             Method::MapHit => hit::keyed(lab).await?,
             Method::Objects(what) => objects::measure(lab, what).await?,
+            Method::ArrayWrite => arrays::write(lab).await?,
+            Method::ArrayFetch => arrays::fetch(lab).await?,
+            Method::ArrayScan => arrays::scan(lab).await?,
             Method::Jacobi => jacobi::measure(lab).await?,
         };
         scores.judge(self.name)

@@ -5,6 +5,7 @@ mod entries;
 mod memory;
 mod peers;
 mod scaling;
+mod views;
 
 use anyhow::Result;
 use futures::future::LocalBoxFuture;
@@ -21,7 +22,7 @@ pub struct Study {
     pub measure: fn(&Lab) -> LocalBoxFuture<'_, Result<Table>>,
 }
 
-pub const STUDIES: [Study; 10] = [
+pub const STUDIES: [Study; 12] = [
     Study {
         name: "memory",
         about: "The highest peak of any node's resident memory: after all the data is written twice, \
@@ -44,6 +45,17 @@ pub const STUDIES: [Study; 10] = [
         about: "After all the data is written twice, the median time from restarting the killed \
                 nodes until all serve, and the last write has been read back.",
         measure: |lab| Box::pin(memory::recovery(lab)),
+    },
+    Study {
+        name: "refresh",
+        about: "What a `sync` of a view of 1 GiB receives, and takes, when one page has changed.",
+        measure: |lab| Box::pin(views::refresh(lab)),
+    },
+    Study {
+        name: "mpi",
+        about: "The rows `array-fetch` and `jacobi`, against two ranks of Open MPI over TCP, which have \
+                no replicas, no disk and no encryption. Below a ratio of 1, MPI wins.",
+        measure: |lab| Box::pin(views::mpi(lab)),
     },
     Study {
         name: "nodes",

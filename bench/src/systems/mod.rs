@@ -1,17 +1,19 @@
 //! The systems that are measured, each as a temporary cluster on loopback.
 //!
 //! dsm runs at its default settings, with TLS. The peers run without TLS, and their clients talk
-//! straight to the leader, as dsm's does. All but Redis sync a write on a majority before they
+//! straight to the leader, as dsm's does. All but Redis and MPI sync a write on a majority before they
 //! acknowledge it.
 
 mod dsm;
 mod etcd;
+mod mpi;
 mod redis;
 mod servers;
 mod zookeeper;
 
 pub use self::dsm::{Dsm, Shape};
 pub use self::etcd::{Elections, Etcd};
+pub use self::mpi::Mpi;
 pub use self::redis::Redis;
 pub use self::zookeeper::ZooKeeper;
 

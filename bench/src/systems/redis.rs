@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::process::Command;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use dsm_harness::{Access, PATIENCE, Worker};
 use redis::aio::MultiplexedConnection;
 use redis::io::tcp::TcpSettings;
@@ -51,6 +51,36 @@ impl Redis {
         }
         fill.exec_async(&mut connect(primary).await?).await?;
         Ok(Self { _servers: servers, primary, name: format!("Redis {version}") })
+    }
+
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// Stores a large value under each of so many keys. Each waits for the replicas, or they would be dropped.
+    pub async fn store_values(&self, count: usize, value: &[u8]) -> Result<()> {
+        let mut connection = connect(self.primary).await?;
+        for key in 0..count {
+            let mut store = redis::pipe();
+            store.set(key, value).cmd("WAIT").arg(NODES - 1).arg(0);
+            store.exec_async(&mut connection).await?;
+        }
+        Ok(())
+    }
+
+    /// Gets each of those values, of `len` bytes, and keeps none. Four connections have one in flight each.
+    pub async fn get_values(&self, count: usize, len: usize) -> Result<()> {
+        const LANES: usize = 4;
+        let get_share = async |lane| {
+            let mut connection = connect(self.primary).await?;
+            for key in (lane..count).step_by(LANES) {
+                let value: Vec<u8> =
+                    redis::cmd("GET").arg(key).query_async(&mut connection).await?;
+                ensure!(value.len() == len, "a value is missing");
+            }
+            Ok(())
+        };
+        futures::future::try_join_all((0..LANES).map(get_share)).await.map(drop)
     }
 
     /// Connections that each send `batch` commands at once, and then wait for the replies.
