@@ -11,7 +11,7 @@ mod team;
 
 use anyhow::{Result, ensure};
 use dsm_client::Model;
-use dsm_client::blocking::{Mutex, Region};
+use dsm_client::blocking::{Client, Mutex};
 use dsm_client::bytemuck::{Pod, Zeroable};
 
 const ACCOUNTS: usize = 8;
@@ -29,17 +29,23 @@ struct Account {
 }
 
 fn main() -> Result<()> {
-    let bytes = ACCOUNTS * size_of::<Account>();
-    team::Team { name: "bank", model: Model::Entry, bytes, workers: TELLERS, work, check }.run()
+    team::Team { name: "bank", workers: TELLERS, create, work, check }.run()
 }
 
-fn accounts(bank: &Region) -> dsm_client::Result<Vec<Mutex<Account>>> {
+fn create(client: &Client, name: &str) -> Result<()> {
+    let bytes = (ACCOUNTS * size_of::<Account>()) as u64;
+    client.region(name).size(bytes).model(Model::Entry).create()?;
+    Ok(())
+}
+
+fn accounts(client: &Client, name: &str) -> dsm_client::Result<Vec<Mutex<Account>>> {
+    let bank = client.region(name).open()?;
     let offset = |number| (number * size_of::<Account>()) as u64;
     (0..ACCOUNTS).map(|number| bank.mutex(&format!("account-{number}"), offset(number))).collect()
 }
 
-fn work(bank: &Region, _teller: usize) -> Result<()> {
-    let accounts = accounts(bank)?;
+fn work(client: &Client, name: &str, _teller: usize) -> Result<()> {
+    let accounts = accounts(client, name)?;
     for transfer in 1..=TRANSFERS_EACH {
         let first = rand::random_range(0..ACCOUNTS - 1);
         let second = rand::random_range(first + 1..ACCOUNTS);
@@ -67,8 +73,8 @@ fn audit(accounts: &[Mutex<Account>]) -> Result<u64> {
     Ok(held.iter().map(|account| account.payments).sum())
 }
 
-fn check(bank: &Region) -> Result<()> {
-    let payments = audit(&accounts(bank)?)?;
+fn check(client: &Client, name: &str) -> Result<()> {
+    let payments = audit(&accounts(client, name)?)?;
     ensure!(payments == (TELLERS * TRANSFERS_EACH) as u64, "the books show {payments} transfers");
     println!("{TELLERS} tellers made {payments} transfers, and the total is unchanged");
     Ok(())

@@ -9,7 +9,7 @@ mod team;
 
 use anyhow::{Result, ensure};
 use dsm_client::Model;
-use dsm_client::blocking::Region;
+use dsm_client::blocking::{Client, Region};
 use dsm_client::bytemuck::{Pod, Zeroable};
 
 const READERS: usize = 2;
@@ -35,9 +35,17 @@ impl Settings {
 }
 
 fn main() -> Result<()> {
-    let (name, model, workers) = ("live-config", Model::Linearizable, 1 + READERS);
-    let work = |region: &Region, number| if number == 0 { publish(region) } else { read(region) };
-    team::Team { name, model, bytes: 2 * 4096, workers, work, check }.run()
+    team::Team { name: "live-config", workers: 1 + READERS, create, work, check }.run()
+}
+
+fn create(client: &Client, name: &str) -> Result<()> {
+    client.region(name).size(2 * 4096).model(Model::Linearizable).create()?;
+    Ok(())
+}
+
+fn work(client: &Client, name: &str, worker: usize) -> Result<()> {
+    let region = client.region(name).open()?;
+    if worker == 0 { publish(&region) } else { read(&region) }
 }
 
 fn publish(region: &Region) -> Result<()> {
@@ -68,8 +76,8 @@ fn read(region: &Region) -> Result<()> {
     Ok(())
 }
 
-fn check(region: &Region) -> Result<()> {
-    let taken_up: u64 = region.load(TAKEN_UP)?;
+fn check(client: &Client, name: &str) -> Result<()> {
+    let taken_up: u64 = client.region(name).open()?.load(TAKEN_UP)?;
     ensure!(taken_up == VERSIONS * READERS as u64, "versions were taken up {taken_up} times");
     println!("{READERS} readers each saw all {VERSIONS} versions, whole and in order");
     Ok(())

@@ -5,4 +5,5 @@
 #[doc = include_str!("../README.md")]
 #[doc = include_str!("../docs/client.md")]
 #[doc = include_str!("../docs/objects.md")]
+#[doc = include_str!("../docs/arrays.md")]
 struct Manual;

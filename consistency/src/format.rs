@@ -22,7 +22,7 @@ pub struct Format(pub u16);
 impl Format {
     /// The only format of release 0.1.0.
     pub const V1: Self = Self(1);
-    /// Adds the upgrade itself, a node's description of its release, discards, transactions and objects.
+    /// Adds the upgrade itself, a node's description of its release, discards, transactions, objects and views.
     pub const V2: Self = Self(2);
     /// This release speaks and reads every format up to this one.
     pub const LATEST: Self = Self::V2;
@@ -116,7 +116,8 @@ impl Versioned for Operation {
             | Self::Edit { .. }
             | Self::Push { .. }
             | Self::Pop { .. }
-            | Self::Acknowledge { .. } => Format::V2,
+            | Self::Acknowledge { .. }
+            | Self::CreateHeaded { .. } => Format::V2,
         }
     }
 }
@@ -158,7 +159,7 @@ impl Versioned for Feature {
             | Self::Pipelining
             | Self::Caching
             | Self::Registers => Format::V1,
-            Self::Discards | Self::Transactions => Format::V2,
+            Self::Discards | Self::Transactions | Self::Views => Format::V2,
         }
     }
 }

@@ -30,7 +30,7 @@ pub use ids::{
     FencingToken, LogIndex, Moment, NodeId, PageNumber, RegionId, RequestId, Sequence, SessionId,
     Term, Version,
 };
-pub use memory::{Memory, PAGE_SIZE, PageSpan, page_spans, pages_of};
+pub use memory::{ChangedPages, Memory, PAGE_SIZE, PageSpan, WrittenPage, page_spans, pages_of};
 pub use model::{Engine, Feature, MODELS, Model, ParseModelError};
 pub use name::{Name, NameError};
 pub use page::PageImage;

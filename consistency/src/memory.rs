@@ -1,9 +1,13 @@
 //! Sparse memory, in pages that are copied on write.
 
+mod changes;
+
 use std::collections::BTreeSet;
 use std::ops::Range;
 
 use bytes::Bytes;
+use changes::Summary;
+pub use changes::{ChangedPages, WrittenPage};
 use imbl::OrdMap;
 
 use crate::census::Census;
@@ -66,6 +70,8 @@ struct Page {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Memory {
     pages: OrdMap<PageNumber, Page>,
+    /// By their first pages: exactly the stretches that have a page in `pages`.
+    stretches: OrdMap<PageNumber, Summary>,
     /// The version of every page that is not in `pages`: that of the last discard, or zero.
     ///
     /// So no page's version ever falls, and a page that was written and then discarded never looks
@@ -108,12 +114,16 @@ impl Memory {
         for span in page_spans(offset, data.len()) {
             let data = &data[span.in_buffer];
             if let Some(page) = self.pages.get_mut(&span.page) {
+                let was_written_in_this_entry = page.version == version;
                 page.version = version;
                 page.bytes.make_mut()[span.in_page].copy_from_slice(data);
+                if !was_written_in_this_entry {
+                    self.summarize_write(span.page, version, false);
+                }
             } else {
-                let mut bytes = PageBytes::zeroed(&self.census);
-                bytes.make_mut()[span.in_page].copy_from_slice(data);
+                let bytes = PageBytes::new(span.in_page.start, data, &self.census);
                 self.pages.insert(span.page, Page { version, bytes });
+                self.summarize_write(span.page, version, true);
             }
         }
     }
@@ -137,6 +147,7 @@ impl Memory {
             }
             pages.start = PageNumber(number.0 + 1);
         }
+        self.summarize_again(page_range(bytes));
     }
 
     fn first_of(&self, pages: Range<PageNumber>) -> Option<PageNumber> {
@@ -218,6 +229,7 @@ impl Memory {
         const PAGES: usize = (1 << 20) / PAGE_SIZE;
         for _ in 0..PAGES.min(self.pages.len()) {
             pop_first(&mut self.pages);
+            pop_first(&mut self.stretches);
         }
         !self.pages.is_empty()
     }
@@ -235,7 +247,8 @@ impl Memory {
     pub fn restore(&mut self, image: PageImage) {
         let PageImage { number, version, mut bytes } = image;
         bytes.count_in(&self.census);
-        self.pages.insert(number, Page { version, bytes });
+        let is_new = self.pages.insert(number, Page { version, bytes }).is_none();
+        self.summarize_write(number, version, is_new);
     }
 }
 

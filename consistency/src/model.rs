@@ -147,6 +147,8 @@ pub enum Feature {
     Discards,
     /// Conditional writes to several ranges at once.
     Transactions,
+    /// Copies that are slices of a program's memory.
+    Views,
 }
 
 impl Feature {
@@ -163,7 +165,7 @@ impl Feature {
             Self::LoggedWrites | Self::Transactions => {
                 matches!(model, Model::Linearizable | Model::Sequential)
             }
-            Self::BufferedWrites => {
+            Self::BufferedWrites | Self::Views => {
                 matches!(model, Model::Weak | Model::Release | Model::LazyRelease)
             }
             Self::Pipelining => model == Model::Sequential || engine == Engine::Gossip,
@@ -194,6 +196,7 @@ impl fmt::Display for Feature {
             Self::Registers => "cell size or quorum system",
             Self::Discards => "discards",
             Self::Transactions => "transactions",
+            Self::Views => "views",
         })
     }
 }

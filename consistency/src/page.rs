@@ -23,8 +23,14 @@ struct Allocation {
 pub(crate) struct PageBytes(Arc<Allocation>);
 
 impl PageBytes {
-    pub(crate) fn zeroed(census: &Census) -> Self {
-        let bytes = Box::new([0; PAGE_SIZE]);
+    /// A page with `data` at `offset`, and zeros elsewhere.
+    pub(crate) fn new(offset: usize, data: &[u8], census: &Census) -> Self {
+        let whole = (data.len() == PAGE_SIZE).then(|| Box::<[u8]>::from(data).try_into().ok());
+        let bytes = whole.flatten().unwrap_or_else(|| {
+            let mut bytes = Box::new([0; PAGE_SIZE]);
+            bytes[offset..][..data.len()].copy_from_slice(data);
+            bytes
+        });
         Self(Arc::new(Allocation { bytes, counted: Some(census.enter(PAGE_SIZE as u64)) }))
     }
 

@@ -59,6 +59,15 @@ impl Registers {
         (self.replicas.len() + listed) * INTEGER_BYTES
     }
 
+    /// Checks that a write to the named region covers whole cells.
+    pub fn check_write(&self, region: &Name, offset: u64, len: u64) -> Result<(), Refusal> {
+        let cell = self.cell;
+        if offset.is_multiple_of(cell.into()) && len.is_multiple_of(cell.into()) {
+            return Ok(());
+        }
+        Err(Refusal::PartialCell { region: region.clone(), cell, offset, len })
+    }
+
     /// The cells that overlap a range of bytes.
     pub fn cells_of(&self, bytes: &Range<u64>) -> Range<CellId> {
         let cell = u64::from(self.cell);
@@ -135,6 +144,11 @@ impl RegionInfo {
             return Err(Refusal::AccessTooLarge { len });
         }
         Ok(range)
+    }
+
+    /// Checks that a write covers whole cells, if the region has cells.
+    pub fn check_whole_cells(&self, offset: u64, len: u64) -> Result<(), Refusal> {
+        self.spec.registers.as_ref().map_or(Ok(()), |it| it.check_write(&self.name, offset, len))
     }
 
     /// Checks an operation on an aligned 8-byte word.

@@ -13,6 +13,7 @@ use crate::engine::log::{Claim, Fault};
 use crate::handle::Handle;
 use crate::net::{Deadline, StreamClass};
 use crate::process::Intent;
+use crate::rider::Rider;
 use crate::{Error, Result};
 
 /// One party's place at a barrier. Made by [`Region::barrier`](crate::Region::barrier).
@@ -61,12 +62,17 @@ impl Party {
             Fault::Refused(Refusal::SessionEnded) => {
                 self.broken("this client was paused or cut off for too long")
             }
-            // `Unavailable` would say that the call is safe to repeat. But a party leaves after any
-            // failure, which breaks the barrier.
-            fault => match fault.into_error() {
-                unavailable @ Error::Unavailable { .. } => self.broken(&unavailable.cause()),
-                error => error,
-            },
+            fault => fault.into_error(),
+        }
+    }
+
+    /// Leaves after a failure, and returns the error to report. `Unavailable` would say that the call is safe
+    /// to repeat, and by now the barrier is broken.
+    fn give_up(&self, error: Error) -> Error {
+        self.leave();
+        match error {
+            Error::Unavailable { .. } => self.broken(&error.cause()),
+            error => error,
         }
     }
 
@@ -103,13 +109,14 @@ impl Party {
         }
     }
 
-    async fn arrive(&self, round: u64, writes: Diff, deadline: Deadline) -> Result<Outcome, Fault> {
+    async fn arrive(&self, round: u64, writes: Diff, deadline: Deadline) -> Result<Outcome> {
         let claim = &self.claim;
         let arrive = |changes| Operation::Arrive { claim: claim.sequence(), round, changes };
-        claim.publish(writes, arrive, deadline).await
+        claim.publish(writes, arrive, deadline).await.map_err(|fault| self.explain(fault))
     }
 
-    async fn pass(self: &Arc<Self>, within: Duration) -> Result<()> {
+    /// Returns the generation that has passed.
+    async fn pass(self: &Arc<Self>, within: Duration, rider: Rider) -> Result<u64> {
         self.handle.origin.check()?;
         if self.left.load(Ordering::Relaxed) {
             return Err(self.broken("an earlier wait failed"));
@@ -123,16 +130,10 @@ impl Party {
             let arrival = async {
                 let writes = writes?;
                 start.send(()).ok();
-                this.arrive(round, writes, deadline).await
+                rider.ride(writes, |writes| this.arrive(round, writes, deadline)).await
             };
             // This task outlives a caller that stops waiting, so it must itself leave after a failure.
-            match arrival.await {
-                Ok(outcome) => Ok(outcome),
-                Err(fault) => {
-                    this.leave();
-                    Err(this.explain(fault))
-                }
-            }
+            arrival.await.map_err(|error| this.give_up(error))
         };
         // The wait follows the arrival without waiting for its reply, which saves a round trip.
         let this = self.clone();
@@ -141,9 +142,7 @@ impl Party {
             this.await_generation(round, within).await
         });
         self.handle.publish(Intent::Arrive, deadline, send).await?;
-        passed.await?;
-        self.passed.fetch_max(round + 1, Ordering::Relaxed);
-        Ok(())
+        passed.await.map(|()| round)
     }
 }
 
@@ -179,10 +178,25 @@ impl Barrier {
     /// As [`wait`](Self::wait), but breaks the barrier if the others have not arrived `within` the
     /// given time.
     pub async fn wait_timeout(&self, within: Duration) -> Result<()> {
-        let result = self.0.pass(within).await;
-        if result.is_err() {
-            self.0.leave();
-        }
-        result
+        self.meet(within, Rider::default()).await.map(|round| self.mark_passed(round))
+    }
+
+    /// Arrives, and waits until the generation that it returns has passed. Until that is marked, the next
+    /// call waits for the same one.
+    pub(crate) async fn meet(&self, within: Duration, rider: Rider) -> Result<u64> {
+        self.0.pass(within, rider).await.map_err(|error| self.give_up(error))
+    }
+
+    pub(crate) fn mark_passed(&self, round: u64) {
+        self.0.passed.fetch_max(round + 1, Ordering::Relaxed);
+    }
+
+    /// Breaks the barrier because of a failure, and returns the error to report.
+    pub(crate) fn give_up(&self, error: Error) -> Error {
+        self.0.give_up(error)
+    }
+
+    pub(crate) fn is_of(&self, handle: &Handle) -> bool {
+        self.0.handle.is_beside(handle)
     }
 }

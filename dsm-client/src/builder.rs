@@ -11,7 +11,7 @@ use dsm_consistency::{
 use dsm_quorum::{Epoch, QuorumError, QuorumSystem};
 use dsm_wire::Member;
 
-use crate::catalog::{Intent, Listed};
+use crate::catalog::{Blueprint, Intent, Listed};
 use crate::client::Connection;
 use crate::handle::Handle;
 use crate::net::Deadline;
@@ -215,7 +215,7 @@ impl RegionBuilder {
             let generation = core.regions.generation();
             let new = || {
                 core.engines.check_capacity(self.model.unwrap_or_default())?;
-                Ok((self.spec(&name)?, Kind::Bytes))
+                self.spec(&name).map(Blueprint::Bytes)
             };
             let (listed, is_new) =
                 core.catalog.find_or_create(&name, intent, new, deadline).await?;

@@ -7,6 +7,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use dsm_consistency::log::{Command, Operation, Outcome};
 use dsm_consistency::object::Kind;
 use dsm_consistency::{Engine, Name, Refusal, RegionId, RegionInfo, RegionSpec};
@@ -71,6 +72,18 @@ pub(crate) enum Intent {
     OpenOrCreate,
 }
 
+/// A region that is to be created.
+#[derive(Clone, Debug)]
+pub(crate) enum Blueprint {
+    Bytes(RegionSpec),
+    /// A byte region that starts with these bytes.
+    Headed(RegionSpec, Bytes),
+    Object {
+        kind: Kind,
+        cached: bool,
+    },
+}
+
 fn is_leaderless(spec: &RegionSpec) -> bool {
     match Engine::of(spec.model) {
         Engine::Log => false,
@@ -96,7 +109,7 @@ impl Catalog {
         &self,
         name: &Name,
         intent: Intent,
-        new: impl Fn() -> Result<(RegionSpec, Kind)>,
+        new: impl Fn() -> Result<Blueprint>,
         deadline: Deadline,
     ) -> Result<(Listed, bool)> {
         // Another client may create or delete the region between these two steps.
@@ -107,10 +120,9 @@ impl Catalog {
                     found => return Ok((found?, false)),
                 }
             }
-            let (spec, kind) = new()?;
-            match self.create(name.clone(), spec, kind, deadline).await {
+            match self.create(name.clone(), new()?, deadline).await {
                 Err(Error::AlreadyExists { .. }) if intent == Intent::OpenOrCreate => {}
-                created => return Ok((Listed { info: created?, kind }, true)),
+                created => return Ok((created?, true)),
             }
         }
     }
@@ -182,17 +194,19 @@ impl Catalog {
         }
     }
 
-    async fn create(
-        &self,
-        name: Name,
-        spec: RegionSpec,
-        kind: Kind,
-        deadline: Deadline,
-    ) -> Result<RegionInfo> {
-        let create = match kind {
-            Kind::Bytes => Operation::Create { name: name.clone(), spec: spec.clone() },
-            Kind::Map(_) | Kind::Queue(_) => {
-                Operation::CreateObject { name: name.clone(), kind, cached: spec.cached }
+    async fn create(&self, name: Name, blueprint: Blueprint, deadline: Deadline) -> Result<Listed> {
+        let (create, spec, kind) = match blueprint {
+            Blueprint::Bytes(spec) => {
+                (Operation::Create { name: name.clone(), spec: spec.clone() }, spec, Kind::Bytes)
+            }
+            Blueprint::Headed(spec, head) => {
+                let create =
+                    Operation::CreateHeaded { name: name.clone(), spec: spec.clone(), head };
+                (create, spec, Kind::Bytes)
+            }
+            Blueprint::Object { kind, cached } => {
+                let create = Operation::CreateObject { name: name.clone(), kind, cached };
+                (create, RegionSpec::of_object(cached), kind)
             }
         };
         let Outcome::Created(id) = self.log.call(create, StreamClass::Main, deadline).await? else {
@@ -203,7 +217,7 @@ impl Catalog {
             // heard yet could not serve the region, so this waits until each node in reach has.
             broadcast::await_all(&self.links, &Request::AwaitRegion(id)).await;
         }
-        Ok(RegionInfo { id, name, spec })
+        Ok(Listed { info: RegionInfo { id, name, spec }, kind })
     }
 
     pub(crate) async fn delete(&self, name: &Name, deadline: Deadline) -> Result<()> {

@@ -9,7 +9,7 @@ use dsm_wire::Host;
 
 use crate::core::Core;
 use crate::net::Deadline;
-use crate::object::Opening;
+use crate::opening::Opening;
 use crate::runtime::{Call, Runtime, Thread};
 use crate::{Config, Error, NodeStatus, RegionBuilder, RegionInfo, Result, Stats, status};
 

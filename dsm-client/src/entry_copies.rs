@@ -3,17 +3,19 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::sync::Arc;
 
-use bytes::Bytes;
 use dsm_consistency::{LogIndex, Name, RegionId};
 use parking_lot::Mutex;
+
+use crate::aligned::AlignedBytes;
 
 /// The bytes bound to a lock of an `entry` region, as of one log index.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct EntryCopy {
     pub(crate) range: Range<u64>,
     pub(crate) index: LogIndex,
-    pub(crate) bytes: Bytes,
+    pub(crate) bytes: Arc<AlignedBytes>,
 }
 
 /// The copies that a client keeps between acquisitions, within a budget of bytes.

@@ -168,7 +168,7 @@ impl Restored {
     pub async fn create(client: &Client, object: &backup::Object) -> Result<Self> {
         let mut opening = client.opening(object.name.as_str());
         opening.cached = Some(object.cached);
-        opening.finish(object.kind, Intent::Create).await.map(Self)
+        opening.finish_object(object.kind, Intent::Create).await.map(Self)
     }
 
     /// The one transaction that inserts some entries of a backup.

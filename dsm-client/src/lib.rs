@@ -2,7 +2,8 @@
 //!
 //! Memory is a set of named [`Region`]s: byte-addressed, sparse and zero at first. Each has a
 //! consistency [`Model`]. Pages that are read often are served from this program's own memory. With the
-//! feature `json`, a region can also be a [`Map`] or a [`Queue`] of the program's own types.
+//! feature `json`, a region can also be a [`Map`] or a [`Queue`] of the program's own types. An [`Array`]
+//! is read and written through a [`View`], which is a plain slice.
 //!
 //! ```no_run
 //! use dsm_client::{Client, Config};
@@ -23,9 +24,12 @@
 //! effect, and every other error means that it did not. Any future may be dropped: its operation
 //! then takes effect whole or not at all.
 
+mod aligned;
+mod array;
 mod barrier;
 pub mod blocking;
 mod builder;
+mod bulk;
 mod cache;
 mod catalog;
 mod client;
@@ -46,16 +50,22 @@ mod mutex;
 mod net;
 mod object;
 mod open_regions;
+mod opening;
 mod process;
 mod region;
 mod report;
+mod rider;
 mod runtime;
 mod status;
 mod transaction;
 mod upgrade;
+mod view;
+mod window;
 
+pub use array::{Array, ArrayBuilder, Element};
 pub use barrier::Barrier;
 pub use builder::{Quorums, RegionBuilder};
+pub use bulk::{BulkReader, BulkWriter};
 pub use bytemuck;
 pub use client::Client;
 pub use config::Config;
@@ -70,6 +80,7 @@ pub use object::{
 pub use region::{Link, Region};
 pub use report::{Kind, LockInfo, LockUser, NodeStatus, RegionInfo, Stats};
 pub use transaction::Transaction;
+pub use view::{View, ViewGuard};
 
 /// The most bytes in one read or write.
 pub const MAX_ACCESS: usize = dsm_consistency::limits::MAX_ACCESS as usize;

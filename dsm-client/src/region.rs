@@ -14,7 +14,10 @@ use crate::handle::Handle;
 use crate::load::Load;
 use crate::net::StreamClass;
 use crate::process::Intent;
-use crate::{Barrier, Error, Guard, LockInfo, Model, Mutex, RegionInfo, Result, Transaction};
+use crate::{
+    Barrier, BulkReader, BulkWriter, Error, Guard, LockInfo, Model, Mutex, RegionInfo, Result,
+    Transaction, View,
+};
 
 /// A named range of shared bytes, as one process sees it.
 ///
@@ -110,6 +113,25 @@ impl Region {
     /// Writes a value, in this machine's byte order.
     pub async fn store<T: Pod>(&self, offset: u64, value: T) -> Result<()> {
         self.write(offset, bytemuck::bytes_of(&value)).await
+    }
+
+    /// Starts to read a range of any length. It sees the handle's earlier writes, and on `weak`, `release`
+    /// and `lazy-release` it begins with a [`sync`](Self::sync).
+    pub async fn bulk_reader(&self, range: Range<u64>) -> Result<BulkReader> {
+        BulkReader::start(&self.0, range).await
+    }
+
+    /// Starts to write any amount. The handle's buffered or pipelined writes go first.
+    pub async fn bulk_writer(&self) -> Result<BulkWriter> {
+        BulkWriter::start(&self.0).await
+    }
+
+    /// Fetches some bytes of a `weak`, `release` or `lazy-release` region, as a slice of `T`. They must start
+    /// at a multiple of its alignment, and hold whole elements.
+    ///
+    /// The view has all that was published before this call. It does not see the handle's buffered writes.
+    pub async fn view<T: Pod>(&self, bytes: Range<u64>) -> Result<View<T>> {
+        View::fetch(&self.0, bytes).await
     }
 
     /// Zeroes a range of any length, atomically and exactly once, and frees the whole pages in it. It

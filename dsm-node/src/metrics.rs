@@ -64,9 +64,10 @@ impl Kind {
 
     fn of(request: &Request) -> Self {
         match request {
-            Request::Read { .. } | Request::ReadBatch { .. } | Request::Object { .. } => {
-                Self::LogRead
-            }
+            Request::Read { .. }
+            | Request::ReadBatch { .. }
+            | Request::Object { .. }
+            | Request::Changes { .. } => Self::LogRead,
             Request::Propose(Command::Call(call)) => match call.operation {
                 Operation::Write { .. }
                 | Operation::Atomic { .. }
@@ -81,6 +82,7 @@ impl Kind {
                 | Operation::Stage(_) => Self::LogWrite,
                 Operation::Create { .. }
                 | Operation::CreateObject { .. }
+                | Operation::CreateHeaded { .. }
                 | Operation::Delete { .. } => Self::Other,
                 Operation::Bind { .. }
                 | Operation::Acquire { .. }

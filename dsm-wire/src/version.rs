@@ -146,7 +146,8 @@ impl Versioned for Request {
             | Self::Health
             | Self::Object { .. }
             | Self::Watch { .. }
-            | Self::Listings { .. } => Format::V2,
+            | Self::Listings { .. }
+            | Self::Changes { .. } => Format::V2,
         }
     }
 }
@@ -181,7 +182,8 @@ impl Versioned for Reply {
             | Self::Health(_)
             | Self::Object(..)
             | Self::Items(_)
-            | Self::Listings(_) => Format::V2,
+            | Self::Listings(_)
+            | Self::Changes(..) => Format::V2,
         }
     }
 }

@@ -574,3 +574,26 @@ fn format_2_adds_objects_and_transactions() {
         ],
     );
 }
+
+#[test]
+fn views_and_arrays_are_pinned() {
+    let spec = RegionSpec { size: 8192, model: Model::Release, cached: true, registers: None };
+    let operation = Operation::CreateHeaded { name: name(), spec, head: "head".into() };
+    let call = Call { request_id: REQUEST_ID, floor: Sequence(5), after: None, operation };
+    pin_2("view-command", [Command::Call(call)]);
+    let pages = PageNumber(1)..PageNumber(3);
+    let since = Some(LogIndex(9));
+    pin_2(
+        "view-request",
+        [Request::Changes { region: REGION, pages: pages.clone(), since, floor: INDEX }],
+    );
+    let feature = Feature::Views;
+    pin_2("view-refusal", [Refusal::Unsupported { region: name(), model: Model::Abd, feature }]);
+
+    let mut memory = Memory::default();
+    pin_2("view-reply", [Reply::Changes(memory.changes(pages.clone(), None), INDEX)]);
+    // A page is too long for a line of the file.
+    memory.write(4096, &[7; 4096], INDEX);
+    let expected = [&[1, 1, 0xfb, 0x00, 0x10][..], &[7; 4096], &[0, 3]].concat();
+    assert_eq!(codec::encode(&memory.changes(pages, since)), expected);
+}

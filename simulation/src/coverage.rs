@@ -32,6 +32,8 @@ occurrences! {
     WatchedChange: "changes that a watch gave",
     Acknowledgement: "jobs acknowledged",
     Redelivery: "jobs delivered again",
+    Refresh: "views refreshed",
+    EqualWrite: "writes of the value that a view showed",
     Deletion: "regions deleted",
     Grant: "locks granted",
     LostLock: "locks lost",

@@ -89,6 +89,7 @@ impl Fault {
         chance.pick(match (activity, Engine::of(model)) {
             (Activity::Floods, _) => &[SlowLink, SlowLink, SlowDisk, SlowNode, DiskStall],
             (Activity::Maps, _) => &[Ambush, Ambush, Partition, Crash],
+            (Activity::Views, _) => &[Ambush, Ambush, Partition, Crash, ClientPartition],
             (Activity::Locks | Activity::Queues, _) => &[Ambush, Ambush, Ambush, ClientPartition],
             (Activity::Registers, Engine::Log) => &[Ambush, Ambush, Ambush, Partition],
             (_, Engine::Log) => &[Partition, Partition, OneWayPartition, Crash],

@@ -7,7 +7,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use dsm_client::Model;
-use dsm_consistency::Engine;
+use dsm_consistency::{Engine, Feature};
 use dsm_wire::ByteSize;
 use dsm_wire::config::Tuning;
 
@@ -131,16 +131,21 @@ impl Plan {
         if is_settled && plan.nodes >= 3 && chance.percent(20) {
             plan.impostor = Some(chance.pick(&[Impostor::Reverted, Impostor::Cloned]));
         }
-        plan.add_objects(chance);
+        plan.add_objects_and_views(chance);
         plan
     }
 
-    /// Turns half of the linearizable regions into maps and queues, if every node and client knows of those.
-    fn add_objects(&mut self, chance: &Chance) {
+    /// Gives half of the regions that could have them maps, queues or views, if every node and client knows
+    /// of those.
+    fn add_objects_and_views(&mut self, chance: &Chance) {
         for (model, activity) in &mut self.regions {
-            let may_be_object = *model == Model::Linearizable && self.releases == Releases::Latest;
-            if may_be_object && chance.percent(50) {
-                *activity = chance.pick(&[Activity::Maps, Activity::Maps, Activity::Queues]);
+            let choices: &[Activity] = match *model {
+                Model::Linearizable => &[Activity::Maps, Activity::Maps, Activity::Queues],
+                model if Feature::Views.offered_by(model) => &[Activity::Views],
+                _ => continue,
+            };
+            if self.releases == Releases::Latest && chance.percent(50) {
+                *activity = chance.pick(choices);
                 self.faults.push(Fault::feared_by(*model, *activity, chance));
             }
         }

@@ -12,9 +12,6 @@ use crate::exit::Exit;
 use crate::global::Global;
 use crate::parse;
 
-/// Each cell costs a tag as well as its bytes, so a piece of small cells is kept well below 1 MiB.
-const CELLS_PER_PIECE: u64 = 16 << 10;
-
 #[derive(Debug, clap::Args)]
 pub struct Place {
     /// The region
@@ -68,14 +65,11 @@ pub fn range(region: &Region, offset: u64, len: u64) -> Result<Range<u64>> {
     Ok(offset..end.ok_or(Refusal::OutOfRange { region: name, size, offset, len })?)
 }
 
-/// Cuts a range into pieces that split no cell. A range that fits in one access stays whole, and so
-/// atomic. An empty one is one empty piece, so that it meets the same checks.
-pub fn pieces(region: &Region, range: Range<u64>) -> impl Iterator<Item = Range<u64>> + use<> {
-    let (most, cell) = (MAX_ACCESS as u64, region.info().cell.map(u64::from));
-    let stride = cell.map_or(most, |cell| cell * (most / cell).min(CELLS_PER_PIECE));
-    let piece = move |start: u64| start..range.end.min(start - start % cell.unwrap_or(1) + stride);
-    let next = move |last: &Range<u64>| (last.end < range.end).then(|| piece(last.end));
-    std::iter::successors(Some(piece(range.start)), next)
+/// Cuts a range into accesses, for a guard to make one by one. An empty range is one empty access, so that
+/// it meets the same checks.
+pub fn pieces(range: Range<u64>) -> impl Iterator<Item = Range<u64>> {
+    let starts = (range.start..range.end.max(range.start + 1)).step_by(MAX_ACCESS);
+    starts.map(move |start| start..range.end.min(start + MAX_ACCESS as u64))
 }
 
 /// A failure after the first piece leaves the job part done, whatever became of the failed piece.

@@ -4,7 +4,8 @@ use std::ops::Range;
 
 use anyhow::{Result, bail, ensure};
 use dsm_client::{MAX_ACCESS, Region};
-use dsm_consistency::{Feature, Refusal};
+use dsm_consistency::Refusal;
+use indicatif::ProgressBar;
 
 use super::access::{self, Locking, Place};
 use crate::exit::Exit;
@@ -51,26 +52,52 @@ async fn read(global: &Global, region: &Region, args: &Args) -> Result<Exit> {
     if let Some(lock) = unbound {
         check_unwritten(region, lock, &range).await?;
     }
-    if guard.is_none() && Feature::BufferedWrites.offered_by(region.model()) {
-        region.sync().await?;
-    }
-    let progress = output::progress(range.end - range.start);
-    for piece in access::pieces(region, range.clone()) {
-        let mut bytes = vec![0; (piece.end - piece.start) as usize];
-        let read = match &guard {
-            Some(_) if unbound.is_some() => Ok(()),
-            Some(guard) => guard.read(piece.start, &mut bytes).await,
-            None => region.read(piece.start, &mut bytes).await,
-        };
-        access::after(piece.start - range.start, "read", read.map_err(Into::into))?;
-        progress.inc(bytes.len() as u64);
-        let shown = args.format(bytes, piece.end == range.end);
-        // A slow reader must not keep this thread from hearing Ctrl-C.
-        if !tokio::task::spawn_blocking(move || output::bytes(&shown)).await?? {
-            break;
+    let mut printer =
+        Printer { args, progress: output::progress(range.end - range.start), done: 0 };
+    if let Some(guard) = guard {
+        for piece in access::pieces(range) {
+            let mut bytes = vec![0; (piece.end - piece.start) as usize];
+            let read =
+                if unbound.is_some() { Ok(()) } else { guard.read(piece.start, &mut bytes).await };
+            if !printer.print(read.map(|()| &bytes[..])).await? {
+                return Ok(Exit::Done);
+            }
+        }
+    } else {
+        let mut reader = region.bulk_reader(range).await?;
+        while let Some(piece) = reader.next().await {
+            if !printer.print(piece).await? {
+                return Ok(Exit::Done);
+            }
         }
     }
+    if args.hex {
+        output::bytes(b"\n")?;
+    }
     Ok(Exit::Done)
+}
+
+struct Printer<'a> {
+    args: &'a Args,
+    progress: ProgressBar,
+    /// How many bytes have been read.
+    done: u64,
+}
+
+impl Printer<'_> {
+    /// Returns false if nobody reads the output any more.
+    async fn print(&mut self, piece: dsm_client::Result<&[u8]>) -> Result<bool> {
+        let bytes = access::after(self.done, "read", piece.map_err(Into::into))?;
+        self.done += bytes.len() as u64;
+        self.progress.set_position(self.done);
+        let shown: Vec<u8> = match bytes.first_chunk() {
+            Some(&word) if self.args.word => format!("{}\n", u64::from_le_bytes(word)).into(),
+            _ if self.args.hex => hex::encode(bytes).into(),
+            _ => bytes.into(),
+        };
+        // A slow reader must not keep this thread from hearing Ctrl-C.
+        tokio::task::spawn_blocking(move || output::bytes(&shown)).await?
+    }
 }
 
 /// Checks that a range of an `entry` region is all zeros, given a hold on a lock that was unbound
@@ -91,14 +118,4 @@ async fn check_unwritten(region: &Region, lock: &str, range: &Range<u64>) -> Res
         }
     }
     Ok(())
-}
-
-impl Args {
-    fn format(&self, bytes: Vec<u8>, is_last: bool) -> Vec<u8> {
-        match bytes.first_chunk() {
-            Some(&word) if self.word => format!("{}\n", u64::from_le_bytes(word)).into(),
-            _ if self.hex => (hex::encode(bytes) + if is_last { "\n" } else { "" }).into(),
-            _ => bytes,
-        }
-    }
 }

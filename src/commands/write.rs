@@ -8,7 +8,7 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use dsm_client::{Guard, MAX_ACCESS, Region};
+use dsm_client::{Guard, MAX_ACCESS, Model, Region};
 use dsm_consistency::limits::MAX_RELEASE;
 use dsm_consistency::{Feature, Refusal};
 
@@ -103,37 +103,55 @@ fn check(region: &Region, range: &Range<u64>, is_locked: bool) -> Result<()> {
 
 async fn write(
     region: &Region,
-    mut guard: Option<Guard>,
+    guard: Option<Guard>,
+    range: Range<u64>,
+    source: Source,
+) -> Result<()> {
+    match guard {
+        Some(guard) => write_under(guard, region.model(), range, source).await,
+        None => write_in_bulk(region, range, source).await,
+    }
+}
+
+async fn write_in_bulk(region: &Region, range: Range<u64>, mut source: Source) -> Result<()> {
+    // Pieces of a whole number of cells, so that each is a write which the region allows.
+    let cell = region.info().cell.map_or(1, |cell| cell as usize);
+    let mut buffer = vec![0; MAX_ACCESS / cell * cell];
+    let progress = output::progress(source.len);
+    let mut writer = region.bulk_writer().await?;
+    for offset in range.clone().step_by(buffer.len()) {
+        buffer.truncate((range.end - offset) as usize);
+        if let Err(error) = source.fill(&mut buffer) {
+            writer.finish().await?;
+            return access::after(offset - range.start, "written", Err(error));
+        }
+        writer.write(offset, &buffer).await?;
+        progress.set_position(writer.written());
+    }
+    Ok(writer.finish().await?)
+}
+
+async fn write_under(
+    mut guard: Guard,
+    model: Model,
     range: Range<u64>,
     mut source: Source,
 ) -> Result<()> {
-    let waits_for_release = guard.is_some() && !Feature::LoggedWrites.offered_by(region.model());
+    let waits_for_release = !Feature::LoggedWrites.offered_by(model);
     let progress = output::progress(source.len);
-    for piece in access::pieces(region, range.clone()) {
+    for piece in access::pieces(range.clone()) {
         let mut bytes = vec![0; (piece.end - piece.start) as usize];
         let write = async {
-            source.bytes.read_exact(&mut bytes).context("cannot read the file to its end")?;
-            match &mut guard {
-                Some(guard) => Ok(guard.write(piece.start, &bytes).await?),
-                None => publish(region, piece.start, &bytes).await,
-            }
+            source.fill(&mut bytes)?;
+            Ok(guard.write(piece.start, &bytes).await?)
         };
         let published = if waits_for_release { 0 } else { piece.start - range.start };
         access::after(published, "written", write.await)?;
         progress.inc(bytes.len() as u64);
     }
     // Otherwise the writes are durable already, and closing the client frees the lock.
-    if let Some(guard) = guard.filter(|_| waits_for_release) {
+    if waits_for_release {
         guard.release().await?;
-    }
-    Ok(())
-}
-
-/// Writes, and leaves nothing in the handle's buffer.
-pub(super) async fn publish(region: &Region, offset: u64, bytes: &[u8]) -> Result<()> {
-    region.write(offset, bytes).await?;
-    if Feature::BufferedWrites.offered_by(region.model()) {
-        region.sync().await?;
     }
     Ok(())
 }
@@ -159,6 +177,10 @@ impl Content {
 }
 
 impl Source {
+    fn fill(&mut self, buffer: &mut [u8]) -> Result<()> {
+        self.bytes.read_exact(buffer).context("cannot read the file to its end")
+    }
+
     fn in_memory(bytes: Vec<u8>) -> Self {
         Self { len: bytes.len() as u64, bytes: Box::new(Cursor::new(bytes)) }
     }

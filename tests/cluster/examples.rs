@@ -48,6 +48,11 @@ async fn the_jacobi_solver_matches_one_process() -> Result {
 }
 
 #[tokio::test]
+async fn the_search_finds_the_shortest_tour() -> Result {
+    concludes_twice("salesman", "as dynamic programming confirms").await
+}
+
+#[tokio::test]
 async fn feature_flags_are_never_stale() -> Result {
     concludes_twice("flags", "never read a stale flag").await
 }

@@ -2,10 +2,12 @@
 //!
 //! Each test starts a cluster of its own on loopback. A test that fails prints the nodes' logs.
 
+mod arrays;
 mod atomics;
 mod barriers;
 mod blocking;
 mod buffered;
+mod bulk;
 mod cache;
 mod combining;
 mod connections;
@@ -35,5 +37,6 @@ mod storage;
 mod support;
 mod traffic;
 mod transactions;
+mod views;
 mod waiting;
 mod watches;

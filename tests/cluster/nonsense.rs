@@ -109,7 +109,7 @@ impl Babbler {
         use Operation::*;
         let (region, offset, number) = (self.region, self.number(), self.number());
         let (claim, name, changes) = (self.sequence(), self.name(), self.changes());
-        match self.random.random_range(0..13) {
+        match self.random.random_range(0..14) {
             0 => Write { region, offset, data: self.bytes(), fence: self.maybe(Self::sequence) },
             1 => {
                 let link = self::Atomic::StoreConditional { version: LogIndex(number), new: 1 };
@@ -133,6 +133,15 @@ impl Babbler {
             9 => Arrive { claim, round: number, changes },
             10 => Break { claim, round: number },
             11 => Cancel { claims: self.some(Self::sequence) },
+            12 => {
+                let spec = RegionSpec {
+                    size: number,
+                    model: self.one_of(&MODELS),
+                    cached: true,
+                    registers: None,
+                };
+                CreateHeaded { name, spec, head: self.bytes() }
+            }
             _ => WriteBatch { region, diff: Arc::new(changes.diff) },
         }
     }
@@ -195,6 +204,15 @@ impl Babbler {
             12 => self.one_of(&[Catalog { after: number.into() }, Locks { region, after: None }]),
             13 => {
                 Propose(Command::Open { label: self.name(), timeout: Duration::from_secs(number) })
+            }
+            14 => {
+                let pages = offset.into()..number.into();
+                Changes {
+                    region,
+                    pages,
+                    since: self.maybe(|it| it.number().into()),
+                    floor: LogIndex(0),
+                }
             }
             _ => Propose(self.call()),
         }

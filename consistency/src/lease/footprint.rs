@@ -80,6 +80,7 @@ impl Footprint {
             Operation::Push { .. } | Operation::Pop { .. } | Operation::Acknowledge { .. } => None,
             Operation::Create { .. }
             | Operation::CreateObject { .. }
+            | Operation::CreateHeaded { .. }
             | Operation::Bind { .. }
             | Operation::Acquire { .. }
             | Operation::Join { .. }

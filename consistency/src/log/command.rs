@@ -140,6 +140,16 @@ pub enum Operation {
     Pop { region: RegionId, wait: bool },
     /// Removes the jobs that these claims hold, for good.
     Acknowledge { claims: Vec<Sequence> },
+    /// Adds a region of a buffered model to the catalog, with `head` at the start of its first page. So
+    /// nobody ever finds an array without its header.
+    CreateHeaded { name: Name, spec: RegionSpec, head: Bytes },
+}
+
+impl Operation {
+    /// The publication of writes that fit in one entry.
+    pub fn publish(region: RegionId, diff: Diff) -> Self {
+        Self::Publish { region, changes: Changes { staged: Vec::new(), diff } }
+    }
 }
 
 /// Buffered writes: the staged parts in order, then `diff`.
@@ -301,6 +311,9 @@ impl Command {
             }
             Operation::Create { spec, .. } => {
                 NAMED + spec.registers.as_ref().map_or(0, Registers::approx_bytes)
+            }
+            Operation::CreateHeaded { spec, head, .. } => {
+                NAMED + head.len() + spec.registers.as_ref().map_or(0, Registers::approx_bytes)
             }
             Operation::Bind { .. }
             | Operation::Acquire { .. }

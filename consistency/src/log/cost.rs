@@ -126,6 +126,7 @@ impl<'a> Estimate<'a> {
             }),
             Operation::Push { ref jobs, .. } => self.charge(jobs.len(), ENTRY + CLAIM),
             Operation::Pop { .. } => self.charge(1, CLAIM),
+            Operation::CreateHeaded { .. } => self.charge(1, WRITE_PAGE),
             Operation::Create { .. }
             | Operation::CreateObject { .. }
             | Operation::Bind { .. }

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use bytes::Bytes;
 use imbl::{OrdMap, OrdSet};
 use serde::{Deserialize, Serialize};
 
@@ -13,8 +14,8 @@ use crate::census::Census;
 use crate::limits::{Limits, SESSION_TIMEOUTS};
 use crate::object::{ClusterClock, Object};
 use crate::{
-    FencingToken, Format, LogIndex, Name, Refusal, RegionId, RegionInfo, RegionSpec, RequestId,
-    SessionId, Term,
+    Diff, Feature, FencingToken, Format, LogIndex, Name, PAGE_SIZE, Refusal, RegionId, RegionInfo,
+    RegionSpec, RequestId, SessionId, Term,
 };
 
 /// The numbers that only ever rise, and the limits.
@@ -329,6 +330,9 @@ impl StateMachine {
                 let object = Object::new(kind, 0).ok_or(Refusal::Malformed)?;
                 self.create(name, RegionSpec::of_object(cached), Some(object), step)
             }
+            Operation::CreateHeaded { ref name, ref spec, ref head } => {
+                self.create_headed(name, spec, head, step)
+            }
             Operation::Edit { region, ref edits, fence } => {
                 self.edit(session, region, edits, fence.map(own), step)
             }
@@ -361,6 +365,26 @@ impl StateMachine {
         self.insert_region(RegionState::new(info.clone(), object));
         step.events.push(Event::Created(info));
         Ok(Outcome::Created(id))
+    }
+
+    fn create_headed(
+        &mut self,
+        name: &Name,
+        spec: &RegionSpec,
+        head: &Bytes,
+        step: &mut Step<'_>,
+    ) -> Answer {
+        let page = PAGE_SIZE as u64;
+        if !Feature::Views.offered_by(spec.model) || head.len() as u64 > page.min(spec.size) {
+            return Err(Refusal::Malformed);
+        }
+        // An opener that has lost the race must hear so, even at the memory limit.
+        if !self.names.contains_key(name) {
+            self.resident_after(page, 0)?;
+        }
+        let created = self.create(name, spec.clone(), None, step)?;
+        self.commit(self.counters.last_region, Diff::single(0, head.clone()), step)?;
+        Ok(created)
     }
 
     pub(super) fn insert_region(&mut self, region: RegionState) {

@@ -10,7 +10,10 @@ use super::binding::Bindings;
 use super::lock::Lock;
 use crate::census::Census;
 use crate::object::{Kind, Object};
-use crate::{Engine, Memory, Name, Refusal, RegionInfo, Registers};
+use crate::{
+    ChangedPages, Engine, Feature, LogIndex, Memory, Name, PageNumber, Refusal, RegionInfo,
+    Registers, page_range,
+};
 
 /// One region, as the state machine holds it. Only log regions have contents and locks here.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -101,6 +104,19 @@ impl RegionState {
     /// In an `entry` region, each lock with the bytes that are bound to it.
     pub fn bindings(&self) -> impl Iterator<Item = (&Name, Range<u64>)> {
         self.bindings.by_lock.iter().map(|(lock, binding)| (lock, binding.range.clone()))
+    }
+
+    /// Searches some pages for a view; see [`Memory::changes`].
+    pub fn changes(
+        &self,
+        pages: Range<PageNumber>,
+        since: Option<LogIndex>,
+    ) -> Result<ChangedPages, Refusal> {
+        self.info.require(Feature::Views)?;
+        if pages.is_empty() || pages.end > page_range(0..self.info.spec.size).end {
+            return Err(Refusal::Malformed);
+        }
+        Ok(self.memory.changes(pages, since))
     }
 
     /// Checks a read of the log's copy of this region.

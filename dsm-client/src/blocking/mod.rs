@@ -77,13 +77,15 @@ macro_rules! chained {
     )*};
 }
 
-// It uses the macros above, so it must come after them.
+// They use the macros above, so they must come after them.
 mod objects;
+mod views;
 
 pub use objects::{
     Delivery, Followed, Map, MapBuilder, MapTransaction, Queue, QueueBuilder, Scan, Transaction,
     Watch,
 };
+pub use views::{Array, ArrayBuilder, BulkReader, BulkWriter, View, ViewGuard};
 
 wrap! {
     #[derive(Clone)]

@@ -138,6 +138,20 @@ impl RegionEngine {
         }
     }
 
+    /// Makes one of many large writes, past any buffer. The cache may hear of it only after it has returned.
+    /// It must run on the client's thread.
+    pub(crate) async fn write_in_bulk(
+        &self,
+        runtime: &Runtime,
+        run: Run,
+        deadline: Deadline,
+    ) -> Result<()> {
+        match self {
+            Self::Log(region) => region.write_in_bulk(run, deadline).await,
+            Self::Quorum(_) | Self::Gossip(_) => self.submit_write(runtime, run, deadline).await,
+        }
+    }
+
     /// Waits until the acknowledged writes would survive the loss of a node.
     pub(crate) async fn flush(&self, runtime: &Runtime, deadline: Deadline) -> Result<()> {
         match self {

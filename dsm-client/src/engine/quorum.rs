@@ -122,10 +122,7 @@ impl QuorumRegion {
         let Run { offset, mut data } = run;
         let cell = self.registers.cell;
         let len = data.len() as u64;
-        if !offset.is_multiple_of(cell.into()) || !len.is_multiple_of(cell.into()) {
-            let region = self.name.clone();
-            return Err(Error::refused(Refusal::PartialCell { region, cell, offset, len }));
-        }
+        self.registers.check_write(&self.name, offset, len).map_err(Error::refused)?;
         let id = self.engine.next_write_id();
         let mut writes = Vec::new();
         for cells in self.cell_groups(&range) {

@@ -12,12 +12,16 @@ use bytemuck::Pod;
 use bytes::Bytes;
 use dsm_consistency::log::{LockMode, Operation, Outcome};
 use dsm_consistency::{Diff, Feature, Name, Refusal, Sequence};
+use futures::TryFutureExt;
 
+use crate::aligned::{ALIGNMENT, AlignedBytes};
 use crate::engine::log::HeldLock;
 use crate::entry_copies::EntryCopy;
 use crate::handle::Handle;
 use crate::net::{Deadline, StreamClass};
 use crate::process::{GuardId, Intent};
+use crate::rider::Rider;
+use crate::view::check_elements;
 use crate::{Error, Result};
 
 /// A lock that is held, and the way to write under it.
@@ -35,7 +39,7 @@ pub struct Guard {
     held: HeldLock,
     mode: LockMode,
     /// On an `entry` region, the bound bytes once they have been written to.
-    edited: Option<Vec<u8>>,
+    edited: Option<AlignedBytes>,
 }
 
 impl fmt::Debug for Guard {
@@ -104,9 +108,49 @@ impl Guard {
         self.buffer.set_changed(true);
     }
 
-    fn check_held(&self) -> Result<()> {
+    pub(crate) fn check_held(&self) -> Result<()> {
         self.buffer.handle.origin.check()?;
         if self.is_lost() { Err(self.buffer.lost()) } else { Ok(()) }
+    }
+
+    pub(crate) fn check_writable(&self) -> Result<()> {
+        if self.mode == LockMode::Shared {
+            return Err(Error::refused(Refusal::SharedLock { lock: self.buffer.lock.clone() }));
+        }
+        self.check_held()
+    }
+
+    /// The bytes that are bound to an `entry` lock, with this guard's writes.
+    fn copy(&self) -> &[u8] {
+        self.edited.as_ref().unwrap_or(&self.held.copy.bytes)
+    }
+
+    fn copy_mut(&mut self) -> &mut [u8] {
+        self.mark_changed();
+        self.edited.get_or_insert_with(|| AlignedBytes::clone(&self.held.copy.bytes))
+    }
+
+    fn check_slice<T>(&self) -> Result<()> {
+        self.check_held()?;
+        self.buffer.handle.require(Feature::Bindings)?;
+        let bound = self.bound().ok_or_else(|| {
+            let lock = &self.buffer.lock;
+            Error::invalid(format!("lock {lock} has no bytes; `bind` some, and acquire it again"))
+        })?;
+        check_elements::<T>(&bound, ALIGNMENT)
+    }
+
+    /// On an `entry` region, lends all the [bound](Self::bound) bytes as a slice. They must start at a
+    /// multiple of the alignment of `T`, and hold whole elements.
+    pub fn slice<T: Pod>(&self) -> Result<&[T]> {
+        self.check_slice::<T>().map(|()| bytemuck::cast_slice(self.copy()))
+    }
+
+    /// As [`slice`](Self::slice), to write to. The release publishes what has changed.
+    pub fn slice_mut<T: Pod>(&mut self) -> Result<&mut [T]> {
+        self.check_writable()?;
+        self.check_slice::<T>()?;
+        Ok(bytemuck::cast_slice_mut(self.copy_mut()))
     }
 
     /// Where an access lies in the copy of an `entry` lock's bytes; `None` on other models.
@@ -129,8 +173,7 @@ impl Guard {
     /// Reads, and sees the writes that this guard, its handle and the handle's other guards have kept.
     pub async fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
         match self.in_copy(offset, buffer.len())? {
-            Some(range) => buffer
-                .copy_from_slice(&self.edited.as_deref().unwrap_or(&self.held.copy.bytes)[range]),
+            Some(range) => buffer.copy_from_slice(&self.copy()[range]),
             None => match self.buffer.handle.read(offset, buffer).await {
                 Err(Error::NotFound { .. }) => return Err(self.buffer.deleted()),
                 read => read?,
@@ -159,14 +202,9 @@ impl Guard {
         data: &[u8],
         deadline: Option<Deadline>,
     ) -> Result<()> {
-        if self.mode == LockMode::Shared {
-            return Err(Error::refused(Refusal::SharedLock { lock: self.buffer.lock.clone() }));
-        }
-        self.check_held()?;
+        self.check_writable()?;
         if let Some(range) = self.in_copy(offset, data.len())? {
-            self.edited.get_or_insert_with(|| self.held.copy.bytes.to_vec())[range]
-                .copy_from_slice(data);
-            self.mark_changed();
+            self.copy_mut()[range].copy_from_slice(data);
             return Ok(());
         }
         let handle = &self.buffer.handle;
@@ -191,7 +229,7 @@ impl Guard {
         deadline: Deadline,
     ) -> Result<Outcome> {
         let handle = &self.buffer.handle;
-        if !Arc::ptr_eq(&handle.core, &target.core) || handle.info.id != target.info.id {
+        if !handle.is_beside(target) {
             return Err(Error::invalid(format!(
                 "a guard fences only writes to its own region, through its own client; acquire a lock \
                  of region {}",
@@ -240,6 +278,11 @@ impl Guard {
 
     /// As [`Guard::release`], within the `deadline` of a larger call if there is one.
     async fn release_by(self, deadline: Option<Deadline>) -> Result<()> {
+        self.release_with(Rider::default(), deadline).await
+    }
+
+    /// The same, and the `rider` shares the fate of the guard's own writes.
+    pub(crate) async fn release_with(self, rider: Rider, deadline: Option<Deadline>) -> Result<()> {
         let buffer = self.buffer.clone();
         let handle = &buffer.handle;
         handle.origin.check()?;
@@ -247,7 +290,7 @@ impl Guard {
             Err(buffer.lost())
         } else {
             let deadline = deadline.unwrap_or_else(|| handle.deadline());
-            let send = move |_, writes| self.send_release(writes, deadline);
+            let send = move |_, writes| self.send_release(writes, rider, deadline);
             handle.publish(Intent::Release(buffer.id), deadline, send).await
         };
         buffer.set_changed(false);
@@ -255,7 +298,12 @@ impl Guard {
     }
 
     /// After a failure the claim is dropped, which frees the lock.
-    async fn send_release(self, buffered: Result<Diff>, deadline: Deadline) -> Result<Outcome> {
+    async fn send_release(
+        self,
+        buffered: Result<Diff>,
+        rider: Rider,
+        deadline: Deadline,
+    ) -> Result<Outcome> {
         self.check_held()?;
         let buffered = buffered?;
         let Self { buffer, held: HeldLock { claim, copy, .. }, edited, .. } = self;
@@ -264,8 +312,9 @@ impl Guard {
             None => buffered,
         };
         let release = |changes| Operation::Release { claim: claim.sequence(), changes };
-        let outcome = claim.publish(writes, release, deadline).await;
-        let outcome = outcome.map_err(|fault| buffer.explain(fault))?;
+        let send =
+            |writes| claim.publish(writes, release, deadline).map_err(|it| buffer.explain(it));
+        let outcome = rider.ride(writes, send).await?;
         if let (&Outcome::Released(index), Some(edited)) = (&outcome, edited) {
             let copy = EntryCopy { range: copy.range, index, bytes: edited.into() };
             buffer.handle.log().locks().keep_copy(buffer.handle.info.id, &buffer.lock, copy);

@@ -38,7 +38,7 @@ pub(crate) struct Handle {
     /// The bytes that the cache may serve: the whole region, or none.
     cacheable: u64,
     is_leased: bool,
-    engine: RegionEngine,
+    pub(crate) engine: RegionEngine,
     pub(crate) core: Arc<Core>,
     pub(crate) info: RegionInfo,
     pub(crate) open: Arc<OpenRegion>,
@@ -127,6 +127,11 @@ impl Handle {
     pub(crate) fn log(&self) -> &LogEngine {
         debug_assert!(matches!(self.engine, RegionEngine::Log(_)));
         &self.core.engines.log
+    }
+
+    /// Whether another handle is on the same region, through the same client.
+    pub(crate) fn is_beside(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.core, &other.core) && self.info.id == other.info.id
     }
 
     pub(crate) fn offers(&self, feature: Feature) -> bool {
@@ -218,13 +223,32 @@ impl Handle {
         self.info.check_word(feature, offset).map_err(Error::refused)
     }
 
-    /// Checks an access that does not go through an `entry` guard.
-    pub(crate) fn check(&self, offset: u64, len: usize) -> Result<Range<u64>> {
+    /// Checks that the region's bytes can be reached with no `entry` guard.
+    pub(crate) fn check_unguarded(&self) -> Result<()> {
         self.check_usable()?;
         if self.info.spec.model == Model::Entry {
             return Err(Error::refused(Refusal::LockRequired { region: self.info.name.clone() }));
         }
+        Ok(())
+    }
+
+    /// Checks one read or write that does not go through an `entry` guard.
+    pub(crate) fn check(&self, offset: u64, len: usize) -> Result<Range<u64>> {
+        self.check_unguarded()?;
         self.info.check_access(offset, len as u64).map_err(Error::refused)
+    }
+
+    /// Checks a range of any length, and returns that length.
+    pub(crate) fn check_range(&self, range: &Range<u64>) -> Result<u64> {
+        let len = range.end.checked_sub(range.start).ok_or_else(|| {
+            Error::invalid(format!("the range {range:?} ends before it starts; swap its ends"))
+        })?;
+        self.info.check_range(range.start, len).map(|_| len).map_err(Error::refused)
+    }
+
+    /// Brings the client's node, and with it the cache, up to everything committed so far.
+    pub(crate) async fn catch_up(self: &Arc<Self>) -> Result<()> {
+        self.call(|this| async move { this.log().catch_up(this.deadline()).await }).await
     }
 
     /// The fast path: a read that the cache can serve with nothing to lay over it.

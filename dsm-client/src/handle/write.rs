@@ -36,10 +36,7 @@ impl Handle {
     pub(crate) async fn discard(self: &Arc<Self>, range: Range<u64>) -> Result<()> {
         self.require(Feature::Discards)?;
         let offset = range.start;
-        let len = range.end.checked_sub(offset).ok_or_else(|| {
-            Error::invalid(format!("cannot discard {range:?}, which ends before it starts"))
-        })?;
-        self.info.check_range(offset, len).map_err(Error::refused)?;
+        let len = self.check_range(&range)?;
         if len == 0 {
             return Ok(());
         }

@@ -1,58 +1,15 @@
 //! Opening and creating maps and queues.
 
 use std::fmt;
-use std::sync::Arc;
 use std::time::Duration;
 
 use dsm_consistency::object::Kind;
-use dsm_consistency::{Name, RegionSpec};
 
 use super::{Map, Queue};
-use crate::builder::check_stated;
-use crate::catalog::{Intent, Listed};
-use crate::client::Connection;
+use crate::Result;
+use crate::catalog::Intent;
 use crate::codec::Codec;
-use crate::handle::Handle;
-use crate::net::Deadline;
-use crate::{Error, Result};
-
-/// What both builders say, whatever the type of the values.
-#[derive(Clone)]
-pub(crate) struct Opening {
-    connection: Arc<Connection>,
-    name: String,
-    pub(crate) cached: Option<bool>,
-    timeout: Duration,
-}
-
-impl Opening {
-    pub(crate) fn new(connection: Arc<Connection>, name: &str) -> Self {
-        let timeout = connection.core.timeout;
-        Self { connection, name: name.to_owned(), cached: None, timeout }
-    }
-
-    pub(crate) async fn finish(self, kind: Kind, intent: Intent) -> Result<Arc<Handle>> {
-        let Self { connection, name, cached, timeout } = self;
-        let name: Name = name.parse().map_err(Error::named)?;
-        let runtime = connection.core.links.runtime.clone();
-        runtime.origin.check()?;
-        let finish = async move {
-            let core = &connection.core;
-            let generation = core.regions.generation();
-            let is_cached = matches!(kind, Kind::Map(_)) && cached.unwrap_or(true);
-            let new = || Ok((RegionSpec::of_object(is_cached), kind));
-            let (listed, is_new) =
-                core.catalog.find_or_create(&name, intent, new, Deadline::after(timeout)).await?;
-            listed.require(kind)?;
-            let Listed { info, .. } = listed;
-            check_stated(&info, "caching set to", cached, info.spec.cached)?;
-            let engine = core.engines.open(&info, is_new, timeout).await?;
-            let open = core.regions.open(info.id, &info.name, generation);
-            Ok(Handle::new(connection, info, open, engine, timeout, false))
-        };
-        runtime.call(finish).await
-    }
-}
+use crate::opening::Opening;
 
 macro_rules! builder {
     ($builder:ident, $object:ident, $noun:literal) => {
@@ -92,12 +49,12 @@ macro_rules! builder {
                 self
             }
 
-            #[doc = concat!("Opens the ", $noun, ", or fails with [`Error::NotFound`].")]
+            #[doc = concat!("Opens the ", $noun, ", or fails with [`Error::NotFound`](crate::Error::NotFound).")]
             pub async fn open(self) -> Result<$object<T>> {
                 self.finish(Intent::Open).await
             }
 
-            #[doc = concat!("Creates the ", $noun, ", or fails with [`Error::AlreadyExists`].")]
+            #[doc = concat!("Creates the ", $noun, ", or fails with [`Error::AlreadyExists`](crate::Error::AlreadyExists).")]
             pub async fn create(self) -> Result<$object<T>> {
                 self.finish(Intent::Create).await
             }
@@ -108,7 +65,7 @@ macro_rules! builder {
             }
 
             async fn finish(self, intent: Intent) -> Result<$object<T>> {
-                let handle = self.opening.finish(Kind::$object(self.codec.encoding), intent).await?;
+                let handle = self.opening.finish_object(Kind::$object(self.codec.encoding), intent).await?;
                 Ok($object::new(handle, self.codec))
             }
         }

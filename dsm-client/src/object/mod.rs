@@ -15,7 +15,6 @@ mod queue;
 mod scan;
 mod watch;
 
-pub(crate) use builder::Opening;
 pub use builder::{MapBuilder, QueueBuilder};
 pub use follow::Followed;
 pub use map::Map;

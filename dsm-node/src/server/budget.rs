@@ -90,6 +90,7 @@ fn approx_bytes(request: &Request) -> usize {
         Request::ReadBatch { ranges, .. } => {
             PLAIN + size_of_val(&ranges[..]) + batch_bytes(ranges).min(MAX_ACCESS) as usize
         }
+        Request::Changes { .. } => PLAIN + MAX_ACCESS as usize,
         Request::Register { request, .. } => match request {
             dsm_quorum::Request::Query(_) => PLAIN,
             dsm_quorum::Request::Store(store) => {

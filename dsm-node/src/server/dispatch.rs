@@ -31,6 +31,12 @@ pub(super) fn dispatch(node: &Arc<Node>, request: Request, role: Role, responder
         Request::Object { region, query } => {
             log.reads().serve(Query::Read(region, Read::Object(query)), responder);
         }
+        Request::Changes { floor, .. } if log.progress().applied() < floor => {
+            responder.send(Err(Failure::Behind));
+        }
+        Request::Changes { region, pages, since, .. } => {
+            log.reads().serve(Query::Read(region, Read::Changes { pages, since }), responder);
+        }
         Request::Watch { region, prefix, after, is_urgent } => {
             log.watches().add(region, prefix, after, is_urgent, responder);
         }

@@ -8,8 +8,8 @@ use dsm_consistency::lease::LeaseId;
 use dsm_consistency::log::{ClaimState, Command, LockReport, Outcome, Proposal};
 use dsm_consistency::object::{Entry, Key, Kind};
 use dsm_consistency::{
-    Diff, Format, LogIndex, Name, PageNumber, Refusal, RegionId, RegionInfo, Registers, RequestId,
-    Version,
+    ChangedPages, Diff, Format, LogIndex, Name, PageNumber, Refusal, RegionId, RegionInfo,
+    Registers, RequestId, Version,
 };
 use dsm_quorum::{CellId, Epoch, Page};
 use serde::{Deserialize, Serialize};
@@ -94,6 +94,9 @@ pub enum Request {
     Watch { region: RegionId, prefix: Key, after: Version, is_urgent: bool },
     /// As `Catalog`, for regions of every kind, and with their sizes.
     Listings { after: RegionId },
+    /// Asks which of some pages have changed since an index; see `Memory::changes`. A node that has not
+    /// applied the entry at `floor` says that it is behind.
+    Changes { region: RegionId, pages: Range<PageNumber>, since: Option<LogIndex>, floor: LogIndex },
 }
 
 impl Request {
@@ -144,7 +147,8 @@ impl Request {
             | Self::Health
             | Self::Object { .. }
             | Self::Watch { .. }
-            | Self::Listings { .. } => to_all,
+            | Self::Listings { .. }
+            | Self::Changes { .. } => to_all,
             Self::Members(_) | Self::Upgrade(_) => to_operators,
             Self::Forward(_)
             | Self::ReadIndex
@@ -207,6 +211,8 @@ pub enum Reply {
     Items(objects::Reply),
     /// Regions of every kind.
     Listings(Vec<objects::Listing>),
+    /// Changed pages, as of this index.
+    Changes(ChangedPages, LogIndex),
 }
 
 /// Why a request has no successful answer. All but `Uncertain` mean that this attempt did nothing.

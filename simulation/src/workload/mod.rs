@@ -15,6 +15,7 @@ mod process;
 mod queues;
 mod registers;
 mod stage;
+mod views;
 mod watches;
 
 use std::time::Duration;
@@ -92,6 +93,7 @@ pub(crate) enum Activity {
     Floods,
     Maps,
     Queues,
+    Views,
 }
 
 impl Activity {
@@ -134,6 +136,7 @@ impl Activity {
             Self::Floods => Box::new(floods::Floods(model)),
             Self::Maps => Box::new(maps::Maps::default()),
             Self::Queues => Box::new(queues::Queues::default()),
+            Self::Views => Box::new(views::Views::new()),
             Self::Syncs | Self::Barriers | Self::Flushes => {
                 Box::new(bulletins::Bulletins::new(self, plan))
             }

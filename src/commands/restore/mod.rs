@@ -11,14 +11,13 @@ use std::time::SystemTime;
 use anyhow::{Context, Result, bail, ensure};
 use dsm_admin::backup::Reader;
 use dsm_client::internal::{self, Restored};
-use dsm_client::{Client, Quorums, Region};
+use dsm_client::{BulkWriter, Client, Model, Quorums, Region};
 use dsm_consistency::{FencingToken, Name, Run};
 use dsm_quorum::QuorumSystem;
 use dsm_wire::backup::{self, Item};
 use survey::Survey;
 
 use super::backup::Tally;
-use super::{access, write};
 use crate::exit::Exit;
 use crate::global::{Global, with_client};
 use crate::interrupt::Interrupts;
@@ -84,38 +83,60 @@ fn token_floor(last: FencingToken) -> FencingToken {
 /// The region that the next items are about.
 enum Target {
     None,
-    Bytes(Region),
+    Bytes(Region, BulkWriter),
+    /// An `entry` region, and the lock whose bytes come next.
+    Bound(Region, Option<Name>),
     Object(Restored),
+}
+
+impl Target {
+    async fn of(region: Region) -> Result<Self> {
+        if region.model() == Model::Entry {
+            return Ok(Self::Bound(region, None));
+        }
+        let writer = region.bulk_writer().await?;
+        Ok(Self::Bytes(region, writer))
+    }
+
+    async fn finish(self) -> Result<()> {
+        if let Self::Bytes(region, writer) = self {
+            writer.finish().await?;
+            // On a gossip region, only this puts the writes on a majority.
+            region.flush().await?;
+        }
+        Ok(())
+    }
 }
 
 async fn load(client: &Client, file: impl Read, bytes: u64) -> Result<()> {
     let mut reader = Reader::new(file)?;
     let progress = output::progress(bytes);
     let mut target = Target::None;
-    let mut bound: Option<Name> = None;
     let mut tally = Tally::default();
     loop {
         let item = reader.read()?;
         tally.count(&item);
-        if let (Item::Region(_) | Item::Object(_) | Item::End, Target::Bytes(done)) =
-            (&item, &target)
-        {
-            // On a gossip region, only this puts the writes on a majority.
-            done.flush().await?;
+        if let Item::Region(_) | Item::Object(_) | Item::End = item {
+            std::mem::replace(&mut target, Target::None).finish().await?;
         }
-        match (item, &target) {
+        match (item, &mut target) {
             (Item::Format(_) | Item::Head { .. }, _) => {}
             (Item::Region(described), _) => {
-                target = Target::Bytes(create(client, described).await?)
+                target = Target::of(create(client, described).await?).await?;
             }
             (Item::Object(described), _) => {
                 target = Target::Object(Restored::create(client, &described).await?);
             }
-            (Item::Binding { lock, range }, Target::Bytes(region)) => {
+            (Item::Binding { lock, range }, Target::Bound(region, bound)) => {
                 region.bind(lock.as_str(), range).await?;
-                bound = Some(lock);
+                *bound = Some(lock);
             }
-            (Item::Data(run), Target::Bytes(region)) => fill(region, bound.take(), &run).await?,
+            (Item::Data(run), Target::Bytes(_, writer)) => {
+                writer.write(run.offset, &run.data).await?
+            }
+            (Item::Data(run), Target::Bound(region, Some(lock))) => {
+                fill_bound(region, lock, &run).await?
+            }
             (Item::Entries(entries), Target::Object(map)) => map.insert(entries).await?,
             (Item::Jobs(jobs), Target::Object(queue)) => queue.push(jobs).await?,
             (Item::End, _) => return Ok(()),
@@ -155,16 +176,9 @@ fn quorums_of(system: QuorumSystem, nodes: &[Name]) -> Quorums {
     }
 }
 
-/// `lock` is the one that the bytes are bound to, in an `entry` region.
-async fn fill(region: &Region, lock: Option<Name>, run: &Run) -> Result<()> {
-    if let Some(lock) = lock {
-        let mut guard = region.acquire(lock.as_str()).await?;
-        guard.write(run.offset, &run.data).await?;
-        return Ok(guard.release().await?);
-    }
-    for piece in access::pieces(region, run.range()) {
-        let within = (piece.start - run.offset) as usize..(piece.end - run.offset) as usize;
-        write::publish(region, piece.start, &run.data[within]).await?;
-    }
-    Ok(())
+/// Writes bytes of an `entry` region, under the lock that they are bound to.
+async fn fill_bound(region: &Region, lock: &Name, run: &Run) -> Result<()> {
+    let mut guard = region.acquire(lock.as_str()).await?;
+    guard.write(run.offset, &run.data).await?;
+    Ok(guard.release().await?)
 }

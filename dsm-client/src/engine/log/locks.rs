@@ -102,8 +102,8 @@ impl Locks {
         if grant.bound.is_empty() {
             return old;
         }
-        let mut bytes = Vec::from(old.bytes);
-        bytes.resize((grant.bound.end - grant.bound.start) as usize, 0);
+        let mut bytes = Arc::unwrap_or_clone(old.bytes);
+        bytes.grow_to((grant.bound.end - grant.bound.start) as usize);
         grant.changes.overlay(grant.bound.start, &mut bytes);
         let copy = EntryCopy { range: grant.bound, index, bytes: bytes.into() };
         self.keep_copy(region, lock, copy.clone());

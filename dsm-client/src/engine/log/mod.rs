@@ -34,7 +34,7 @@ use std::time::Duration;
 use bytes::Bytes;
 pub(crate) use claim::Claim;
 use dsm_consistency::log::{Changes, Operation, Outcome};
-use dsm_consistency::{Diff, LogIndex, Name, Refusal, RegionId};
+use dsm_consistency::{ChangedPages, Diff, LogIndex, Name, PageNumber, Refusal, RegionId};
 use dsm_wire::{Clock, Reply, Request, objects};
 pub(crate) use locks::{HeldLock, Locks};
 pub(crate) use map::{LogMap, News, Snapshot, results_of};
@@ -131,6 +131,28 @@ impl LogEngine {
     ) -> Result<(u64, LogIndex)> {
         let (bytes, version) = self.read(region, word, false, StreamClass::Main, deadline).await?;
         Ok((u64::from_le_bytes(bytemuck::pod_read_unaligned(&bytes)), version))
+    }
+
+    /// A log index that covers every grant, barrier, publication and catching up that the client has had.
+    pub(crate) fn seen(&self) -> LogIndex {
+        self.router.seen()
+    }
+
+    /// The first few of some pages that have changed `since`, as of an index that is at least `floor`.
+    pub(crate) async fn changes(
+        &self,
+        region: RegionId,
+        pages: Range<PageNumber>,
+        since: Option<LogIndex>,
+        floor: LogIndex,
+        deadline: Deadline,
+    ) -> Result<(ChangedPages, LogIndex)> {
+        let search = Request::Changes { region, pages: pages.clone(), since, floor };
+        let reply = self.router.ask(search, StreamClass::Bulk, deadline).await;
+        match reply.map_err(Fault::into_error)? {
+            Reply::Changes(changes, index) if changes.answers(&pages) => Ok((changes, index)),
+            _ => Err(Error::unexpected()),
+        }
     }
 
     /// Waits until the word at `offset` differs from `value`, and returns it. It fails once there has

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use dsm_consistency::log::Operation;
-use dsm_consistency::{Diff, Model, RegionId, RegionInfo, Run};
+use dsm_consistency::{Diff, Feature, Model, RegionId, RegionInfo, Run};
 use dsm_wire::{Reply, Request};
 use futures::future::join_all;
 
@@ -20,7 +20,7 @@ use crate::{Error, Result};
 pub(crate) struct LogRegion {
     log: Arc<LogEngine>,
     id: RegionId,
-    is_linearizable: bool,
+    model: Model,
     reads: Arc<Combiner<Range<u64>, Bytes>>,
     writes: Arc<Combiner<Run, ()>>,
 }
@@ -30,7 +30,7 @@ impl LogRegion {
         Arc::new(Self {
             log,
             id: region.id,
-            is_linearizable: region.spec.model == Model::Linearizable,
+            model: region.spec.model,
             reads: Arc::default(),
             writes: Arc::default(),
         })
@@ -41,7 +41,11 @@ impl LogRegion {
     /// Every model but `linearizable` caches pages as a mirror, which is right only if the region's
     /// replies stay in order with the mirror's updates. So those models never leave the main stream.
     fn stream_for(&self, bytes: u64) -> StreamClass {
-        if self.is_linearizable { StreamClass::for_bytes(bytes) } else { StreamClass::Main }
+        if self.model == Model::Linearizable {
+            StreamClass::for_bytes(bytes)
+        } else {
+            StreamClass::Main
+        }
     }
 
     /// Reads from the route's node, and with `keep` asks it to fill the cache too.
@@ -115,7 +119,7 @@ impl LogRegion {
     /// next write. Linearizability allows that, because a call that never returned may take effect at
     /// any later time. Sequential consistency does not, because it keeps program order.
     pub(crate) fn batches_write(&self, run: &Run) -> bool {
-        self.is_linearizable && run.data.len() <= MAX_BATCHED_ACCESS
+        self.model == Model::Linearizable && run.data.len() <= MAX_BATCHED_ACCESS
     }
 
     /// Writes in one call with the other small writes that are waiting.
@@ -165,6 +169,16 @@ impl LogRegion {
         let reservation = session.reserve(operations.len(), deadline).await?;
         let last_outcome = reservation.perform(operations, class, deadline).await;
         last_outcome.map(drop).map_err(Fault::into_error)
+    }
+
+    /// Writes on the bulk stream, where the write holds up no renewal, whatever the model.
+    pub(crate) async fn write_in_bulk(&self, run: Run, deadline: Deadline) -> Result<()> {
+        let write = if Feature::BufferedWrites.offered_by(self.model) {
+            Operation::publish(self.id, Diff(vec![run]))
+        } else {
+            Operation::Write { region: self.id, offset: run.offset, data: run.data, fence: None }
+        };
+        self.log.call(write, StreamClass::Bulk, deadline).await.map(drop)
     }
 
     pub(crate) fn timed_out(&self, may_have_happened: bool, deadline: Deadline) -> Error {

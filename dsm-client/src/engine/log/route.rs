@@ -6,6 +6,7 @@
 //! one; the cache is dropped; and the new node first catches up with all that the client has seen.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use dsm_consistency::{LogIndex, NodeId, Refusal};
@@ -59,6 +60,8 @@ pub(super) struct Router {
     links: Arc<Links>,
     /// `None` between routes.
     route: watch::Sender<Option<Arc<Route>>>,
+    /// See [`Router::seen`].
+    seen: AtomicU64,
 }
 
 /// The best node to talk through, among those that know of a leader.
@@ -85,7 +88,8 @@ impl Router {
         cache: Arc<Cache>,
         regions: Arc<OpenRegions>,
     ) -> Arc<Self> {
-        let router = Arc::new(Self { links, route: watch::Sender::default() });
+        let router =
+            Arc::new(Self { links, route: watch::Sender::default(), seen: AtomicU64::new(0) });
         router.links.runtime.background(router.clone().maintain(cache, regions));
         router
     }
@@ -93,8 +97,6 @@ impl Router {
     /// Keeps a route through the best node. It never returns.
     async fn maintain(self: Arc<Self>, cache: Arc<Cache>, regions: Arc<OpenRegions>) {
         let links = &self.links;
-        // The latest log index that any route has shown to the client.
-        let mut seen = LogIndex(0);
         loop {
             let link = links.until(|nodes| choose(nodes, &links.affinity, None)).await;
             let is_best = |nodes: &Nodes| {
@@ -104,7 +106,7 @@ impl Router {
             let broke = tokio::select! {
                 biased;
                 () = links.until(|nodes| (!is_best(nodes)).then_some(())) => false,
-                _ = self.serve(&link, &cache, &regions, &mut seen) => true,
+                _ = self.serve(&link, &cache, &regions) => true,
             };
             self.route.send_replace(None);
             cache.clear(Feed::Log);
@@ -120,10 +122,9 @@ impl Router {
         link: &Link,
         cache: &Cache,
         regions: &OpenRegions,
-        seen: &mut LogIndex,
     ) -> Result<(), DialError> {
         let (ordered, ordered_inbox) =
-            self.links.open(&link.connection, StreamKind::Ordered(*seen)).await?;
+            self.links.open(&link.connection, StreamKind::Ordered(self.seen())).await?;
         let (bulk, bulk_inbox) = self.links.open(&link.connection, StreamKind::Calls).await?;
         self.route.send_replace(Some(Arc::new(Route {
             connection: link.connection.clone(),
@@ -133,7 +134,7 @@ impl Router {
         regions.handle_new_route();
         let handle_push = |push: Push| match (push.deleted_region(), push) {
             (Some(region), _) => regions.handle_deleted(region),
-            (None, Push::Reached(index)) => *seen = index.max(*seen),
+            (None, Push::Reached(index)) => drop(self.seen.fetch_max(index.0, Ordering::Relaxed)),
             (None, push) => cache.handle_push(push, Feed::Log, &ordered),
         };
         tokio::select! {
@@ -143,6 +144,12 @@ impl Router {
             () = cache.renew_leases(&ordered) => {}
         }
         Ok(())
+    }
+
+    /// The latest log index that any route has shown to the client. It covers every reply that has come
+    /// on an ordered stream.
+    pub(super) fn seen(&self) -> LogIndex {
+        LogIndex(self.seen.load(Ordering::Relaxed))
     }
 
     pub(super) fn is_up(&self) -> bool {

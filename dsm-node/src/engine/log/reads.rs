@@ -10,7 +10,7 @@ use std::sync::Arc;
 use dsm_consistency::limits::{MAX_ACCESS, MAX_CACHED_PAGES};
 use dsm_consistency::log::RegionState;
 use dsm_consistency::object::Key;
-use dsm_consistency::{LogIndex, Model, Refusal, RegionId, Term};
+use dsm_consistency::{LogIndex, Model, PageNumber, Refusal, RegionId, Term};
 use dsm_wire::{Failure, Push, Reply};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -25,11 +25,12 @@ use crate::streams::{ClientStream, Responder, Streams};
 /// Other tasks get a turn after about this much of a round has been read.
 const MAX_BYTES_IN_TURN: usize = 2 << 20;
 
-/// What is read from a region. The fields are those of `Request::Read`, `ReadBatch` and `Object`.
+/// What is read from a region. The fields are those of `Request::Read`, `ReadBatch`, `Object` and `Changes`.
 pub(crate) enum Read {
     One { offset: u64, len: u32, keep: Option<u64> },
     Batch(Vec<Range<u64>>),
     Object(dsm_wire::objects::Query),
+    Changes { pages: Range<PageNumber>, since: Option<LogIndex> },
 }
 
 /// A request that is served once this node has caught up with the leader.
@@ -156,6 +157,9 @@ impl Reads {
                 let version = region.memory.version(offset);
                 Ok(Reply::Data { bytes: region.memory.read(range), version })
             }
+            Read::Changes { pages, since } => {
+                Ok(Reply::Changes(region.changes(pages, since)?, machine.index()))
+            }
             Read::Object(query) => {
                 let (reply, bytes) = objects::answer(region, &query)?;
                 item_bytes = bytes;
@@ -165,8 +169,11 @@ impl Reads {
                 Ok(Reply::Items(reply))
             }
         });
-        let bytes =
-            if let Ok(Reply::Data { bytes, .. }) = &reply { bytes.len() } else { item_bytes };
+        let bytes = match &reply {
+            Ok(Reply::Data { bytes, .. }) => bytes.len(),
+            Ok(Reply::Changes(changes, _)) => changes.approx_bytes(),
+            _ => item_bytes,
+        };
         responder.send_sized(item_bytes, reply.map_err(Failure::from));
         bytes
     }
