@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::{Diff, PAGE_SIZE, PageNumber};
+use crate::{Diff, PAGE_SIZE, PageNumber, Run};
 
 const MAX_RANGES: usize = if cfg!(test) { 8 } else { 4096 };
 
@@ -25,7 +25,12 @@ impl PageRanges {
 
     /// The pages that a diff touches. If those lie in too many ranges, the narrowest gaps are included.
     pub fn covering(diff: &Diff) -> Self {
-        let pages = diff.0.iter().map(|run| page_range(run.range()));
+        Self::covering_bytes(diff.0.iter().map(Run::range))
+    }
+
+    /// The same, for some ranges of bytes.
+    pub fn covering_bytes(ranges: impl Iterator<Item = Range<u64>>) -> Self {
+        let pages = ranges.map(page_range);
         let mut ranges = Self(pages.filter(|pages| !pages.is_empty()).collect());
         ranges.0.sort_unstable_by_key(|pages| pages.start);
         ranges.close_gaps(0);
@@ -67,7 +72,6 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::Run;
 
     proptest! {
         #[test]

@@ -196,7 +196,8 @@ impl Barrier {
         self.0.give_up(error)
     }
 
-    pub(crate) fn is_of(&self, handle: &Handle) -> bool {
-        self.0.handle.is_beside(handle)
+    /// Whether an arrival can carry a whole release of another handle's writes.
+    pub(crate) fn can_carry_for(&self, handle: &Handle) -> bool {
+        self.0.handle.is_beside(handle) && !self.0.handle.process.is_pending()
     }
 }

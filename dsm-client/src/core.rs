@@ -35,6 +35,7 @@ pub(crate) struct Core {
     pub(crate) catalog: Arc<Catalog>,
     pub(crate) label: Name,
     pub(crate) timeout: Duration,
+    pub(crate) session_timeout: Duration,
     /// Each task that sends pipelined writes holds this shared, so that closing can wait for them all.
     pub(crate) pipelines: Arc<RwLock<()>>,
 }
@@ -59,8 +60,17 @@ impl Core {
         links.first_contact(Deadline::after(timeout)).await?;
         let catalog = Catalog::start(links.clone(), engines.log.clone(), regions.clone(), timeout);
         let pipelines = Arc::default();
-        let core =
-            Arc::new(Self { links, cache, regions, engines, catalog, label, timeout, pipelines });
+        let core = Arc::new(Self {
+            links,
+            cache,
+            regions,
+            engines,
+            catalog,
+            label,
+            timeout,
+            session_timeout: config.session_timeout,
+            pipelines,
+        });
         core.links.runtime.background(core.clone().close_if_replaced());
         Ok(core)
     }

@@ -121,6 +121,11 @@ impl Error {
         }
     }
 
+    /// This error, as that of a call which has had some `effect` already.
+    pub(crate) fn after(self, effect: impl fmt::Display) -> Self {
+        Self::unanswered(true, format_args!("{effect}, and then the call failed: {}", self.cause()))
+    }
+
     pub(crate) fn closed() -> Self {
         Self::Closed { message: "the client has been closed; connect again".into() }
     }

@@ -18,10 +18,7 @@ impl Rider {
     pub(crate) fn new(writes: Diff) -> (Self, impl Future<Output = Result<()>>) {
         let (owner, result) = oneshot::channel();
         let unsent = |_| {
-            Err(Error::unanswered(
-                false,
-                "a view's writes were not sent, because the call that was to carry them failed",
-            ))
+            Err(Error::unanswered(false, "the call failed before it had sent the view's writes"))
         };
         (Self { writes, owner: Some(owner) }, async move { result.await.unwrap_or_else(unsent) })
     }

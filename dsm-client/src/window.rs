@@ -3,6 +3,7 @@
 //! Each piece has the handle's whole timeout, and the pieces queue behind each other on one link. So a
 //! fixed number of them would either leave a quick link idle, or time out on a slow one. The window
 //! starts at one piece, grows while pieces take a small part of the timeout, and halves when they do not.
+//! The session's timeout counts too, since the replies to its renewals may queue behind the pieces.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -16,7 +17,7 @@ use crate::net::Deadline;
 use crate::runtime::Call;
 
 const MAX_PIECES: usize = 8;
-/// A piece is slow if it takes longer than the timeout divided by this.
+/// A piece is slow if it takes longer than the shorter timeout divided by this.
 const SLOW_DIVISOR: u32 = 8;
 
 /// Each piece is a task on the client's thread, with a label that says what it is about. Dropping the
@@ -58,8 +59,9 @@ impl<Label, T: Send + 'static> Window<Label, T> {
     pub(crate) async fn next(&mut self) -> Option<(Label, Result<T>)> {
         let (_, oldest) = self.pieces.front_mut()?;
         let result = oldest.await;
+        let slow = self.handle.timeout.min(self.handle.core.session_timeout) / SLOW_DIVISOR;
         self.size = match &result {
-            Ok((_, time)) if *time < self.handle.timeout / SLOW_DIVISOR => self.size + 1,
+            Ok((_, time)) if *time < slow => self.size + 1,
             Ok(_) | Err(_) => self.size / 2,
         }
         .clamp(1, MAX_PIECES);

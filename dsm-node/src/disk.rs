@@ -13,7 +13,6 @@ use std::sync::Arc;
 use std::sync::mpsc::{self, SyncSender, TrySendError};
 
 use rustix::fs::FallocateFlags;
-use rustix::io::Errno;
 use tokio::runtime::Handle;
 
 use crate::error::StorageError;
@@ -251,9 +250,8 @@ impl DiskFile for File {
     }
 
     fn allocate(&mut self, size: u64) -> io::Result<()> {
-        match rustix::fs::fallocate(&*self, FallocateFlags::empty(), 0, size) {
-            Err(Errno::OPNOTSUPP | Errno::INTR) => self.fill_to(size),
-            allocated => Ok(allocated?),
-        }
+        // File systems that cannot do this say so in many ways. If the cause is graver, writing fails too.
+        rustix::fs::fallocate(&*self, FallocateFlags::empty(), 0, size)
+            .or_else(|_| self.fill_to(size))
     }
 }

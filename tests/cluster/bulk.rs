@@ -87,9 +87,20 @@ async fn a_writer_that_meets_the_memory_limit_says_how_far_it_came() -> Result {
     let cluster = start_with(limited).await?;
     let user = User::join(&cluster, Sequential).await?;
     let broken_off = write(&user, 0, &pattern(20 * MIB)).await;
-    assert_fails!(broken_off, OutcomeUnknown, "2097152 bytes were written", "memory");
+    assert_fails!(broken_off, OutcomeUnknown, "2097152 bytes were written", "resident_bytes");
     assert!(read(&user, 0..2 * MIB).await? == pattern(2 * MIB));
     assert_fails!(write(&user, 50 * MIB, &[1]).await, LimitReached);
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_writer_whose_region_is_deleted_does_not_deny_its_earlier_pieces() -> Result {
+    let cluster = start_alone().await?;
+    let user = User::join(&cluster, Linearizable).await?;
+    let mut writer = user.bulk_writer().await?;
+    writer.write(0, &pattern(2 * MIB)).await?;
+    user.client.delete_region(user.name()).await?;
+    assert_fails!(writer.write(0, &[1]).await, OutcomeUnknown, "deleted");
     Ok(())
 }
 

@@ -178,6 +178,55 @@ async fn more_than_one_release_is_published_in_pieces_but_not_under_a_lock() -> 
 }
 
 #[tokio::test]
+async fn a_dropped_release_of_a_lost_lock_is_reported_as_that() -> Result {
+    let cluster = start_alone().await?;
+    let user = User::mortal(&cluster, Weak).await?;
+    let mut view = pages(&user, 1).await?;
+    let mut guard = view.acquire("l").await?;
+    guard.get_mut(..)?.fill(1);
+    cluster.proxy().isolate(user.party);
+    guard.lost().await;
+    let frozen = user.freeze();
+    assert!(guard.release().now_or_never().is_none());
+    drop(frozen);
+    cluster.proxy().heal();
+    assert_fails!(view.sync().await, LockLost, "discarded");
+    view.sync().await?;
+    assert_eq!(view[0], 0);
+    Ok(())
+}
+
+#[tokio::test]
+async fn scattered_writes_count_their_overhead_and_a_torn_publication_says_so() -> Result {
+    const ELEMENTS: usize = 3 << 20;
+    let limited = builder().nodes(1).limits(|it| it.resident_bytes = ByteSize(ELEMENTS as u64));
+    let cluster = start_with(limited).await?;
+    let user = User::join(&cluster, Release).await?;
+    let mut view = user.view::<u8>(0..ELEMENTS as u64 + 1).await?;
+    // As one release these would be staged as 74 MiB. Only the last is past the memory limit.
+    for index in (0..=ELEMENTS).step_by(2) {
+        view.get_mut(index..=index)?[0] = 1;
+    }
+    assert_fails!(view.sync().await, OutcomeUnknown, "only some", "resident_bytes");
+    assert_fails!(view.sync().await, LimitReached);
+    assert_eq!(user.load::<[u8; 3]>(0).await?, [1, 0, 1]);
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_full_release_passes_a_barrier_whose_handle_has_writes_of_its_own() -> Result {
+    let cluster = start_alone().await?;
+    let user = User::join(&cluster, Release).await?;
+    let barrier = user.barrier("b", 1).await?;
+    let mut view = user.view::<u64>(0..(64 << 20) + 8).await?;
+    view.get_mut(1..)?.fill(2);
+    user.store(0, 1u64).await?;
+    view.wait(&barrier).await?;
+    assert_eq!(view[..2], [1, 2]);
+    Ok(())
+}
+
+#[tokio::test]
 async fn a_refresh_moves_one_changed_page_even_after_a_pause_or_a_failover() -> Result {
     let cluster = start().await?;
     let (reader, writer) = (User::join(&cluster, Weak).await?, User::join(&cluster, Weak).await?);

@@ -32,7 +32,7 @@ impl Trouble {
                 let status = Command::new("sh").args(["-c", script]).status().await?;
                 ensure!(status.success(), "cannot pause this program");
             }
-            Self::Failover => cluster.kill(cluster.leader().await?).await?,
+            Self::Failover => drop(cluster.kill(cluster.leader().await?).await?),
         }
         Ok(())
     }

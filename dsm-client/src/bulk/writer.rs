@@ -9,6 +9,7 @@ use dsm_consistency::{Feature, Model, Run};
 
 use super::first_piece;
 use crate::handle::Handle;
+use crate::net::StreamClass;
 use crate::process::Intent;
 use crate::window::Window;
 use crate::{Error, Result};
@@ -69,7 +70,11 @@ impl BulkWriter {
     /// Writes bytes at `offset`, and returns once the last of them are on their way. On a quorum region
     /// they must cover whole cells. If the future is dropped, some of them may still be written.
     pub async fn write(&mut self, offset: u64, data: &[u8]) -> Result<()> {
-        self.handle.check_usable()?;
+        if let Err(error) = self.handle.check_usable() {
+            self.await_all().await?;
+            self.failure = Some(error);
+            return self.result();
+        }
         let info = &self.handle.info;
         let mut left = info.check_range(offset, data.len() as u64).map_err(Error::refused)?;
         info.check_whole_cells(offset, data.len() as u64).map_err(Error::refused)?;
@@ -100,11 +105,13 @@ impl BulkWriter {
     /// Waits until the cluster has every write. This client's reads then see them.
     pub async fn finish(mut self) -> Result<()> {
         self.await_all().await?;
-        // The replies came on another stream than the updates of this client's mirror.
-        if self.handle.offers(Feature::Sync) && self.handle.info.spec.model != Model::Linearizable {
-            self.failure = self.handle.catch_up().await.err();
+        let is_mirrored =
+            self.handle.offers(Feature::Sync) && self.handle.info.spec.model != Model::Linearizable;
+        // The replies to large pieces came on another stream than the updates of this client's mirror.
+        if is_mirrored && StreamClass::for_bytes(self.written) == StreamClass::Bulk {
+            self.handle.catch_up().await.map_err(|error| error.after("every byte was written"))?;
         }
-        self.result()
+        Ok(())
     }
 
     /// Returns false if no piece was in flight.
@@ -129,11 +136,7 @@ impl BulkWriter {
         match &self.failure {
             None => Ok(()),
             Some(error) if self.may_have_written => {
-                let cause = error.cause();
-                let written = self.written;
-                let cause =
-                    format!("{written} bytes were written, and then a piece failed: {cause}");
-                Err(Error::unanswered(true, cause))
+                Err(error.clone().after(format_args!("{} bytes were written", self.written)))
             }
             Some(error) => Err(error.clone()),
         }

@@ -142,31 +142,33 @@ impl<T: Pod> View<T> {
 
     /// Publishes the view's writes, and brings in all that others have published.
     ///
-    /// Up to 64 MiB are published as one, and more in pieces. The publication stands even if the rest of
-    /// the call fails. If the future is dropped it goes on, and the next call reports its failure.
+    /// Up to 64 MiB are published as one, and more in pieces. If the future is dropped, the writes that have
+    /// left go on, and the next call reports their failure.
     ///
     /// After [`Error::OutcomeUnknown`], the writes whose fate is unknown are not published again, and the
     /// next synchronization reads those elements afresh. All others are kept for the next attempt.
     pub async fn sync(&mut self) -> Result<()> {
         self.handle.check_usable()?;
         // The reply to a publication shows how far the log has come, just as catching up does.
-        if !self.writes.publish(&self.buffer).await? {
-            self.handle.catch_up().await?;
+        if self.writes.publish(&self.buffer).await? {
+            return self.refresh().await.map_err(|it| it.after("the view's writes were published"));
         }
+        self.handle.catch_up().await?;
         self.refresh().await
     }
 
     /// Publishes the view's writes as [`sync`](Self::sync) does, waits until every party has arrived at a
     /// barrier, and brings in their writes. It fails as [`Barrier::wait`] does, and may be dropped likewise.
     ///
-    /// The barrier may be of any region. It synchronizes this view only, and no other of the program's.
+    /// The barrier may be of any region. Another view needs a `sync` before the barrier to publish its
+    /// writes, and one after it to fetch the others'.
     pub async fn wait(&mut self, barrier: &Barrier) -> Result<()> {
         self.wait_timeout(barrier, Duration::MAX).await
     }
 
     /// As [`wait`](Self::wait), but breaks the barrier if the others have not arrived `within` the given time.
     pub async fn wait_timeout(&mut self, barrier: &Barrier, within: Duration) -> Result<()> {
-        let can_ride = barrier.is_of(&self.handle);
+        let can_ride = barrier.can_carry_for(&self.handle);
         let rider = self.prepare_arrival(can_ride).await.map_err(|error| barrier.give_up(error))?;
         let met = barrier.meet(within, rider).await;
         let published = self.writes.settle().await;
@@ -178,14 +180,14 @@ impl<T: Pod> View<T> {
             }
             self.refresh().await
         };
-        // The others have passed, so the wait has had its effect.
-        refresh.await.map_err(|error| barrier.give_up(Error::unanswered(true, error.cause())))?;
+        refresh.await.map_err(|error| barrier.give_up(error.after("the barrier was passed")))?;
         barrier.mark_passed(round);
         Ok(())
     }
 
     /// Publishes the view's writes as [`sync`](Self::sync) does, acquires one of the region's locks
-    /// exclusively, and brings in all that its earlier holders published.
+    /// exclusively, and brings in all that its earlier holders published. The publication stands even if
+    /// the rest of the call fails.
     pub async fn acquire(&mut self, lock: &str) -> Result<ViewGuard<'_, T>> {
         self.hold(lock, LockMode::Exclusive, None).await?.ok_or_else(Error::unexpected)
     }

@@ -10,7 +10,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use dsm_consistency::{ChangedPages, LogIndex, PageNumber, page_range};
+use dsm_consistency::{ChangedPages, LogIndex, PageNumber, PageRanges, page_range};
 use rangemap::RangeSet;
 
 use super::buffer::Buffer;
@@ -43,9 +43,9 @@ impl Freshness {
         doubtful: &RangeSet<u64>,
     ) -> Result<()> {
         let floor = self.latest.max(handle.log().seen());
-        let doubtful: RangeSet<PageNumber> = doubtful.iter().cloned().map(page_range).collect();
+        let doubtful = PageRanges::covering_bytes(doubtful.iter().cloned());
         let mut searches: Vec<Search> =
-            doubtful.into_iter().map(|pages| Search { pages, since: None }).collect();
+            doubtful.iter().map(|pages| Search { pages, since: None }).collect();
         searches.push(Search { pages: page_range(buffer.range()), since: self.as_of });
 
         let mut window = Window::new(handle.clone());

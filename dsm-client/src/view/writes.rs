@@ -39,8 +39,10 @@ pub(super) struct Writes {
     doubtful: RangeSet<u64>,
     /// These go on if the future that began them is dropped, and the next synchronization waits for them.
     in_flight: Window<Carried, ()>,
-    /// The first failure among `in_flight` that the program has not been told of.
+    /// The gravest failure among `in_flight` that the program has not been told of.
     failure: Option<Error>,
+    /// Whether some writes have been published and others have not, with no error to say so.
+    is_torn: bool,
 }
 
 impl Drop for Writes {
@@ -64,6 +66,7 @@ impl Writes {
             doubtful: RangeSet::new(),
             in_flight: Window::new(handle.clone()),
             failure: None,
+            is_torn: false,
             handle,
         }
     }
@@ -81,13 +84,19 @@ impl Writes {
             )));
         }
         let added: u64 = self.unpublished.gaps(&range).map(|gap| gap.end - gap.start).sum();
-        let len = self.unpublished_bytes + added;
+        let len = self.weight() + added;
         if fence == Fence::Lock && len > MAX_RELEASE {
             return Err(Error::refused(Refusal::ReleaseTooLarge { len }));
         }
         self.unpublished.insert(range);
-        self.unpublished_bytes = len;
+        self.unpublished_bytes += added;
         Ok(())
+    }
+
+    /// What the unpublished writes count as in a release. Many short ranges cost a node far more than their
+    /// bytes do.
+    fn weight(&self) -> u64 {
+        self.unpublished_bytes + (self.unpublished.len().saturating_sub(1) * Run::OVERHEAD) as u64
     }
 
     /// Gives up the unpublished writes, and says whether there were any.
@@ -125,11 +134,10 @@ impl Writes {
     /// that but the last piece.
     pub(super) async fn publish_surplus(&mut self, buffer: &Buffer) -> Result<()> {
         self.settle().await?;
-        let bytes_before = self.unpublished_bytes;
-        if bytes_before <= MAX_RELEASE {
+        if self.weight() <= MAX_RELEASE {
             return Ok(());
         }
-        while self.unpublished_bytes > MAX_ACCESS && self.failure.is_none() {
+        while self.weight() > MAX_ACCESS && self.failure.is_none() {
             if self.in_flight.room() == 0 {
                 self.await_oldest().await;
                 continue;
@@ -140,13 +148,7 @@ impl Writes {
                 handle.log().call(publish, StreamClass::Bulk, deadline).await.map(drop)
             });
         }
-        self.settle().await.map_err(|error| {
-            if self.unpublished_bytes == bytes_before {
-                return error;
-            }
-            let cause = format!("only some of a view's writes were published: {}", error.cause());
-            Error::unanswered(true, cause)
-        })
+        self.settle().await
     }
 
     /// Hands the unpublished writes to a call that is about to be made. [`Writes::settle`] must follow.
@@ -164,7 +166,13 @@ impl Writes {
     /// Waits for what is in flight, and fails if any of that did.
     pub(super) async fn settle(&mut self) -> Result<()> {
         while self.await_oldest().await {}
-        self.failure.take().map_or(Ok(()), Err)
+        let Some(error) = self.failure.take() else { return Ok(()) };
+        let is_torn = std::mem::take(&mut self.is_torn);
+        Err(if is_torn {
+            error.after("only some of a view's writes were published")
+        } else {
+            error
+        })
     }
 
     /// Returns false if nothing was in flight.
@@ -172,17 +180,30 @@ impl Writes {
         let Some((Carried(ranges, fence), result)) = self.in_flight.next().await else {
             return false;
         };
-        let error = result.err();
-        if error.as_ref().is_none_or(|error| fence == Fence::None && !error.is_outcome_unknown()) {
-            for range in ranges {
-                self.doubtful.remove(range.clone());
-                if error.is_some() {
+        let failure = match result {
+            Ok(()) => {
+                self.is_torn = !self.unpublished.is_empty();
+                for range in ranges {
+                    self.doubtful.remove(range);
+                }
+                return true;
+            }
+            Err(unknown @ Error::OutcomeUnknown { .. }) => Some(unknown),
+            Err(error) if fence == Fence::Lock => {
+                let cause = error.cause();
+                let message = format!("a release failed, and its writes were discarded: {cause}");
+                Some(Error::LockLost { message })
+            }
+            Err(error) => {
+                for range in ranges {
                     self.unpublished_bytes += range.end - range.start;
+                    self.doubtful.remove(range.clone());
                     self.unpublished.insert(range);
                 }
+                self.failure.take().or(Some(error))
             }
-        }
-        self.failure = self.failure.take().or(error);
+        };
+        self.failure = failure;
         true
     }
 

@@ -171,14 +171,15 @@ impl LogRegion {
         last_outcome.map(drop).map_err(Fault::into_error)
     }
 
-    /// Writes on the bulk stream, where the write holds up no renewal, whatever the model.
+    /// Writes on the bulk stream if the write is large, whatever the model, so that it holds up no renewal.
     pub(crate) async fn write_in_bulk(&self, run: Run, deadline: Deadline) -> Result<()> {
+        let class = StreamClass::for_bytes(run.data.len() as u64);
         let write = if Feature::BufferedWrites.offered_by(self.model) {
             Operation::publish(self.id, Diff(vec![run]))
         } else {
             Operation::Write { region: self.id, offset: run.offset, data: run.data, fence: None }
         };
-        self.log.call(write, StreamClass::Bulk, deadline).await.map(drop)
+        self.log.call(write, class, deadline).await.map(drop)
     }
 
     pub(crate) fn timed_out(&self, may_have_happened: bool, deadline: Deadline) -> Error {
