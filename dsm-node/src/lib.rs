@@ -31,6 +31,7 @@ mod memory_limit;
 mod metrics;
 mod node;
 mod peers;
+mod prefault;
 mod runs;
 mod server;
 mod storage;

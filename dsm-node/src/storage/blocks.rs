@@ -23,6 +23,7 @@ use serde::de::DeserializeOwned;
 
 use crate::disk::{Disk, DiskFile, failed};
 use crate::error::StorageError;
+use crate::prefault::prefault;
 
 pub(super) const FILE_HEADER: usize = 24;
 pub(super) const BLOCK_HEADER: usize = 16;
@@ -275,6 +276,7 @@ impl BlockFile {
                 return Ok(End { mark, last_block });
             }
             last_block = start;
+            prefault(payload.len());
             visit_values(&payload, &mut visit).map_err(|problem| {
                 self.damaged(format!("the block at byte {start} makes no sense: {problem}"))
             })?;

@@ -135,10 +135,9 @@ impl Segment {
         self.file.offset >= disk.segment_bytes()
     }
 
-    /// How to prepare a later segment, if it will be written as this one was.
-    pub(super) fn fill_to_suit(&self, disk: &dyn Disk) -> Fill {
-        let is_bulk = self.is_full(disk) && self.blocks <= BULK_BLOCKS;
-        if is_bulk { Fill::Allocated } else { Fill::Written }
+    /// Whether a few large blocks have filled it.
+    pub(super) fn is_bulk(&self, disk: &dyn Disk) -> bool {
+        self.is_full(disk) && self.blocks <= BULK_BLOCKS
     }
 
     /// Records that the log goes on in the next segment, which must exist. A missing segment is then

@@ -83,6 +83,12 @@ impl Space {
         self.cut_log + log >= least.max(self.checkpoint).min(tight)
     }
 
+    /// The part of some segments of large blocks that does not count towards the least growth. That bounds
+    /// the time of a recovery, and large writes are far quicker to replay than as many bytes of small ones.
+    pub(super) fn bulk_discount(&self, segments: u64) -> u64 {
+        segments * self.segment / 4 * 3
+    }
+
     /// How long the log must be before it pays to save so many bytes of `pages`. While the log holds mostly
     /// new pages, a checkpoint would only write those again. So a large one must free a third of the files.
     pub(super) fn worthwhile_log(&self, pages: u64) -> u64 {

@@ -59,6 +59,8 @@ struct Queue {
     groups: VecDeque<Group>,
     /// The bytes appended since the last cut.
     bytes: u64,
+    /// How many segments large blocks have filled since then.
+    bulk_segments: u64,
     /// The size of the group that is being written.
     writing: usize,
     /// Everything before this is durable.
@@ -177,11 +179,16 @@ impl Wal {
         group.format = format.max(group.format);
         group.on_cut = Some(Box::new(callback));
         self.wanted.notify_one();
+        queue.bulk_segments = 0;
         std::mem::take(&mut queue.bytes)
     }
 
     pub(super) fn bytes_since_cut(&self) -> u64 {
         self.queue.lock().bytes
+    }
+
+    pub(super) fn bulk_segments_since_cut(&self) -> u64 {
+        self.queue.lock().bulk_segments
     }
 
     /// Writes groups out until the disk fails.
@@ -223,7 +230,9 @@ impl Wal {
                         None => preparing.await?,
                     };
                     let full = std::mem::replace(&mut segment, next);
-                    let fill = full.fill_to_suit(&**disk);
+                    let is_bulk = full.is_bulk(&**disk);
+                    self.queue.lock().bulk_segments += u64::from(is_bulk);
+                    let fill = if is_bulk { Fill::Allocated } else { Fill::Written };
                     offload(disk, |_| full.finish()).await?;
                     preparing = Box::pin(prepare(segment.id.next(), fill));
                     if let Some(callback) = on_cut {

@@ -50,6 +50,8 @@ async fn write_checkpoints(storage: &Arc<Storage>, least: u64) -> Infallible {
         let data = lasting_bytes(storage);
         peak = peak.max(data);
         let space = *storage.space.lock();
+        let least =
+            least.saturating_add(space.bulk_discount(storage.wal.bulk_segments_since_cut()));
         let least = least.max(space.worthwhile_log(page_bytes(storage)));
         let is_due =
             space.has_grown(storage.resident_bytes(), storage.wal.bytes_since_cut(), least)

@@ -19,6 +19,8 @@ pub const MAX_FRAME: usize = 4 << 20;
 
 pub(crate) const HEADER: usize = 8;
 const READ_AHEAD: usize = 16 << 10;
+/// A buffer grows by up to this many times what it holds, so that a large frame is seldom copied.
+const GROWTH: usize = 16;
 
 pub(crate) fn header(payload: usize, format: Format) -> [u8; HEADER] {
     (payload as u64 | u64::from(format.0) << 32 | u64::from(GROUP) << 48).to_le_bytes()
@@ -176,7 +178,8 @@ impl<T: DeserializeOwned, R: AsyncRead + Unpin> Inbox<T, R> {
         Ok(rest.len() >= length)
     }
 
-    /// The buffer grows with the bytes that arrive, not with the length that a header claims.
+    /// The buffer grows with the bytes that arrive, not with the length that a header claims. It takes
+    /// little beyond the frame's end, since that has to be moved to the front afterwards.
     async fn fill(&mut self) -> Result<(), FrameError> {
         self.buffer.drain(..self.at);
         (self.at, self.frame_end) = (0, 0);
@@ -184,8 +187,13 @@ impl<T: DeserializeOwned, R: AsyncRead + Unpin> Inbox<T, R> {
             self.buffer.shrink_to(4 * READ_AHEAD);
         }
         self.count_buffer()?;
-        self.buffer.reserve(READ_AHEAD);
-        match self.stream.read_buf(&mut self.buffer).await {
+        let held = self.buffer.len();
+        let length = self.buffer.first_chunk().map_or(Ok(0), |header| payload_length(*header))?;
+        let wanted = (HEADER + length).saturating_sub(held) + READ_AHEAD;
+        if self.buffer.capacity() - held < READ_AHEAD {
+            self.buffer.reserve_exact(wanted.min(READ_AHEAD + GROWTH * held));
+        }
+        match (&mut self.stream).take(wanted as u64).read_buf(&mut self.buffer).await {
             Ok(0) | Err(_) => Err(FrameError::Ended),
             Ok(count) => {
                 self.received += count as u64;

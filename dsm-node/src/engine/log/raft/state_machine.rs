@@ -18,6 +18,7 @@ use super::snapshot::{self, SnapshotData};
 use super::types::Types;
 use super::watchdog::Watchdog;
 use crate::error::StorageError;
+use crate::prefault::prefault;
 use crate::storage::{IncomingSnapshot, Machine, Storage, apply_aside, entry_bytes};
 
 /// Other tasks get a turn after about this much has been applied.
@@ -118,8 +119,10 @@ impl RaftStateMachine<Types> for Applier {
                 bytes_in_turn = 0;
                 tokio::task::yield_now().await;
             }
-            bytes_in_turn += entry_bytes(&entry);
+            let bytes = entry_bytes(&entry);
+            bytes_in_turn += bytes;
             self.storage.room_for_copies().await;
+            prefault(bytes);
             if self.is_heavy(&entry) {
                 let report =
                     |machine: &Machine, events: &mut Vec<Event>| self.report(machine, events);
