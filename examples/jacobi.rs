@@ -34,9 +34,7 @@ fn initial() -> Vec<f64> {
 
 fn create(client: &Client, name: &str) -> Result<()> {
     for step in 0..2 {
-        let mut view = plate(client, name, step)?.view(..)?;
-        view.get_mut(..)?.copy_from_slice(&initial());
-        view.sync()?;
+        plate(client, name, step)?.write(0, &initial())?;
     }
     Ok(())
 }

@@ -23,6 +23,27 @@ async fn rows_lie_one_after_another_behind_the_header() -> Result {
 }
 
 #[tokio::test]
+async fn the_region_is_one_process_and_spares_the_header() -> Result {
+    let cluster = start_alone().await?;
+    let client = cluster.client().await?;
+    let array = client.array::<u64>("a").shape([3, 2]).create().await?;
+    array.write(1, &[1, 2, 3]).await?;
+    array.region().store(array.offset_of(0), 9u64).await?;
+    array.region().flush().await?;
+    assert_fails!(array.write(2, &[4, 5, 6]).await, InvalidInput, "2..4", "3 rows");
+
+    let region = array.region().clone();
+    assert_fails!(region.store(PAGE - 1, 1u16).await, InvalidInput, "header");
+    assert_fails!(region.fetch_add(0, 1).await, InvalidInput, "header");
+    assert_fails!(region.discard(0..region.size()).await, InvalidInput, "header");
+    assert_fails!(region.acquire("l").await?.store(0, 1u8).await, InvalidInput, "header");
+    assert_fails!(region.bulk_writer().await?.write(0, &[1]).await, InvalidInput, "header");
+    assert_fails!(region.view::<u8>(0..8).await?.get_mut(..), InvalidInput, "header");
+    assert_eq!(client.array::<u64>("a").open().await?.view(..).await?[..], [9, 0, 1, 2, 3, 0]);
+    Ok(())
+}
+
+#[tokio::test]
 async fn of_racing_creators_only_those_that_agree_with_the_first_succeed() -> Result {
     let cluster = start_alone().await?;
     let client = cluster.client().await?;
@@ -60,7 +81,7 @@ async fn a_wrong_type_shape_or_kind_is_refused_with_its_cause() -> Result {
         let name = model.to_string();
         let region = client.region(&name).size(2 * PAGE).model(model).create().await?;
         let opened = client.array::<u8>(&name).shape([PAGE as usize]).open_or_create().await;
-        assert_fails!(opened, InvalidInput, "plain bytes");
+        assert_fails!(opened, InvalidInput, "is no array");
         assert_eq!(region.load::<u64>(0).await?, 0);
     }
     client.map::<u8>("map").create().await?;

@@ -76,7 +76,11 @@ impl<T: Element> ArrayBuilder<T> {
             Some(shape) if is_new => shape,
             stated => read_shape::<T>(&handle, stated).await?,
         };
-        Ok(Array { region: Region(handle), shape, element: PhantomData })
+        Ok(Array {
+            region: Region(handle.new_process_behind(PAGE_SIZE as u64)),
+            shape,
+            element: PhantomData,
+        })
     }
 
     fn blueprint(&self) -> Result<Blueprint> {
@@ -100,7 +104,7 @@ async fn read_shape<T: Element>(
     let RegionSpec { size, model, .. } = handle.info.spec;
     let no_array = || {
         Error::invalid(format!(
-            "region {name} holds plain bytes, and no array; open it with `region`, or use another name"
+            "region {name} is no array, or its header has been overwritten; open it with `region`, or use another name"
         ))
     };
     if model != Model::Release || size <= PAGE_SIZE as u64 {

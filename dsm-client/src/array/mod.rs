@@ -5,7 +5,7 @@ mod header;
 
 use std::fmt;
 use std::marker::PhantomData;
-use std::ops::RangeBounds;
+use std::ops::{Range, RangeBounds};
 
 pub use builder::ArrayBuilder;
 use bytemuck::Pod;
@@ -81,8 +81,7 @@ impl<T: Element> Array<T> {
 
     /// Fetches some rows, as one flat slice. `..` is all of them.
     pub async fn view(&self, rows: impl RangeBounds<usize>) -> Result<View<T>> {
-        let rows = indices(rows, self.shape[0], format!("rows of array {:?}", self.name()))?;
-        self.region.view(self.offset_of(rows.start)..self.offset_of(rows.end)).await
+        self.region.view(self.bytes_of(rows)?).await
     }
 
     /// Joins a barrier as one of its `parties`, for [`View::wait`].
@@ -90,12 +89,28 @@ impl<T: Element> Array<T> {
         self.region.barrier(name, parties).await
     }
 
-    /// A new handle on the region that holds the array, for its locks, atomics, discards and bulk transfers.
-    pub fn region(&self) -> Region {
-        self.region.clone()
+    /// Writes elements from the start of a row on, with no view. It is a [bulk transfer](crate::BulkWriter),
+    /// and so not atomic.
+    pub async fn write(&self, first_row: usize, elements: &[T]) -> Result<()> {
+        let row_len: usize = self.shape[1..].iter().product();
+        let rows = first_row..first_row.saturating_add(elements.len().div_ceil(row_len));
+        let mut writer = self.region.bulk_writer().await?;
+        writer.write(self.bytes_of(rows)?.start, bytemuck::cast_slice(elements)).await?;
+        writer.finish().await
     }
 
-    /// Where a row starts in the [`region`](Self::region). The bytes before the first must not be written.
+    /// The region that holds the array, for its locks, atomics, discards and bulk transfers. Its offsets are
+    /// bytes, and it refuses to write to the header before the first row.
+    pub fn region(&self) -> &Region {
+        &self.region
+    }
+
+    fn bytes_of(&self, rows: impl RangeBounds<usize>) -> Result<Range<u64>> {
+        let rows = indices(rows, self.shape[0], format!("rows of array {:?}", self.name()))?;
+        Ok(self.offset_of(rows.start)..self.offset_of(rows.end))
+    }
+
+    /// Where a row starts in the [`region`](Self::region). Past the last row, that is past the region's end.
     pub fn offset_of(&self, row: usize) -> u64 {
         let row_bytes = (self.region.size() - PAGE_SIZE as u64) / self.shape[0] as u64;
         row_bytes.saturating_mul(row as u64).saturating_add(PAGE_SIZE as u64)

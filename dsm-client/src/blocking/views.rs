@@ -44,9 +44,9 @@ wrap! {
     #[must_use = "nothing happens until `open`, `create` or `open_or_create`"]
     ArrayBuilder<T> where [Element];
     waits {
-        fn open([] self) -> Result<Array<T>> => Array;
-        fn create([] self) -> Result<Array<T>> => Array;
-        fn open_or_create([] self) -> Result<Array<T>> => Array;
+        fn open([] self) -> Result<Array<T>> => Array::new;
+        fn create([] self) -> Result<Array<T>> => Array::new;
+        fn open_or_create([] self) -> Result<Array<T>> => Array::new;
     }
     passes {}
 }
@@ -59,24 +59,40 @@ impl<T: Element> ArrayBuilder<T> {
     }
 }
 
-wrap! {
-    #[derive(Clone)]
-    Array<T> where [Element];
-    waits {
-        fn view([&] self, rows: impl RangeBounds<usize>) -> Result<View<T>> => View;
-        fn barrier([&] self, name: &str, parties: u32) -> Result<Barrier> => Barrier;
-    }
-    passes {
-        fn name() -> &str;
-        fn shape() -> &[usize];
-        fn offset_of(row: usize) -> u64;
+/// The blocking form of [`Array`](crate::Array).
+#[derive(Debug)]
+pub struct Array<T>(crate::Array<T>, Region);
+
+impl<T: Element> Clone for Array<T> {
+    fn clone(&self) -> Self {
+        Self::new(self.0.clone())
     }
 }
 
 impl<T: Element> Array<T> {
+    /// Both fields are the same process.
+    fn new(array: crate::Array<T>) -> Self {
+        let region = Region(crate::Region(array.region().0.clone()));
+        Self(array, region)
+    }
+
+    forward! {
+        Array;
+        waits {
+            fn view([&] self, rows: impl RangeBounds<usize>) -> Result<View<T>> => View;
+            fn write([&] self, first_row: usize, elements: &[T]) -> Result<()>;
+            fn barrier([&] self, name: &str, parties: u32) -> Result<Barrier> => Barrier;
+        }
+        passes {
+            fn name() -> &str;
+            fn shape() -> &[usize];
+            fn offset_of(row: usize) -> u64;
+        }
+    }
+
     /// See [`crate::Array::region`].
-    pub fn region(&self) -> Region {
-        Region(self.0.region())
+    pub fn region(&self) -> &Region {
+        &self.1
     }
 }
 

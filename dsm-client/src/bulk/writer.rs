@@ -68,7 +68,8 @@ impl BulkWriter {
     }
 
     /// Writes bytes at `offset`, and returns once the last of them are on their way. On a quorum region
-    /// they must cover whole cells. If the future is dropped, some of them may still be written.
+    /// they must cover whole cells. If the future is dropped, some of them may still be written. A range that is
+    /// refused writes nothing, and the writer goes on.
     pub async fn write(&mut self, offset: u64, data: &[u8]) -> Result<()> {
         if let Err(error) = self.handle.check_usable() {
             self.await_all().await?;
@@ -78,6 +79,7 @@ impl BulkWriter {
         let info = &self.handle.info;
         let mut left = info.check_range(offset, data.len() as u64).map_err(Error::refused)?;
         info.check_whole_cells(offset, data.len() as u64).map_err(Error::refused)?;
+        self.handle.check_past_header(offset)?;
         while !left.is_empty() {
             let piece = first_piece(&self.handle.info, left.clone());
             left.start = piece.end;

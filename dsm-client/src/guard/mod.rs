@@ -208,6 +208,7 @@ impl Guard {
             return Ok(());
         }
         let handle = &self.buffer.handle;
+        handle.check_past_header(offset)?;
         if handle.offers(Feature::BufferedWrites) {
             handle.process.buffer(Some(self.buffer.id), offset, data)?;
             self.mark_changed();

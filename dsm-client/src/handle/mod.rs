@@ -38,6 +38,8 @@ pub(crate) struct Handle {
     /// The bytes that the cache may serve: the whole region, or none.
     cacheable: u64,
     is_leased: bool,
+    /// The bytes at the start that are an array's header, and that this handle must not write to.
+    header_bytes: u64,
     pub(crate) engine: RegionEngine,
     pub(crate) core: Arc<Core>,
     pub(crate) info: RegionInfo,
@@ -92,6 +94,7 @@ impl Handle {
             cache: connection.core.cache.clone(),
             cacheable: if info.spec.cached { info.spec.size } else { 0 },
             is_leased: info.is_leased(),
+            header_bytes: 0,
             engine,
             core: connection.core.clone(),
             pin_scope: Arc::new(PinScope::new(connection.core.cache.clone(), info.id)),
@@ -105,7 +108,13 @@ impl Handle {
 
     /// Another process on the same region.
     pub(crate) fn new_process(&self) -> Arc<Self> {
+        self.new_process_behind(self.header_bytes)
+    }
+
+    /// The same, which leaves a header of this size alone.
+    pub(crate) fn new_process_behind(&self, header_bytes: u64) -> Arc<Self> {
         Arc::new(Self {
+            header_bytes,
             cache: self.cache.clone(),
             engine: self.engine.new_process(),
             core: self.core.clone(),
@@ -236,6 +245,17 @@ impl Handle {
     pub(crate) fn check(&self, offset: u64, len: usize) -> Result<Range<u64>> {
         self.check_unguarded()?;
         self.info.check_access(offset, len as u64).map_err(Error::refused)
+    }
+
+    /// Checks that a write at `offset` would spare an array's header.
+    pub(crate) fn check_past_header(&self, offset: u64) -> Result<()> {
+        if offset >= self.header_bytes {
+            return Ok(());
+        }
+        Err(Error::invalid(format!(
+            "offset {offset} is in the header of array {}; its elements start at `offset_of(0)`, which is {}",
+            self.info.name, self.header_bytes
+        )))
     }
 
     /// Checks a range of any length, and returns that length.

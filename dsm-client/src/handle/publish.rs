@@ -91,6 +91,7 @@ impl Handle {
         atomic: Atomic,
     ) -> Result<(u64, bool)> {
         self.check_word(Feature::Atomics, offset)?;
+        self.check_past_header(offset)?;
         let deadline = self.deadline();
         let send = move |this: Arc<Self>, writes: Result<Diff>| async move {
             let region = this.info.id;

@@ -17,6 +17,7 @@ impl Handle {
         if self.check(offset, data.len())?.is_empty() {
             return Ok(());
         }
+        self.check_past_header(offset)?;
         if self.offers(Feature::BufferedWrites) {
             return self.process.buffer(None, offset, data);
         }
@@ -40,6 +41,7 @@ impl Handle {
         if len == 0 {
             return Ok(());
         }
+        self.check_past_header(offset)?;
         if self.process.is_guarded(range.clone(), || self.log().current_epoch()) {
             return Err(Error::invalid(format!(
                 "a guard of this handle has written to {range:?}, and its release would undo a \

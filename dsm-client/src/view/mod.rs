@@ -238,9 +238,11 @@ impl<T: Pod> View<T> {
 
     fn lend(&mut self, range: impl RangeBounds<usize>, fence: Fence) -> Result<&mut [T]> {
         self.handle.check_usable()?;
-        let Range { start, end } = indices(range, self.len(), "elements of the view")?;
+        let Range { start, end } =
+            indices(range, self.len(), "elements of the view, which count from its own start")?;
         let offset = |index| self.buffer.range().start + (index * size_of::<T>()) as u64;
         let bytes = offset(start)..offset(end);
+        self.handle.check_past_header(bytes.start)?;
         self.writes.declare(bytes.clone(), fence)?;
         Ok(bytemuck::cast_slice_mut(self.buffer.get_mut(bytes)))
     }
