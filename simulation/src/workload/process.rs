@@ -160,10 +160,13 @@ impl Process {
     }
 
     /// Marks a moment at which a fault would hurt most, and gives one that lies in wait time to strike.
-    pub(super) async fn expose(&self) {
-        if self.stage.spring_ambush(self.seat.client) {
+    /// Says whether one did.
+    pub(super) async fn expose(&self) -> bool {
+        let is_ambushed = self.stage.spring_ambush(self.seat.client);
+        if is_ambushed {
             tokio::time::sleep(TICK + Duration::from_millis(1)).await;
         }
+        is_ambushed
     }
 
     /// Fails the run.

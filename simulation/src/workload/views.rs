@@ -166,10 +166,11 @@ impl Views {
             *value = if chance.percent(20) { *value } else { process.stage.serial() };
             guard.get_mut(word..=word).ok()?.fill(*value);
         }
-        process.expose().await;
         // Some sections outlast a session, so that faults find their locks held.
-        let is_long = process.stage.is_stormy() && chance.percent(5);
-        tokio::time::sleep(chance.millis(if is_long { 300..900 } else { 0..4 })).await;
+        let is_long = process.expose().await || (process.stage.is_stormy() && chance.percent(5));
+        tokio::time::timeout(chance.millis(if is_long { 300..900 } else { 0..4 }), guard.lost())
+            .await
+            .ok();
         if chance.percent(15) {
             return Some(());
         }
