@@ -94,6 +94,18 @@ async fn maps_and_queues_open_from_a_directory_and_from_a_backup() -> Result {
 }
 
 #[tokio::test]
+async fn an_array_opens_from_a_directory_and_from_a_backup() -> Result {
+    let restored = Operator::of(1).await?;
+    restored.ok(&format!("restore '{FIXTURES}/format-2/arrays/backup.dsm'")).await;
+    for cluster in [&open_directory("format-2/arrays/data").await?, &restored] {
+        let client = Client::connect(cluster.config()?.timeout(PATIENCE)).await?;
+        let array = client.array::<f64>("array").shape([2, 3]).open().await?;
+        assert_eq!(array.view(..).await?[..], [0.0, 0.0, 0.0, 1.5, 2.5, 3.5]);
+    }
+    Ok(())
+}
+
+#[tokio::test]
 async fn an_upgrade_needs_an_admin_keeps_the_data_and_survives_a_crash() -> Result {
     let cluster = open_fixture(Format::V1).await?;
     let denied = dsm_client::internal::upgrade(&cluster.client().await?).await;
