@@ -41,9 +41,9 @@ pub async fn measure(lab: &Lab) -> Result<Scores> {
 }
 
 /// Overwrites one value until a checkpoint is about `short` bytes away. The value is too small to count
-/// as a bulk write.
+/// as a bulk write, even on a follower that syncs several at once.
 async fn fill_log(dsm: &Dsm, short: u64) -> Result<()> {
-    let layout = Layout { size: 64 << 10, locations: 1 };
+    let layout = Layout { size: 4 << 10, locations: 1 };
     let region = dsm.region(Shape::UNCACHED, layout).await?;
     for _ in 0..Plan::default().tuning.checkpoint_bytes.0.saturating_sub(short) / layout.bytes() {
         layout.fill(&region, drop).await?;
