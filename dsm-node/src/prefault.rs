@@ -1,7 +1,7 @@
 //! Having the system map memory in bulk.
 //!
-//! Fresh memory costs a page fault for each 4 KiB, and those faults are half of the time that loading or
-//! recovering data takes. One system call maps a whole block for little more than half of that cost.
+//! Fresh memory costs a page fault for each 4 KiB, and those faults are the largest cost of loading or
+//! recovering data. One system call maps a whole block for little more than half of that cost.
 
 use rustix::mm::{Advice, madvise};
 

@@ -99,10 +99,10 @@ impl Writes {
         self.unpublished_bytes + (self.unpublished.len().saturating_sub(1) * Run::OVERHEAD) as u64
     }
 
-    /// Gives up the unpublished writes, and says whether there were any.
-    pub(super) fn discard(&mut self) -> bool {
+    /// Gives up the unpublished writes.
+    pub(super) fn discard(&mut self) {
         self.doubtful.extend(std::mem::take(&mut self.unpublished));
-        std::mem::take(&mut self.unpublished_bytes) > 0
+        self.unpublished_bytes = 0;
     }
 
     /// What a refresh must read whatever its version. Nothing may be in flight.

@@ -76,8 +76,8 @@ impl Space {
     }
 
     /// Whether the log has grown enough for a checkpoint: by `least`, or by the size of the last
-    /// checkpoint if that is more. So however large the data is, checkpoints at most double the bytes
-    /// written. On a tight disk, half of the log's room is enough.
+    /// checkpoint if that is more. So once the data has stopped growing, however large it is,
+    /// checkpoints at most double the bytes written. On a tight disk, half of the log's room is enough.
     pub(super) fn has_grown(&self, data: u64, log: u64, least: u64) -> bool {
         let tight = (self.log_limit(data) / 2).max(self.segment);
         self.cut_log + log >= least.max(self.checkpoint).min(tight)
