@@ -12,7 +12,6 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::mpsc::{self, SyncSender, TrySendError};
 
-use rustix::fs::FallocateFlags;
 use tokio::runtime::Handle;
 
 use crate::error::StorageError;
@@ -251,7 +250,6 @@ impl DiskFile for File {
 
     fn allocate(&mut self, size: u64) -> io::Result<()> {
         // File systems that cannot do this say so in many ways. If the cause is graver, writing fails too.
-        rustix::fs::fallocate(&*self, FallocateFlags::empty(), 0, size)
-            .or_else(|_| self.fill_to(size))
+        dsm_platform::disk::allocate(self, size).or_else(|_| self.fill_to(size))
     }
 }

@@ -31,7 +31,6 @@ mod memory_limit;
 mod metrics;
 mod node;
 mod peers;
-mod prefault;
 mod runs;
 mod server;
 mod storage;

@@ -1,6 +1,7 @@
 //! How much memory a node's process takes, and how much it should at most.
 
 use dsm_admin::{Node, Processes};
+use rustix::process::Pid;
 
 const MIB: f64 = (1 << 20) as f64;
 
@@ -16,13 +17,12 @@ pub struct Resident {
 impl Resident {
     /// `None` if the node is not running.
     pub fn of(processes: &Processes, node: Node) -> Option<Self> {
-        let status =
-            std::fs::read_to_string(format!("/proc/{}/status", processes.pid(node)?)).ok()?;
-        let mebibytes = |field: &str| {
-            let value = status.lines().find_map(|line| line.strip_prefix(field))?;
-            Some(value.trim().strip_suffix(" kB")?.parse::<f64>().ok()? / 1024.0)
-        };
-        Some(Self { now: mebibytes("VmRSS:")?, peak: mebibytes("VmHWM:")? })
+        let id = Pid::from_raw(processes.pid(node)?.cast_signed())?;
+        let process = dsm_platform::process::find(id)?;
+        Some(Self {
+            now: process.resident_bytes as f64 / MIB,
+            peak: process.peak_bytes as f64 / MIB,
+        })
     }
 
     /// The most that a node should take, in MiB, when this many bytes count against its memory limit.

@@ -1,7 +1,7 @@
 //! A command that can be stopped together with all that it has started.
 //!
 //! It stays in this program's process group, so that it can use the terminal. Its descendants are
-//! found through `/proc` instead. Signals go by process id and not by pidfd, which old kernels lack and
+//! found in the table of processes instead. Signals go by process id and not by pidfd, which old kernels lack and
 //! some sandboxes forbid.
 
 use std::ffi::OsString;
@@ -11,7 +11,8 @@ use std::process::Stdio;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use rustix::process::{self, Pid, Signal};
+use dsm_platform::process::{self, Process, Tether};
+use rustix::process::{Pid, Signal, kill_process};
 use tokio::io::AsyncWriteExt;
 use tokio::process::{Child, Command};
 
@@ -24,6 +25,8 @@ const GRACE: Duration = Duration::from_millis(250);
 #[derive(Debug)]
 pub struct Job {
     child: Child,
+    /// If this program is killed, its lock lapses, and the command must not run on without it.
+    _tether: Tether,
     /// The last signal that this program got while the command ran.
     interruption: Option<Signal>,
 }
@@ -41,15 +44,19 @@ impl Job {
         if input.is_some() {
             command.stdin(Stdio::piped());
         }
-        die_with_this_thread(&mut command);
+        let mut tether = Tether::prepare(command.as_std_mut()).context("cannot start /bin/sh")?;
         let child = command.spawn();
         let mut child =
             child.with_context(|| format!("cannot run {program:?}; check its name and mode"))?;
+        if let Some(Err(error)) = child.id().map(|id| tether.attach(id)) {
+            child.start_kill().ok();
+            return Err(error).context("cannot have the command end with this program");
+        }
         if let Some((mut stdin, input)) = child.stdin.take().zip(input) {
             // The command need not read its input.
             tokio::spawn(async move { stdin.write_all(input.as_bytes()).await.ok() });
         }
-        Ok(Self { child, interruption: None })
+        Ok(Self { child, _tether: tether, interruption: None })
     }
 
     /// Passes signals on until the command ends, and returns its exit code. It is `None` if the lock or
@@ -110,14 +117,14 @@ impl Job {
 
     /// Signals the command, and those of the descendants that still exist.
     fn send(&self, descendants: &[Process], signal: Signal) {
-        let existing = descendants.iter().filter(|it| it.exists()).map(|it| it.id);
+        let existing = descendants.iter().filter(|it| exists(it)).map(|it| it.id);
         for id in self.id().into_iter().chain(existing) {
-            process::kill_process(id, signal).ok();
+            kill_process(id, signal).ok();
         }
     }
 
     fn descendants(&self) -> Vec<Process> {
-        let mut others = Process::all();
+        let mut others = process::all();
         let mut descendants = Vec::new();
         let mut elders = Vec::from_iter(self.id());
         while let Some(elder) = elders.pop() {
@@ -130,42 +137,7 @@ impl Job {
     }
 }
 
-/// A process, as `/proc` described it.
-#[derive(Debug)]
-struct Process {
-    id: Pid,
-    parent: Option<Pid>,
-    /// In clock ticks since the boot. It tells the process from a later one with the same id.
-    start_time: u64,
-}
-
-impl Process {
-    fn all() -> Vec<Self> {
-        let read = |entry: std::fs::DirEntry| {
-            Self::read(Pid::from_raw(entry.file_name().to_str()?.parse().ok()?)?)
-        };
-        std::fs::read_dir("/proc").into_iter().flatten().flatten().filter_map(read).collect()
-    }
-
-    fn read(id: Pid) -> Option<Self> {
-        let stat = std::fs::read(format!("/proc/{}/stat", id.as_raw_nonzero())).ok()?;
-        let stat = String::from_utf8_lossy(&stat);
-        // proc(5) numbers the fields from 1. The second is a name in brackets, which may hold anything.
-        let (_, from_third) = stat.rsplit_once(')')?;
-        let field = |number: usize| from_third.split_whitespace().nth(number - 3);
-        let parent = Pid::from_raw(field(4)?.parse().ok()?);
-        Some(Self { id, parent, start_time: field(22)?.parse().ok()? })
-    }
-
-    fn exists(&self) -> bool {
-        Self::read(self.id).is_some_and(|found| found.start_time == self.start_time)
-    }
-}
-
-/// If this program is killed, its lock lapses, and the command must not run on without it.
-#[allow(unsafe_code, reason = "the request can only be made between fork and exec")]
-fn die_with_this_thread(command: &mut Command) {
-    let ask = || Ok(process::set_parent_process_death_signal(Some(Signal::KILL))?);
-    // SAFETY: the closure makes one system call. It takes no lock and allocates nothing.
-    unsafe { command.pre_exec(ask) };
+/// Whether a process still has its id.
+fn exists(process: &Process) -> bool {
+    process::find(process.id).is_some_and(|found| found.start_time == process.start_time)
 }

@@ -16,7 +16,7 @@ use rustix::io::Errno;
 use rustix::process::{Signal, kill_process};
 
 use super::Reaper;
-use super::pid_file::{PidFile, is_paused};
+use super::pid_file::PidFile;
 use crate::error::IoContext;
 use crate::poll::wait_for;
 use crate::{Error, Folder, Node, Result};
@@ -177,7 +177,7 @@ impl Processes {
     pub async fn pause(&self, node: Node) -> Result<()> {
         let pid = self.pid_file(node).owner().ok_or(Error::NotRunning { node })?;
         self.signal(node, Signal::STOP)?;
-        let has_paused = async || is_paused(pid).then_some(());
+        let has_paused = async || dsm_platform::process::find(pid)?.is_paused.then_some(());
         wait_for(SIGNAL_TIMEOUT, &format!("node {node} to pause"), has_paused).await
     }
 

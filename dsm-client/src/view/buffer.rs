@@ -3,9 +3,9 @@
 use std::ops::Range;
 
 use dsm_consistency::{ChangedPages, PAGE_SIZE, PageNumber};
+use dsm_platform::memory::{machine_bytes, prefer_huge_pages};
 use memmap2::MmapMut;
 use rangemap::RangeSet;
-use sysinfo::System;
 
 use crate::{Error, Result};
 
@@ -20,14 +20,6 @@ pub(super) struct Buffer {
     memory: MmapMut,
     /// All else is zeros, and need not be touched to be zeroed.
     touched: RangeSet<u64>,
-}
-
-/// The memory of this machine, or of this program's container if that is less.
-fn machine_bytes() -> Option<u64> {
-    let mut system = System::new().ok()?;
-    system.refresh_memory();
-    let total = system.cgroup_limits().map_or(system.total_memory(), |limits| limits.total_memory);
-    (total > 0).then_some(total)
 }
 
 impl Buffer {
@@ -46,10 +38,9 @@ impl Buffer {
             return Err(too_large(&format_args!("this program may have {most} bytes")));
         }
         let memory = MmapMut::map_anon(len).map_err(|error| too_large(&error))?;
-        // They save most of the page faults of a first fetch. The system may decline.
-        #[cfg(target_os = "linux")]
+        // They save most of the page faults of a first fetch.
         if len >= LARGE {
-            memory.advise(memmap2::Advice::HugePage).ok();
+            prefer_huge_pages(&memory);
         }
         Ok(Self { range, memory, touched: RangeSet::new() })
     }

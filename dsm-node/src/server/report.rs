@@ -51,9 +51,7 @@ impl Collector for Report {
 }
 
 fn process_memory() -> Option<u64> {
-    let status = std::fs::read_to_string("/proc/self/status").ok()?;
-    let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:"))?;
-    Some(line.trim().strip_suffix(" kB")?.parse::<u64>().ok()? << 10)
+    Some(dsm_platform::process::find(rustix::process::getpid())?.resident_bytes)
 }
 
 struct Page<'a>(DescriptorEncoder<'a>);

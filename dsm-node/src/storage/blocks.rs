@@ -18,12 +18,12 @@ use std::ops::Range;
 use std::path::PathBuf;
 
 use dsm_consistency::Format;
+use dsm_platform::memory::prefault;
 use dsm_wire::{GROUP, codec};
 use serde::de::DeserializeOwned;
 
 use crate::disk::{Disk, DiskFile, failed};
 use crate::error::StorageError;
-use crate::prefault::prefault;
 
 pub(super) const FILE_HEADER: usize = 24;
 pub(super) const BLOCK_HEADER: usize = 16;

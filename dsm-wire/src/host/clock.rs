@@ -8,7 +8,6 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, SystemTime};
 
 use dsm_consistency::Moment;
-use rustix::time::{ClockId, clock_gettime};
 
 /// Tells the time.
 #[derive(Clone, Debug)]
@@ -25,10 +24,7 @@ impl Clock {
     #[inline(always)]
     pub fn now(&self) -> Moment {
         match self {
-            Self::Real => {
-                let time = clock_gettime(ClockId::Boottime);
-                Moment(time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64)
-            }
+            Self::Real => Moment(dsm_platform::clock::nanoseconds()),
             Self::Manual(clock) => clock.now(),
         }
     }

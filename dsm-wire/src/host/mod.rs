@@ -5,7 +5,6 @@
 
 mod clock;
 mod resolver;
-mod socket;
 pub mod watch;
 
 use std::fmt::Debug;
@@ -15,13 +14,13 @@ use std::sync::Arc;
 
 pub use clock::{Clock, ManualClock};
 use dsm_consistency::Format;
+use dsm_platform::socket;
 use futures::future::BoxFuture;
 use quinn::AsyncUdpSocket;
 use rand::Rng;
 use rand::rand_core::UnwrapErr;
 use rand::rngs::SysRng;
 use resolver::Resolver;
-use socket::Socket;
 
 /// Carries datagrams.
 pub trait Network: Debug + Send + Sync {
@@ -87,7 +86,7 @@ struct RealNetwork(Resolver);
 
 impl Network for RealNetwork {
     fn bind(&self, address: SocketAddr) -> BoxFuture<'_, io::Result<Arc<dyn AsyncUdpSocket>>> {
-        Box::pin(async move { Ok(Arc::new(Socket::bind(address)?) as Arc<dyn AsyncUdpSocket>) })
+        Box::pin(async move { socket::register(socket::bind(address)?) })
     }
 
     fn resolve<'a>(&'a self, address: &'a str) -> BoxFuture<'a, io::Result<Vec<SocketAddr>>> {

@@ -1,7 +1,7 @@
 //! The schedule of an open loop.
 //!
 //! tokio's timer ticks once a millisecond, and an operation that it started late would be charged
-//! for the delay, which can be longer than the operation. A `timerfd` is good to microseconds.
+//! for the delay, which can be longer than the operation. So the schedule has a finer timer.
 
 use std::cell::Cell;
 use std::io;
@@ -9,8 +9,7 @@ use std::num::NonZeroU32;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use rustix::time::{self, Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags};
-use tokio::net::unix::pipe::Receiver;
+use dsm_platform::ticker::Ticker;
 use tokio::sync::Semaphore;
 
 /// At rates above one operation in this time, each tick lets several go.
@@ -23,8 +22,7 @@ pub(super) struct Pacer {
     /// The nanoseconds between two operations.
     period: u64,
     total: u64,
-    /// No pipe, but it reads like one, and that is tokio's safe way to wait on a descriptor.
-    timer: Receiver,
+    timer: Ticker,
     /// A permit for each operation that is due and not taken. Closed when no more may be taken.
     due: Semaphore,
     taken: Cell<u64>,
@@ -33,14 +31,9 @@ pub(super) struct Pacer {
 impl Pacer {
     pub(super) fn new(end: Instant, rate: NonZeroU32) -> io::Result<Self> {
         let period = (Duration::from_secs(1) / rate.get()).max(Duration::from_nanos(1));
-        let tick = period.max(SHORTEST_TICK).try_into().map_err(io::Error::other)?;
-        let flags = TimerfdFlags::NONBLOCK | TimerfdFlags::CLOEXEC;
-        let timer = time::timerfd_create(TimerfdClockId::Monotonic, flags)?;
-        let timer = Receiver::from_owned_fd_unchecked(timer)?;
-        let ticks = Itimerspec { it_interval: tick, it_value: tick };
         // The schedule starts just before the timer does, so that each tick finds its operation due.
         let span = Instant::now()..end;
-        time::timerfd_settime(&timer, TimerfdTimerFlags::empty(), &ticks)?;
+        let timer = Ticker::start(period.max(SHORTEST_TICK))?;
         let total = (span.end - span.start).as_nanos().div_ceil(period.as_nanos()).max(1) as u64;
         let period = period.as_nanos() as u64;
         Ok(Self { span, period, total, timer, due: Semaphore::new(0), taken: Cell::new(0) })
@@ -58,13 +51,7 @@ impl Pacer {
             }
             // A timer that is always ready must not keep the workers from their turn.
             tokio::task::coop::consume_budget().await;
-            // Reading the count of ticks is what lets the timer fire again.
-            while let Err(error) = self.timer.try_read(&mut [0; 8]) {
-                if error.kind() != io::ErrorKind::WouldBlock {
-                    return Err(error);
-                }
-                self.timer.readable().await?;
-            }
+            self.timer.tick().await?;
         }
     }
 

@@ -7,6 +7,7 @@ use std::io;
 use std::sync::Arc;
 
 use dsm_consistency::log::{Event, StateMachine};
+use dsm_platform::memory::prefault;
 use dsm_wire::raft::{Applied, Entry, Payload};
 use futures::{Stream, TryStreamExt};
 use openraft::RaftSnapshotBuilder;
@@ -18,7 +19,6 @@ use super::snapshot::{self, SnapshotData};
 use super::types::Types;
 use super::watchdog::Watchdog;
 use crate::error::StorageError;
-use crate::prefault::prefault;
 use crate::storage::{IncomingSnapshot, Machine, Storage, apply_aside, entry_bytes};
 
 /// Other tasks get a turn after about this much has been applied.

@@ -14,17 +14,35 @@ use std::time::Duration;
 
 use quinn::udp::{BATCH_SIZE, RecvMeta, Transmit, UdpSocketState};
 use quinn::{AsyncUdpSocket, UdpPoller};
-use socket2::{Domain, Type};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio::time::{Sleep, sleep};
 
-/// The default buffers drop packets under bulk writes. The kernel may grant less.
-const BUFFER: usize = 4 << 20;
 const DRAIN: Duration = Duration::from_millis(1);
 
+/// Hands a socket to the caller's tokio runtime.
+pub fn register(socket: UdpSocket) -> io::Result<Arc<dyn AsyncUdpSocket>> {
+    Ok(Arc::new(Socket::new(socket)?))
+}
+
+/// Whether a port is in use, for UDP or for TCP. It is looked up in the kernel's tables of sockets.
+///
+/// A child that another thread is starting gets a copy of every open socket. So a trial bind could
+/// keep the port busy after the trial is over.
+pub fn is_taken(address: SocketAddr) -> io::Result<bool> {
+    let suffix = format!(":{:04X}", address.port());
+    let is_in = |table: &str| -> io::Result<bool> {
+        let sockets = std::fs::read_to_string(format!("/proc/net/{table}"))?;
+        let mut local_addresses = sockets.lines().filter_map(|line| line.split_whitespace().nth(1));
+        Ok(local_addresses.any(|local| local.ends_with(&suffix)))
+    };
+    // A kernel without IPv6 has no tables for it.
+    let over_ipv6 = is_in("udp6").unwrap_or(false) || is_in("tcp6").unwrap_or(false);
+    Ok(over_ipv6 || is_in("udp")? || is_in("tcp")?)
+}
+
 #[derive(Debug)]
-pub(crate) struct Socket {
+struct Socket {
     /// Watched for reading only.
     io: AsyncFd<UdpSocket>,
     state: UdpSocketState,
@@ -34,17 +52,10 @@ pub(crate) struct Socket {
 
 impl Socket {
     #[expect(unsafe_code, reason = "tokio has no safe way to watch a socket for reading only")]
-    pub(crate) fn bind(address: SocketAddr) -> io::Result<Self> {
-        let socket = socket2::Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
-        if address.is_ipv6() {
-            socket.set_only_v6(false)?;
-        }
-        socket.set_recv_buffer_size(BUFFER)?;
-        socket.set_send_buffer_size(BUFFER)?;
-        socket.bind(&address.into())?;
+    fn new(socket: UdpSocket) -> io::Result<Self> {
         let state = UdpSocketState::new((&socket).into())?;
         // SAFETY: a `UdpSocket` owns its descriptor, and this module never swaps it for another.
-        let io = unsafe { AsyncFd::register_with_interest(socket.into(), Interest::READABLE) }?;
+        let io = unsafe { AsyncFd::register_with_interest(socket, Interest::READABLE) }?;
         Ok(Self { io, state, is_full: false.into() })
     }
 }
@@ -129,7 +140,7 @@ mod tests {
     use super::*;
 
     fn bind() -> Arc<Socket> {
-        Arc::new(Socket::bind(([127, 0, 0, 1], 0).into()).unwrap())
+        Arc::new(Socket::new(crate::socket::bind(([127, 0, 0, 1], 0).into()).unwrap()).unwrap())
     }
 
     #[tokio::test]
