@@ -66,9 +66,12 @@ pub struct Usage {
 
 /// Whether a region must exist already, must not, or may.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Intent {
+pub enum Intent {
+    /// It must.
     Open,
+    /// It must not.
     Create,
+    /// It may.
     OpenOrCreate,
 }
 

@@ -8,7 +8,7 @@ use dsm_consistency::Name;
 use dsm_wire::Host;
 
 use crate::core::Core;
-use crate::net::Deadline;
+use crate::net::{Deadline, Links};
 use crate::opening::Opening;
 use crate::runtime::{Call, Runtime, Thread};
 use crate::{Config, Error, NodeStatus, RegionBuilder, RegionInfo, Result, Stats, status};
@@ -74,6 +74,10 @@ impl Client {
     /// Starts to open or create a region.
     pub fn region(&self, name: &str) -> RegionBuilder {
         RegionBuilder::new(self.0.clone(), name)
+    }
+
+    pub(crate) fn links(&self) -> &Links {
+        &self.0.core.links
     }
 
     pub(crate) fn opening(&self, name: &str) -> Opening {

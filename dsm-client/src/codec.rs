@@ -37,12 +37,9 @@ impl<T: serde::Serialize + serde::de::DeserializeOwned> Codec<T> {
 }
 
 impl Codec<Vec<u8>> {
-    pub(crate) fn raw() -> Self {
-        Self {
-            encoding: Encoding::Raw,
-            encode: |value| Ok(value.clone()),
-            decode: |bytes| Ok(bytes.to_vec()),
-        }
+    /// For values that are in this encoding already.
+    pub(crate) fn encoded(encoding: Encoding) -> Self {
+        Self { encoding, encode: |value| Ok(value.clone()), decode: |bytes| Ok(bytes.to_vec()) }
     }
 }
 

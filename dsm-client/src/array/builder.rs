@@ -5,10 +5,11 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 use std::time::Duration;
 
+use dsm_consistency::RegionSpec;
 use dsm_consistency::object::Kind;
-use dsm_consistency::{PAGE_SIZE, RegionSpec};
 
 use super::header::Header;
+use super::sealed::Named;
 use super::{Array, Element};
 use crate::catalog::{Blueprint, Intent};
 use crate::handle::Handle;
@@ -70,63 +71,61 @@ impl<T: Element> ArrayBuilder<T> {
     }
 
     async fn finish(self, intent: Intent) -> Result<Array<T>> {
-        let blueprint = self.blueprint();
-        let (handle, is_new) = self.opening.finish(Kind::Bytes, intent, blueprint).await?;
-        let shape = match self.shape {
-            Some(shape) if is_new => shape,
-            stated => read_shape::<T>(&handle, stated).await?,
-        };
-        Ok(Array {
-            region: Region(handle.new_process_behind(PAGE_SIZE as u64)),
-            shape,
-            element: PhantomData,
-        })
-    }
-
-    fn blueprint(&self) -> Result<Blueprint> {
-        let name = &self.opening.name;
-        let shape = self.shape.clone().ok_or_else(|| {
-            Error::invalid(format!("array {name:?} needs a shape to be created; give it one"))
-        })?;
-        let header = Header { element: T::NAME.to_owned(), shape };
-        let size = header.region_size(size_of::<T>())?;
-        let spec = RegionSpec { size, model: Model::Release, cached: true, registers: None };
-        Ok(Blueprint::Headed(spec, header.to_string().into()))
+        let (region, header) = open(self.opening, Some(T::NAME), self.shape, intent).await?;
+        Ok(Array { region, shape: header.shape, element: PhantomData })
     }
 }
 
-/// Checks that a region is an array of `T`, with the `stated` shape if there is one.
-async fn read_shape<T: Element>(
-    handle: &Arc<Handle>,
-    stated: Option<Vec<usize>>,
-) -> Result<Vec<usize>> {
+/// Opens or creates an array, whose element type and shape are checked if they are stated.
+pub(crate) async fn open(
+    opening: Opening,
+    element: Option<&str>,
+    shape: Option<Vec<usize>>,
+    intent: Intent,
+) -> Result<(Region, Header)> {
+    let name = &opening.name;
+    let new = match shape.clone() {
+        Some(shape) => Ok(Header { element: element.unwrap_or(f64::NAME).to_owned(), shape }),
+        None => {
+            Err(Error::invalid(format!("array {name:?} needs a shape to be created; give it one")))
+        }
+    };
+    let blueprint = new.clone().and_then(|header| {
+        let size = header.region_size()?;
+        let spec = RegionSpec { size, model: Model::Release, cached: true, registers: None };
+        Ok(Blueprint::Headed(spec, header.to_string().into()))
+    });
+    let (handle, is_new) = opening.finish(Kind::Bytes, intent, blueprint).await?;
+    let header = if is_new { new? } else { read_header(&handle).await? };
     let name = &handle.info.name;
+    if let Some(stated) = element.filter(|stated| *stated != header.element) {
+        return Err(Error::invalid(format!(
+            "array {name} has elements of type {:?}, not {stated:?}; open it with that type, or use another name",
+            header.element
+        )));
+    }
+    if let Some(stated) = shape.filter(|stated| *stated != header.shape) {
+        return Err(Error::invalid(format!(
+            "array {name} has the shape {:?}, not {stated:?}; state that or leave it out, or use another name",
+            header.shape
+        )));
+    }
+    Ok((Region(handle.new_process_behind(Header::BYTES)), header))
+}
+
+async fn read_header(handle: &Arc<Handle>) -> Result<Header> {
     let RegionSpec { size, model, .. } = handle.info.spec;
     let no_array = || {
         Error::invalid(format!(
-            "region {name} is no array, or its header has been overwritten; open it with `region`, or use another name"
+            "region {} is no array, or its header has been overwritten; open it with `region`, or use another name",
+            handle.info.name
         ))
     };
-    if model != Model::Release || size <= PAGE_SIZE as u64 {
+    if model != Model::Release || size <= Header::BYTES {
         return Err(no_array());
     }
-    let page = handle.engine.submit_read(handle.runtime(), 0..PAGE_SIZE as u64, handle.deadline());
-    let header = Header::parse(&page.await?).ok_or_else(no_array)?;
-    if header.element != T::NAME {
-        return Err(Error::invalid(format!(
-            "array {name} has elements of type {:?}, not {:?}; open it with that type, or use another name",
-            header.element,
-            T::NAME
-        )));
-    }
-    if header.region_size(size_of::<T>()) != Ok(size) {
-        return Err(no_array());
-    }
-    match stated.filter(|stated| *stated != header.shape) {
-        Some(stated) => Err(Error::invalid(format!(
-            "array {name} has the shape {:?}, not {stated:?}; state that or leave it out, or use another name",
-            header.shape
-        ))),
-        None => Ok(header.shape),
-    }
+    let page = handle.engine.submit_read(handle.runtime(), 0..Header::BYTES, handle.deadline());
+    Header::parse(&page.await?)
+        .filter(|header| header.region_size() == Ok(size))
+        .ok_or_else(no_array)
 }

@@ -8,15 +8,19 @@ use std::fmt;
 use dsm_consistency::PAGE_SIZE;
 use dsm_consistency::limits::MAX_REGION;
 
+use super::ELEMENTS;
 use crate::{Error, Result};
 
 const MAGIC: &str = "dsm-array";
 const MAX_DIMENSIONS: usize = 32;
 
+/// What an array holds.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Header {
-    pub(super) element: String,
-    pub(super) shape: Vec<usize>,
+pub struct Header {
+    /// NumPy's name for the type of its elements.
+    pub element: String,
+    /// The length of each dimension.
+    pub shape: Vec<usize>,
 }
 
 impl fmt::Display for Header {
@@ -30,6 +34,9 @@ impl fmt::Display for Header {
 }
 
 impl Header {
+    /// Where the first element is.
+    pub const BYTES: u64 = PAGE_SIZE as u64;
+
     pub(super) fn parse(page: &[u8]) -> Option<Self> {
         let end = page.iter().position(|&byte| byte == b'\n')?;
         let mut words = str::from_utf8(&page[..end]).ok()?.strip_prefix(MAGIC)?.split_whitespace();
@@ -38,8 +45,16 @@ impl Header {
         Some(Self { element, shape })
     }
 
-    /// The size of the whole region, given that of one element.
-    pub(super) fn region_size(&self, element_size: usize) -> Result<u64> {
+    /// The size of the whole region.
+    pub(super) fn region_size(&self) -> Result<u64> {
+        let element = &self.element;
+        let Some(&(_, element_size)) = ELEMENTS.iter().find(|(name, _)| name == element) else {
+            let names: Vec<&str> = ELEMENTS.iter().map(|&(name, _)| name).collect();
+            return Err(Error::invalid(format!(
+                "an array cannot hold {element:?}; choose from {}",
+                names.join(", ")
+            )));
+        };
         let shape = &self.shape;
         if !(1..=MAX_DIMENSIONS).contains(&shape.len()) || shape.contains(&0) {
             return Err(Error::invalid(format!(
@@ -49,11 +64,10 @@ impl Header {
         }
         let bytes =
             shape.iter().try_fold(element_size as u64, |bytes, &len| bytes.checked_mul(len as u64));
-        let size = bytes.and_then(|bytes| bytes.checked_add(PAGE_SIZE as u64));
+        let size = bytes.and_then(|bytes| bytes.checked_add(Self::BYTES));
         size.filter(|&size| size <= MAX_REGION).ok_or_else(|| {
             Error::invalid(format!(
-                "an array of {} with the shape {shape:?} does not fit in a region's 1 TiB; split it",
-                self.element
+                "an array of {element} with the shape {shape:?} does not fit in a region's 1 TiB; split it"
             ))
         })
     }

@@ -8,8 +8,9 @@ use std::marker::PhantomData;
 use std::ops::{Range, RangeBounds};
 
 pub use builder::ArrayBuilder;
+pub(crate) use builder::open;
 use bytemuck::Pod;
-use dsm_consistency::PAGE_SIZE;
+pub use header::Header;
 
 use crate::view::indices;
 use crate::{Barrier, Region, Result, View};
@@ -27,13 +28,17 @@ mod sealed {
 pub trait Element: Pod + sealed::Named {}
 
 macro_rules! elements {
-    ($($type:ty: $name:literal),*) => {$(
-        impl sealed::Named for $type {
-            const NAME: &str = $name;
-        }
+    ($($type:ty: $name:literal),*) => {
+        /// The name and the size of each type.
+        const ELEMENTS: &[(&str, usize)] = &[$(($name, size_of::<$type>())),*];
+        $(
+            impl sealed::Named for $type {
+                const NAME: &str = $name;
+            }
 
-        impl Element for $type {}
-    )*};
+            impl Element for $type {}
+        )*
+    };
 }
 
 elements!(
@@ -112,7 +117,7 @@ impl<T: Element> Array<T> {
 
     /// Where a row starts in the [`region`](Self::region). Past the last row, that is past the region's end.
     pub fn offset_of(&self, row: usize) -> u64 {
-        let row_bytes = (self.region.size() - PAGE_SIZE as u64) / self.shape[0] as u64;
-        row_bytes.saturating_mul(row as u64).saturating_add(PAGE_SIZE as u64)
+        let row_bytes = (self.region.size() - Header::BYTES) / self.shape[0] as u64;
+        row_bytes.saturating_mul(row as u64).saturating_add(Header::BYTES)
     }
 }

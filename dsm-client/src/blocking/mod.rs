@@ -59,7 +59,7 @@ macro_rules! wrap {
         #[doc = concat!("The blocking form of [`", stringify!($name), "`](crate::", stringify!($name), ").")]
         #[derive(Debug)]
         $(#[$attribute])*
-        pub struct $name $(<$value>)? (crate::$name $(<$value>)?);
+        pub struct $name $(<$value>)? (pub(crate) crate::$name $(<$value>)?);
 
         impl $(<$value: $($bound)*>)? $name $(<$value>)? {
             forward!($name; $($methods)*);

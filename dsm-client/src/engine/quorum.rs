@@ -132,7 +132,8 @@ impl QuorumRegion {
         debug_assert!(data.is_empty(), "every byte belongs to one cell");
         let access = Access::new(self, &range);
         let done = access.complete(writes, deadline).await;
-        done.map(drop).map_err(|cause| self.error(cause, access.may_have_stored(), deadline))
+        done.map_err(|cause| self.error(cause, access.may_have_stored(), deadline))?;
+        self.engine.links.reply_loss.check()
     }
 
     /// The cells that overlap some bytes, in groups that each fit in one request.

@@ -90,7 +90,7 @@ impl Guard {
 
     /// Whether the lock must be taken for lost. Once true, it stays true.
     pub fn is_lost(&self) -> bool {
-        self.buffer.handle.is_over(&self.held.claim, self.held.epoch)
+        self.buffer.handle.is_over(self.held.claim.session(), self.held.epoch)
     }
 
     /// Resolves when the lock must be taken for lost, which is before anyone else is granted it.
@@ -101,6 +101,13 @@ impl Guard {
     /// The future does not borrow the guard, so it can be raced against work that uses the guard.
     pub fn lost(&self) -> impl Future<Output = ()> + Send + use<> {
         self.buffer.handle.end_of(&self.held.claim, self.held.epoch)
+    }
+
+    pub(crate) fn loss_probe(&self) -> impl Fn() -> bool + Send + Sync + use<> {
+        let handle = self.buffer.handle.clone();
+        let session = self.held.claim.session().clone();
+        let epoch = self.held.epoch;
+        move || handle.is_over(&session, epoch)
     }
 
     /// Notes that the program has changed something that only a release will publish.

@@ -19,7 +19,7 @@ use crate::cache::{Cache, PinScope};
 use crate::client::Connection;
 use crate::core::Core;
 use crate::engine::RegionEngine;
-use crate::engine::log::{Claim, LogEngine, SessionEpoch};
+use crate::engine::log::{Claim, LogEngine, Session, SessionEpoch};
 use crate::fork::Origin;
 use crate::net::Deadline;
 use crate::open_regions::OpenRegion;
@@ -193,8 +193,8 @@ impl Handle {
     }
 
     /// Whether a claim on this region, which was granted in `epoch`, must be taken for lost.
-    pub(crate) fn is_over(&self, claim: &Claim, epoch: SessionEpoch) -> bool {
-        self.check_usable().is_err() || claim.session().remaining(epoch).is_none()
+    pub(crate) fn is_over(&self, session: &Session, epoch: SessionEpoch) -> bool {
+        self.check_usable().is_err() || session.remaining(epoch).is_none()
     }
 
     /// Resolves once it must.

@@ -20,6 +20,7 @@ use dsm_wire::{
 use quinn::{Connection, Endpoint};
 
 use super::certificates::Certificates;
+use super::reply_loss::ReplyLoss;
 use super::{Deadline, StreamClass};
 use crate::config::Affinity;
 use crate::runtime::Runtime;
@@ -118,6 +119,7 @@ pub(crate) struct Links {
     pub(crate) runtime: Runtime,
     pub(crate) affinity: Affinity,
     pub(crate) traffic: Arc<Traffic>,
+    pub(crate) reply_loss: ReplyLoss,
     pub(crate) nodes: watch::Sender<Nodes>,
     /// The nodes of the config file.
     listed: BTreeMap<Name, Address>,
@@ -144,6 +146,7 @@ impl Links {
             listed: config.nodes.clone(),
             affinity: config.affinity.clone(),
             traffic: Arc::default(),
+            reply_loss: ReplyLoss::default(),
             nodes: watch::Sender::default(),
             cluster: OnceLock::new(),
             host,

@@ -3,6 +3,7 @@
 pub(crate) mod broadcast;
 mod certificates;
 mod links;
+mod reply_loss;
 
 use std::time::Duration;
 

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::time::Duration;
 
-use dsm_consistency::object::Kind;
+use dsm_consistency::object::{Encoding, Kind};
 
 use super::{Map, Queue};
 use crate::Result;
@@ -16,8 +16,8 @@ macro_rules! builder {
         #[doc = concat!("Says which ", $noun, " to open or create, and how. Made by `Client::", $noun, "`.")]
         #[must_use = "nothing happens until `open`, `create` or `open_or_create`"]
         pub struct $builder<T> {
-            pub(super) opening: Opening,
-            pub(super) codec: Codec<T>,
+            pub(crate) opening: Opening,
+            pub(crate) codec: Codec<T>,
         }
 
         impl<T> Clone for $builder<T> {
@@ -38,7 +38,7 @@ macro_rules! builder {
         impl $builder<Vec<u8>> {
             /// Stores each value as its own bytes, and not as JSON. Every opener must then say so.
             pub fn raw(self) -> Self {
-                Self { codec: Codec::raw(), ..self }
+                Self { codec: Codec::encoded(Encoding::Raw), ..self }
             }
         }
 

@@ -37,7 +37,7 @@ macro_rules! locks {
                 self.region().locks().await
             }
 
-            fn region(&self) -> Region {
+            pub(crate) fn region(&self) -> Region {
                 Region(self.handle().clone())
             }
         }

@@ -86,6 +86,14 @@ impl<T> Map<T> {
         key: &str,
         mut change: impl FnMut(&mut T) -> R,
     ) -> Result<Option<R>> {
+        self.try_update(key, |value| Ok(change(value))).await
+    }
+
+    pub(crate) async fn try_update<R, E: From<Error>>(
+        &self,
+        key: &str,
+        mut change: impl FnMut(&mut T) -> Result<R, E>,
+    ) -> Result<Option<R>, E> {
         self.handle().check_usable()?;
         let key = parse_key(key)?;
         let deadline = self.handle().deadline();
@@ -94,7 +102,7 @@ impl<T> Map<T> {
             let Some(old) = self.map.read(key.clone(), deadline).await? else { return Ok(None) };
             let (new, result) = {
                 let mut value = self.map.decode(self.codec, key.as_str(), &old.value)?;
-                let result = change(&mut value);
+                let result = change(&mut value)?;
                 (self.codec.encode(&value)?, result)
             };
             let swap = Transaction {
@@ -103,7 +111,7 @@ impl<T> Map<T> {
             };
             match self.map.edit(Edit::Transaction(swap), deadline).await {
                 Err(Error::Conflict { .. }) => {}
-                edited => return edited.map(|_| Some(result)),
+                edited => return Ok(edited.map(|_| Some(result))?),
             }
             // An attempt that the deadline cuts short has an unknown outcome, so none starts just before it.
             if self.handle().runtime().has_reached(last_start) {
@@ -111,9 +119,13 @@ impl<T> Map<T> {
                     "others changed key {key} before each attempt to update it; have fewer update it \
                      at once, or use `add` or a lock"
                 );
-                return Err(Error::unanswered(false, cause));
+                return Err(Error::unanswered(false, cause).into());
             }
         }
+    }
+
+    pub(crate) fn add_untyped(&self, key: &str, amount: i64) -> MapWrite<i64> {
+        MapWrite::add(self.map.clone(), parse_key(key), amount)
     }
 
     /// Starts a transaction: writes to several keys that happen together, if its conditions hold.
@@ -181,6 +193,6 @@ impl Map<i64> {
     ///
     /// A [`ttl`](MapWrite::ttl) or [`ephemeral`](MapWrite::ephemeral) counts only if this creates the entry.
     pub fn add(&self, key: &str, amount: i64) -> MapWrite<i64> {
-        MapWrite::add(self.map.clone(), parse_key(key), amount)
+        self.add_untyped(key, amount)
     }
 }

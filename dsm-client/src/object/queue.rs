@@ -125,7 +125,7 @@ impl<T> Delivery<T> {
 
     /// Whether the job must be taken for lost, so that another consumer may get it. Once true, it stays true.
     pub fn is_lost(&self) -> bool {
-        self.queue.handle.is_over(&self.held.claim, self.held.epoch)
+        self.queue.handle.is_over(self.held.claim.session(), self.held.epoch)
     }
 
     /// Resolves when the job must be taken for lost, which is before anyone else is given it. The future

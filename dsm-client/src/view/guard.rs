@@ -50,10 +50,7 @@ impl<'a, T: Pod> ViewGuard<'a, T> {
 
     /// As [`View::get_mut`]. The lock must be held exclusively, and one release takes up to 64 MiB.
     pub fn get_mut(&mut self, range: impl RangeBounds<usize>) -> Result<&mut [T]> {
-        self.guard.check_writable()?;
-        let elements = self.view.0.lend(range, Fence::Lock)?;
-        self.guard.mark_changed();
-        Ok(elements)
+        self.view.0.lend_under(&self.guard, range)
     }
 
     /// See [`Guard::token`].

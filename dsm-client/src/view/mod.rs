@@ -10,9 +10,11 @@
 //! | [`writes`] | knows what has been written, and publishes it |
 //! | [`refresh`] | fetches what has changed |
 //! | [`guard`] | is the view while it holds a lock |
+//! | [`loose`] | is a view for languages that cannot borrow |
 
 mod buffer;
 mod guard;
+mod loose;
 mod refresh;
 mod writes;
 
@@ -28,6 +30,7 @@ use bytemuck::Pod;
 use dsm_consistency::log::LockMode;
 use dsm_consistency::{Feature, PAGE_SIZE};
 pub use guard::ViewGuard;
+pub use loose::LooseView;
 use refresh::Freshness;
 use writes::{Fence, Writes};
 
@@ -206,14 +209,24 @@ impl<T: Pod> View<T> {
         self.hold(lock, LockMode::Exclusive, Some(within)).await
     }
 
-    /// The earlier writes are published first. So all that are unpublished under a guard were made under
-    /// it, and can be discarded with it.
     async fn hold(
         &mut self,
         lock: &str,
         mode: LockMode,
         within: Option<Duration>,
     ) -> Result<Option<ViewGuard<'_, T>>> {
+        let guard = self.lock(lock, mode, within).await?;
+        Ok(guard.map(|guard| ViewGuard::new(self, guard)))
+    }
+
+    /// The earlier writes are published first. So all that are unpublished under a guard were made under
+    /// it, and can be discarded with it.
+    async fn lock(
+        &mut self,
+        lock: &str,
+        mode: LockMode,
+        within: Option<Duration>,
+    ) -> Result<Option<Guard>> {
         self.handle.check_usable()?;
         self.writes.publish(&self.buffer).await?;
         let Some(guard) = Guard::acquire(&self.handle, lock, mode, within).await? else {
@@ -222,7 +235,7 @@ impl<T: Pod> View<T> {
         self.refresh().await?;
         // If the lock was lost during the refresh, the view may have some of its next holder's writes.
         guard.check_held()?;
-        Ok(Some(ViewGuard::new(self, guard)))
+        Ok(Some(guard))
     }
 
     /// Publishes whatever cannot ride with the arrival at a barrier, and returns the rest.
@@ -245,6 +258,13 @@ impl<T: Pod> View<T> {
         self.handle.check_past_header(bytes.start)?;
         self.writes.declare(bytes.clone(), fence)?;
         Ok(bytemuck::cast_slice_mut(self.buffer.get_mut(bytes)))
+    }
+
+    fn lend_under(&mut self, guard: &Guard, range: impl RangeBounds<usize>) -> Result<&mut [T]> {
+        guard.check_writable()?;
+        let elements = self.lend(range, Fence::Lock)?;
+        guard.mark_changed();
+        Ok(elements)
     }
 
     async fn refresh(&mut self) -> Result<()> {

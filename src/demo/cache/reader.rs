@@ -7,6 +7,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use dsm_client::{Client, Config};
 use dsm_harness::PATIENCE;
+use dsm_platform::process::Tether;
 use rustix::process::{self, Pid, Signal};
 use serde::{Deserialize, Serialize};
 use tokio::process::{Child, Command};
@@ -29,26 +30,35 @@ pub struct Report {
     pub samples: Vec<Call>,
 }
 
-pub struct Reader(Child);
+pub struct Reader {
+    child: Child,
+    _tether: Tether,
+}
 
 impl Reader {
     pub fn start(folder: &Path, length: Duration) -> Result<Self> {
         let mut command = Command::new(this_program()?);
         command.args(["demo", "cache", "--seconds", &length.as_secs().to_string()]);
         command.arg("--read-from").arg(folder).stdout(Stdio::piped()).kill_on_drop(true);
-        Ok(Self(command.spawn().context("cannot start a reader")?))
+        let mut tether = Tether::prepare(command.as_std_mut())?;
+        let child = command.spawn().context("cannot start a reader")?;
+        tether.attach(child.id().context("a reader has ended")?)?;
+        Ok(Self { child, _tether: tether })
     }
 
     pub async fn freeze(&self, time: Duration) -> Result<()> {
-        let pid =
-            self.0.id().and_then(|id| Pid::from_raw(id as i32)).context("a reader has ended")?;
+        let pid = self
+            .child
+            .id()
+            .and_then(|id| Pid::from_raw(id as i32))
+            .context("a reader has ended")?;
         process::kill_process(pid, Signal::STOP)?;
         tokio::time::sleep(time).await;
         Ok(process::kill_process(pid, Signal::CONT)?)
     }
 
     pub async fn finish(self) -> Result<Report> {
-        let output = self.0.wait_with_output().await?;
+        let output = self.child.wait_with_output().await?;
         ensure!(output.status.success(), "a reader has failed, with {}", output.status);
         Ok(serde_json::from_slice(&output.stdout)?)
     }
@@ -56,7 +66,6 @@ impl Reader {
 
 /// What a reader's process does. It prints its [`Report`].
 pub async fn run(folder: &Path, length: Duration) -> Result<()> {
-    process::set_parent_process_death_signal(Some(Signal::KILL))?;
     let client = Client::connect(Config::from_dir(folder)?.timeout(PATIENCE)).await?;
     let map = client.map::<u64>(MAP).open().await?;
     // On Linux this leaves the client's own thread as it is.

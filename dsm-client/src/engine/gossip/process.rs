@@ -137,7 +137,8 @@ impl GossipProcess {
                 *first_sent_at.get_or_insert_with(|| self.attachment.seen().applied.get(node));
             GossipRequest::Write { write: write.clone(), sent_at: is_retry.then_some(sent_at) }
         };
-        self.attachment.ask(true, deadline, request).await.map(drop)
+        self.attachment.ask(true, deadline, request).await?;
+        self.links.reply_loss.check()
     }
 
     /// The time for a new write: the wall clock, unless the client has seen that time or a later one.

@@ -43,7 +43,7 @@ pub(crate) use region::LogRegion;
 pub(crate) use replica::Replica;
 pub(crate) use route::Fault;
 use route::Router;
-pub(crate) use session::SessionEpoch;
+pub(crate) use session::{Session, SessionEpoch};
 use sessions::Sessions;
 use tokio::sync::MutexGuard;
 
@@ -100,6 +100,11 @@ impl LogEngine {
     /// Ends the session. No other is opened while the result is held.
     pub(crate) async fn close_session(&self, deadline: Deadline) -> Option<MutexGuard<'_, ()>> {
         self.sessions.close(deadline).await
+    }
+
+    /// Ends the session. The next call opens another.
+    pub(crate) async fn end_session(&self, deadline: Deadline) -> Result<()> {
+        self.sessions.end(deadline).await
     }
 
     /// Sends a request that changes nothing, until it is answered.

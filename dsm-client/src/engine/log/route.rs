@@ -152,6 +152,10 @@ impl Router {
         LogIndex(self.seen.load(Ordering::Relaxed))
     }
 
+    pub(super) fn links(&self) -> &Links {
+        &self.links
+    }
+
     pub(super) fn is_up(&self) -> bool {
         self.route.borrow().is_some()
     }

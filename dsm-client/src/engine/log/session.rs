@@ -275,15 +275,48 @@ impl Reservation {
                 operation,
             }))
         };
+        let is_change = operations.last().is_some_and(is_change);
         let requests: Vec<Request> = self.numbers.clone().zip(operations).map(request).collect();
         match session.router.submit(&requests, class, deadline).await {
-            Ok(Reply::Outcome(outcome)) => Ok(outcome),
+            Ok(Reply::Outcome(outcome)) => {
+                if is_change {
+                    session.router.links().reply_loss.check()?;
+                }
+                Ok(outcome)
+            }
             Ok(_) => Err(Error::unexpected().into()),
             Err(ended @ Fault::Refused(Refusal::SessionEnded)) => {
                 session.end();
                 Err(ended)
             }
             Err(fault) => Err(fault),
+        }
+    }
+}
+
+/// Whether the program is told when an operation's outcome is unknown. The others make or end claims, and
+/// the client undoes or repeats those by itself.
+fn is_change(operation: &Operation) -> bool {
+    use Operation::*;
+    match operation {
+        Write { .. }
+        | WriteBatch { .. }
+        | Atomic { .. }
+        | Transact { .. }
+        | Discard { .. }
+        | Publish { .. }
+        | Release { .. }
+        | Arrive { .. }
+        | Bind { .. }
+        | Edit { .. }
+        | Push { .. }
+        | Acknowledge { .. }
+        | Create { .. }
+        | CreateHeaded { .. }
+        | CreateObject { .. }
+        | Delete { .. } => true,
+        Stage(_) | Acquire { .. } | Pop { .. } | Join { .. } | Break { .. } | Cancel { .. } => {
+            false
         }
     }
 }

@@ -12,7 +12,7 @@ use dsm_wire::{Clock, Request};
 use parking_lot::Mutex;
 use tokio::sync::MutexGuard;
 
-use super::route::Router;
+use super::route::{Fault, Router};
 use super::session::Session;
 use crate::Result;
 use crate::net::{Deadline, Links, StreamClass};
@@ -91,13 +91,21 @@ impl Sessions {
     /// Ends the current session. No other is opened while the result is held.
     pub(super) async fn close(&self, deadline: Deadline) -> Option<MutexGuard<'_, ()>> {
         let opening = deadline.within(self.opening.lock()).await;
-        if let Some(session) = self.current() {
-            // Guards must report the loss before the cluster can grant their locks to others.
-            session.end();
-            let close = Request::Propose(Command::Close { session: session.id() });
-            // If this fails, the session expires instead.
-            self.router.ask(close, StreamClass::Main, deadline).await.ok();
-        }
+        // If this fails, the session expires instead.
+        self.end(deadline).await.ok();
         opening
+    }
+
+    /// Ends the current session. The next call opens another.
+    pub(super) async fn end(&self, deadline: Deadline) -> Result<()> {
+        let Some(session) = self.current() else { return Ok(()) };
+        // Guards must report the loss before the cluster can grant their locks to others.
+        session.end();
+        let close = Request::Propose(Command::Close { session: session.id() });
+        self.router
+            .ask(close, StreamClass::Main, deadline)
+            .await
+            .map(drop)
+            .map_err(Fault::into_error)
     }
 }

@@ -1,5 +1,8 @@
-//! For the `dsm` command, its tests and the simulation only. Nothing here is part of the public
-//! interface, and any of it may change in any release.
+//! For dsm's own crates only. Nothing here is part of the public interface, and any of it may change in
+//! any release.
+
+pub mod bindings;
+pub mod faults;
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -1,0 +1,35 @@
+//! The faults that `dsm-testing` causes in a client.
+
+use crate::net::Deadline;
+use crate::{Client, Result, blocking};
+
+/// Either form of a client.
+pub trait AsClient {
+    /// Its async form.
+    fn as_client(&self) -> &Client;
+}
+
+impl AsClient for Client {
+    fn as_client(&self) -> &Client {
+        self
+    }
+}
+
+impl AsClient for blocking::Client {
+    fn as_client(&self) -> &Client {
+        &self.0
+    }
+}
+
+/// Ends the client's session, if it has one, and waits until the cluster has too.
+pub async fn end_session(client: &Client) -> Result<()> {
+    let end = client.call(|core| async move {
+        core.engines.log.end_session(Deadline::after(core.timeout)).await
+    });
+    end.await
+}
+
+/// Has the client's next change take effect, and then fail as if no reply had come.
+pub fn lose_reply(client: &Client) {
+    client.links().reply_loss.arm();
+}
