@@ -5,6 +5,7 @@ pub mod failover;
 mod hit;
 pub mod jacobi;
 pub mod objects;
+mod python;
 mod scores;
 pub mod stores;
 mod tail;
@@ -53,9 +54,10 @@ enum Method {
     ArrayFetch,
     ArrayScan,
     Jacobi,
+    PythonHit,
 }
 
-pub const ROWS: [Row; 24] = {
+pub const ROWS: [Row; 25] = {
     use Method::*;
     const fn row(name: &'static str, target: f64, against: &'static str, method: Method) -> Row {
         Row { name, target, against, method }
@@ -91,6 +93,7 @@ pub const ROWS: [Row; 24] = {
         row("array-fetch", 0.5, "Redis", ArrayFetch),
         row("array-scan", 0.95, "a Vec", ArrayScan),
         row("jacobi", 0.85, "two threads", Jacobi),
+        row("python-hit", 30.0, "redis-py", PythonHit),
     ]
 };
 
@@ -135,6 +138,7 @@ impl Row {
             Method::ArrayFetch => arrays::fetch(lab).await?,
             Method::ArrayScan => arrays::scan(lab).await?,
             Method::Jacobi => jacobi::measure(lab).await?,
+            Method::PythonHit => python::hit(lab).await?,
         };
         scores.judge(self.name)
     }

@@ -57,6 +57,10 @@ impl Redis {
         &self.name
     }
 
+    pub fn port(&self) -> u16 {
+        self.primary.port()
+    }
+
     /// Stores a large value under each of so many keys. Each waits for the replicas, or they would be dropped.
     pub async fn store_values(&self, count: usize, value: &[u8]) -> Result<()> {
         let mut connection = connect(self.primary).await?;

@@ -1,0 +1,113 @@
+"""What the blocking classes and the asyncio classes share: all that never waits."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any, Generic, NoReturn, TypeVar
+
+from dsm import _native
+from dsm._records import Entry, Stats
+
+Native = TypeVar("Native")
+
+
+class Handle(Generic[Native]):
+    def __init__(self, native: Native) -> None:
+        self._native = native
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(
+            f"a dsm {type(self).__name__} cannot be copied or sent to another process; connect there and open it"
+        )
+
+
+class ClientBase(Handle[_native.Client]):
+    def stats(self) -> Stats:
+        """What the client's cache and connections have done so far."""
+        return self._native.stats()
+
+
+Opened = TypeVar("Opened", _native.Region, _native.Map, _native.Queue, _native.View)
+
+
+class Named(Handle[Opened]):
+    @property
+    def _region(self) -> _native.Region:
+        return self._native if isinstance(self._native, _native.Region) else self._native.region
+
+    @property
+    def _locks(self) -> _native.Region | _native.View:
+        return self._native if isinstance(self._native, _native.View) else self._region
+
+    @property
+    def name(self) -> str:
+        """Its name in the cluster."""
+        return self._region.name
+
+    def __repr__(self) -> str:
+        return f"<dsm {type(self).__name__} {self.name!r}>"
+
+
+class RegionBase(Named[_native.Region]):
+    @property
+    def size(self) -> int:
+        """Its size in bytes."""
+        return self._native.size
+
+    @property
+    def model(self) -> str:
+        """Its consistency model."""
+        return self._native.model
+
+
+class GuardBase(Handle[_native.Guard]):
+    @property
+    def token(self) -> int:
+        """The fencing token, which is higher than that of every earlier grant."""
+        return self._native.token
+
+    @property
+    def is_lost(self) -> bool:
+        """Whether the lock must be taken for lost. Once true, it stays true."""
+        return self._native.is_lost
+
+
+class DeliveryBase(Handle[_native.Delivery]):
+    @cached_property
+    def job(self) -> Any:
+        """The job. One that cannot be decoded raises here, so that it can still be acknowledged."""
+        return self._native.job()
+
+    @property
+    def attempt(self) -> int:
+        """How often the job has been delivered, from 1."""
+        return self._native.attempt
+
+    @property
+    def is_lost(self) -> bool:
+        """Whether the job must be taken for lost, so that another consumer may get it."""
+        return self._native.is_lost
+
+
+class FollowedBase(Handle[_native.Followed]):
+    # Python would otherwise iterate by calling `__getitem__` with 0, 1, and so on.
+    __iter__ = None
+
+    def __getitem__(self, key: str) -> Any:
+        return self._native.get(key, ())
+
+    def __contains__(self, key: str) -> bool:
+        return self._native.get(key, (self,)) is not self
+
+    def get(self, key: str, default: Any = None) -> Any:
+        """A key's value. The key is given whole, and must have the prefix."""
+        return self._native.get(key, (default,))
+
+    def entries(self) -> list[Entry]:
+        """All of the entries as of one instant, in order of key."""
+        return self._native.entries()
+
+    @property
+    def is_connected(self) -> bool:
+        """Whether the client can reach a leader. While it cannot, the copy stands still."""
+        return self._native.is_connected
