@@ -141,6 +141,12 @@ impl Error {
         Self::unanswered(true, "the client was closed during the call")
     }
 
+    /// This error, as that of a call which leaves nothing behind if it fails. Only the closing of the client
+    /// makes the outcome of such a call unknown.
+    pub(crate) fn without_effect(self) -> Self {
+        if self.is_outcome_unknown() { Self::closed() } else { self }
+    }
+
     pub(crate) fn is_outcome_unknown(&self) -> bool {
         matches!(self, Self::OutcomeUnknown { .. })
     }

@@ -29,7 +29,7 @@ from dsm._errors import (
     Unsupported,
 )
 from dsm._locks import Barrier, Guard
-from dsm._map import Followed, Map
+from dsm._map import Followed, Map, Watch
 from dsm._native import Link
 from dsm._queue import Delivery, Queue
 from dsm._records import Change, Changes, Entries, Entry, Lagged, RegionInfo, Stats, WatchEvent
@@ -68,6 +68,7 @@ __all__ = [
     "Stats",
     "Unavailable",
     "Unsupported",
+    "Watch",
     "WatchEvent",
     "aio",
     "connect",

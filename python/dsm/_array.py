@@ -3,43 +3,46 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
+import threading
 from typing import Any
 
-from dsm import _native
-from dsm._elements import ArrayBase
-from dsm._locks import Barrier, Lockable
+from dsm._elements import ArrayBase, WritingBase
+from dsm._exit import NativeExit
+from dsm._locks import Barrier, Guard
 
 
-class Array(ArrayBase, Lockable[_native.View]):
+class _Writing(WritingBase):
+    def __enter__(self) -> Any:
+        return self._enter(threading.get_ident())
+
+    __exit__ = NativeExit()
+
+
+class Array(ArrayBase):
     """Rows of a shared array, in this process's own memory.
 
     `numpy.asarray` gives them read-only and with no copy. Others' writes arrive only in `sync`, `wait` and
     `acquire`, and after an exception has discarded writes. Each thread should open its own.
     """
 
-    @contextlib.contextmanager
-    def writing(self, start: int = 0, stop: int | None = None) -> Iterator[Any]:
+    def writing(self, start: int | None = None, stop: int | None = None) -> contextlib.AbstractContextManager[Any]:
         """Lends the rows from `start` up to `stop` to write to, and publishes them when the block ends.
 
-        They come as a NumPy array, or as a memoryview where there is no NumPy. All of them count as written,
-        changed or not. Inside another block or under a lock, they are published when that ends. An exception
-        discards them.
+        With no arguments it lends all. They come as a NumPy array, or as a memoryview where there is no NumPy.
+        All of them count as written, changed or not. Inside another block or under a lock, they are published when
+        that ends. An exception discards them.
         """
-        lending = self._begin_writing(start, stop)
-        try:
-            with lending as rows:
-                yield rows
-        except BaseException as error:
-            self._native.end_writing(error).wait()
-            raise
-        self._native.end_writing(None).wait()
+        return _Writing(self, start, stop)
+
+    def acquire(self, lock: str, *, shared: bool = False, timeout: float | None = None) -> Guard:
+        """As `Region.acquire`, and brings in what the lock's earlier holders have published."""
+        return Guard(self._native.acquire(lock, shared, timeout, threading.get_ident()).wait())
 
     def sync(self) -> None:
         """Brings in all that others have published. Only the pages that have changed are fetched."""
         self._native.sync().wait()
 
-    def wait(self, barrier: Barrier, timeout: float | None = None) -> None:
+    def wait(self, barrier: Barrier, *, timeout: float | None = None) -> None:
         """Waits until every party has arrived at a barrier, and brings in what they had published.
 
         After `timeout` seconds it breaks the barrier.

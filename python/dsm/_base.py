@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import logging
+import sys
+from collections.abc import Callable, ItemsView, Iterator, Mapping, ValuesView
 from functools import cached_property
 from typing import Any, Generic, NoReturn, TypeVar
 
@@ -36,10 +39,6 @@ class Named(Handle[Opened]):
         return self._native if isinstance(self._native, _native.Region) else self._native.region
 
     @property
-    def _locks(self) -> _native.Region | _native.View:
-        return self._native if isinstance(self._native, _native.View) else self._region
-
-    @property
     def name(self) -> str:
         """Its name in the cluster."""
         return self._region.name
@@ -60,19 +59,31 @@ class RegionBase(Named[_native.Region]):
         return self._native.model
 
 
-class GuardBase(Handle[_native.Guard]):
+Held = TypeVar("Held", _native.Guard, _native.Delivery)
+
+
+class Hold(Handle[Held]):
+    @property
+    def is_lost(self) -> bool:
+        """Whether it has been given up, or must be taken for lost. Once true, it stays true."""
+        return self._native.is_lost
+
+    def __del__(self, is_finalizing: Callable[[], bool] = sys.is_finalizing) -> None:
+        if not self.is_lost and not is_finalizing():
+            logging.getLogger("dsm").warning(
+                "a %s was dropped, which gave up its lock or job and any writes under it; use it in a `with` block",
+                type(self).__name__,
+            )
+
+
+class GuardBase(Hold[_native.Guard]):
     @property
     def token(self) -> int:
         """The fencing token, which is higher than that of every earlier grant."""
         return self._native.token
 
-    @property
-    def is_lost(self) -> bool:
-        """Whether the lock must be taken for lost. Once true, it stays true."""
-        return self._native.is_lost
 
-
-class DeliveryBase(Handle[_native.Delivery]):
+class DeliveryBase(Hold[_native.Delivery]):
     @cached_property
     def job(self) -> Any:
         """The job. One that cannot be decoded raises here, so that it can still be acknowledged."""
@@ -83,25 +94,24 @@ class DeliveryBase(Handle[_native.Delivery]):
         """How often the job has been delivered, from 1."""
         return self._native.attempt
 
-    @property
-    def is_lost(self) -> bool:
-        """Whether the job must be taken for lost, so that another consumer may get it."""
-        return self._native.is_lost
 
-
-class FollowedBase(Handle[_native.Followed]):
-    # Python would otherwise iterate by calling `__getitem__` with 0, 1, and so on.
-    __iter__ = None
-
+class FollowedBase(Handle[_native.Followed], Mapping[str, Any]):
     def __getitem__(self, key: str) -> Any:
         return self._native.get(key, ())
 
-    def __contains__(self, key: str) -> bool:
-        return self._native.get(key, (self,)) is not self
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._native.keys())
 
-    def get(self, key: str, default: Any = None) -> Any:
-        """A key's value. The key is given whole, and must have the prefix."""
-        return self._native.get(key, (default,))
+    def __len__(self) -> int:
+        return len(self._native.keys())
+
+    def items(self) -> ItemsView[str, Any]:
+        """The keys with their values, as of one instant."""
+        return {entry.key: entry.value for entry in self.entries()}.items()
+
+    def values(self) -> ValuesView[Any]:
+        """The values as of one instant."""
+        return dict(self.items()).values()
 
     def entries(self) -> list[Entry]:
         """All of the entries as of one instant, in order of key."""

@@ -102,7 +102,10 @@ class Client(ClientBase):
         self._native.delete(name).wait()
 
     def close(self) -> None:
-        """Frees the client's locks and jobs, and disconnects. Its arrays can still be read."""
+        """Frees the client's locks and jobs, and disconnects. Its arrays can still be read.
+
+        It does not publish a region's buffered writes: `flush` those first.
+        """
         self._native.close().wait()
 
     def __enter__(self) -> Self:

@@ -5,12 +5,14 @@ from __future__ import annotations
 import contextlib
 import functools
 import importlib.util
+import math
 import operator
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any, SupportsIndex
+import struct
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NoReturn, SupportsIndex
 
 from dsm import _native
-from dsm._base import Named
+from dsm._base import Handle, Named
 from dsm._errors import InvalidInput
 
 if TYPE_CHECKING:
@@ -85,7 +87,7 @@ class ArrayBase(Named[_native.View]):
     @property
     def data(self) -> memoryview:
         """The viewed rows, read-only and with no copy. This needs no NumPy."""
-        return self._as_memoryview(self._native.memory, len(self))
+        return self._as_memoryview(self._native.memory)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -104,25 +106,33 @@ class ArrayBase(Named[_native.View]):
 
         return numpy.frombuffer(memoryview(memory), self.dtype).reshape(-1, *self.shape[1:])
 
-    def _as_memoryview(self, memory: _native.Memory, rows: int) -> memoryview:
+    def _as_memoryview(self, memory: _native.Memory) -> memoryview:
         flat: Any = memoryview(memory)
+        rows = len(flat) // struct.calcsize(_FORMATS[self.dtype]) // math.prod(self.shape[1:])
         # A memoryview's shape can have no 0 in it.
         shaped: memoryview = flat.cast(_FORMATS[self.dtype], (rows, *self.shape[1:])) if rows else flat
         return shaped
 
-    def _begin_writing(self, start: int, stop: int | None) -> contextlib.AbstractContextManager[Any]:
-        stop = len(self) if stop is None else stop
-        return self._lend(self._native.begin_writing(start, stop), stop - start)
+    def __setitem__(self, index: object, value: object) -> NoReturn:
+        raise TypeError("an array is written through the rows that `with array.writing(start, stop) as rows` lends")
 
-    @contextlib.contextmanager
-    def _lend(self, memory: _native.Memory, rows: int) -> Iterator[Any]:
-        """A write after the block would never be published, so what was lent then refuses it."""
-        lent = self._as_ndarray(memory) if _has_numpy() else self._as_memoryview(memory, rows)
-        try:
-            yield lent
-        finally:
-            if isinstance(lent, memoryview):
-                with contextlib.suppress(BufferError):
-                    lent.release()
-            else:
-                lent.flags.writeable = False
+    def _wrap_lent(self, memory: _native.Memory) -> tuple[Any, Callable[[], None]]:
+        """A write after the block would never be published, so this also returns what makes the rows refuse it."""
+        if _has_numpy():
+            rows = self._as_ndarray(memory)
+            return rows, functools.partial(rows.setflags, write=False)
+        elements = self._as_memoryview(memory)
+        return elements, elements.release
+
+
+class WritingBase(Handle[_native.Block]):
+    def __init__(self, array: ArrayBase, start: int | None, stop: int | None) -> None:
+        if start is None and stop is None:
+            start, stop = 0, len(array)
+        if start is None or stop is None:
+            raise TypeError("`writing` takes both a start and a stop, or neither for all the rows")
+        super().__init__(array._native.writing(start, stop))
+        self._array = array
+
+    def _enter(self, caller: int) -> Any:
+        return self._native.enter(caller, self._array._wrap_lent)

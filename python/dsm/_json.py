@@ -5,8 +5,16 @@ from typing import Any
 
 from dsm._errors import InvalidInput
 
+
+def _plain(value: Any) -> Any:
+    """NumPy's numbers and arrays are stored as numbers and lists."""
+    if type(value).__module__ == "numpy" and hasattr(value, "tolist"):
+        return value.tolist()
+    raise TypeError(f"JSON has no {type(value).__name__}")
+
+
 # JSON has no NaN and no infinity, and no other reader would take Python's words for them.
-_encode = json.JSONEncoder(ensure_ascii=False, allow_nan=False, separators=(",", ":")).encode
+_encode = json.JSONEncoder(ensure_ascii=False, allow_nan=False, separators=(",", ":"), default=_plain).encode
 _decode_start = json.JSONDecoder().raw_decode
 
 

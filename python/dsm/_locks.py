@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Self
 
 from dsm import _native
 from dsm._base import GuardBase, Handle, Named, Opened
+from dsm._exit import NativeExit
 
 if TYPE_CHECKING:
     from typing_extensions import Buffer
@@ -34,19 +35,22 @@ class Guard(GuardBase):
         """As `write`, for one word."""
         self._native.store(offset, word).wait()
 
-    def lost(self) -> None:
-        """Waits until the lock must be taken for lost, which is before anyone else is granted it."""
-        self._native.lost().wait()
+    def lost(self, *, timeout: float | None = None) -> None:
+        """Waits until the lock is released or must be taken for lost, which is before anyone else is granted it.
+
+        After `timeout` seconds it raises `TimeoutError`.
+        """
+        self._native.lost().wait(timeout)
 
     def release(self) -> None:
         """Publishes all of the kept writes or none, and frees the lock whatever the error."""
         self._native.release().wait()
 
     def __enter__(self) -> Self:
+        self._native.enter()
         return self
 
-    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
-        self._native.leave(error).wait()
+    __exit__ = NativeExit()
 
 
 class Lockable(Named[Opened]):
@@ -54,9 +58,9 @@ class Lockable(Named[Opened]):
         """Waits for one of its locks, or raises `TimeoutError` after `timeout` seconds.
 
         Waiters are served in order of arrival, and locks are not reentrant. A `shared` lock can have several
-        holders, which cannot write. An array also brings in what the lock's earlier holders have published.
+        holders, which cannot write.
         """
-        return Guard(self._locks.acquire(lock, shared, timeout).wait())
+        return Guard(self._region.acquire(lock, shared, timeout).wait())
 
 
 class Barrier(Handle[_native.Barrier]):
@@ -65,7 +69,7 @@ class Barrier(Handle[_native.Barrier]):
     When a party leaves, fails or dies, the others get `BarrierBroken` instead of waiting for ever.
     """
 
-    def wait(self, timeout: float | None = None) -> None:
+    def wait(self, *, timeout: float | None = None) -> None:
         """Publishes its region's buffered writes, and waits until every party has done the same.
 
         After `timeout` seconds it breaks the barrier. It brings nothing into an array: use `Array.wait`.

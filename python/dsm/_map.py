@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 from dsm import _native
 from dsm._base import FollowedBase
+from dsm._errors import InvalidInput
 from dsm._locks import Guard, Lockable
 from dsm._records import Entry, WatchEvent
 
@@ -27,15 +28,29 @@ class _Stream(Iterator[T]):
         return item
 
 
+class Watch(_Stream[WatchEvent]):
+    """An iterator over a map's entries, and then its changes. It ends when it is dropped."""
+
+    def next(self, *, timeout: float | None = None) -> WatchEvent:
+        """Waits for the next event. After `timeout` seconds it raises `TimeoutError`, and no event is lost."""
+        event = self._next_item().wait(timeout)
+        if event is None:
+            raise InvalidInput("the watch has ended, with the error that it last raised; start another")
+        return event
+
+
 class Followed(FollowedBase):
     """A local copy of part of a map. It answers at once, in an outage too.
 
     It is always a state that the map once had, but lags a little, behind this program's own writes as well.
     """
 
-    def changed(self) -> None:
-        """Waits until the copy has changed since this last returned, or since the copy was made."""
-        self._native.changed().wait()
+    def changed(self, *, timeout: float | None = None) -> None:
+        """Waits until the copy has changed since this last returned, or since the copy was made.
+
+        After `timeout` seconds it raises `TimeoutError`.
+        """
+        self._native.changed().wait(timeout)
 
 
 class _Items(ItemsView[str, Any]):
@@ -101,13 +116,14 @@ class Map(Lockable[_native.Map], MutableMapping[str, Any]):
         return self._native.get(key, (default,)).wait()
 
     def entry(self, key: str) -> Entry | None:
-        """A key's value with its version, which `transact` can expect."""
+        """A key's value with its version, which `transact` can expect; `None` if the key is absent."""
         return self._native.entry(key).wait()
 
     def put(self, key: str, value: Any, *, ttl: float | None = None, ephemeral: bool = False) -> int:
         """Sets a key's value, and returns its new version.
 
-        The entry is removed after `ttl` seconds, or if `ephemeral` when this client's session ends.
+        The entry is removed after `ttl` seconds, or if `ephemeral` when this client's session ends. With neither
+        it stays, whatever the entry before it would have done.
         """
         return self._native.put(key, value, ttl, ephemeral).wait()
 
@@ -131,13 +147,13 @@ class Map(Lockable[_native.Map], MutableMapping[str, Any]):
         """Sets a key to `default` if it is absent, atomically, and returns its value."""
         return self._native.setdefault(key, default).wait()
 
-    def modify(self, key: str, change: Callable[[Any], Any]) -> Any:
+    def modify(self, key: str, change: Callable[[Any], Any], *, default: Any = ...) -> Any:
         """Replaces a key's value with what `change` returns for it, atomically, and returns that.
 
-        If another writer comes first, `change` runs again. If it raises, nothing is written. An absent key
-        raises `KeyError`. The entry keeps its time to live or its session.
+        If another writer comes first, `change` runs again. If it raises or returns `None`, nothing is written. An
+        absent key counts as `default`, or raises `KeyError`. The entry keeps its time to live or its session.
         """
-        return self._native.modify(key, change).wait()
+        return self._native.modify(key, change, () if default is ... else (default,)).wait()
 
     def transact(
         self,
@@ -170,9 +186,9 @@ class Map(Lockable[_native.Map], MutableMapping[str, Any]):
         """The entries whose keys begin with `prefix`, in order of key. Each page of them is of its own instant."""
         return _Stream(self._native.scan(prefix).next_entry)
 
-    def watch(self, prefix: str = "") -> Iterator[WatchEvent]:
+    def watch(self, prefix: str = "") -> Watch:
         """The `Entries` whose keys begin with `prefix`, and then all `Changes` to them: once, and in order.
 
         After `Unavailable` the same iterator goes on where it was.
         """
-        return _Stream(self._native.watch(prefix).next_event)
+        return Watch(self._native.watch(prefix).next_event)

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 from dsm import _native
 from dsm._base import DeliveryBase
+from dsm._exit import NativeExit
 from dsm._locks import Lockable
 
 
@@ -23,15 +24,18 @@ class Delivery(DeliveryBase):
         """Puts the job back at its place in the queue."""
         self._native.give_back().wait()
 
-    def lost(self) -> None:
-        """Waits until the job must be taken for lost, which is before anyone else is given it."""
-        self._native.lost().wait()
+    def lost(self, *, timeout: float | None = None) -> None:
+        """Waits until the job is settled or must be taken for lost, which is before anyone else is given it.
+
+        After `timeout` seconds it raises `TimeoutError`.
+        """
+        self._native.lost().wait(timeout)
 
     def __enter__(self) -> Self:
+        self._native.enter()
         return self
 
-    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
-        self._native.leave(error).wait()
+    __exit__ = NativeExit()
 
 
 class Queue(Lockable[_native.Queue]):
@@ -45,6 +49,6 @@ class Queue(Lockable[_native.Queue]):
         """Appends a job."""
         self._native.push(job).wait()
 
-    def pop(self, timeout: float | None = None) -> Delivery:
+    def pop(self, *, timeout: float | None = None) -> Delivery:
         """Waits for the next job, or raises `TimeoutError` after `timeout` seconds. Consumers are served in turn."""
         return Delivery(self._native.pop(timeout).wait())

@@ -15,7 +15,8 @@ use pyo3::IntoPyObjectExt;
 use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
 
-use crate::error::Result;
+use crate::arguments::Seconds;
+use crate::error::{Failure, Result};
 use crate::mailbox::Mailbox;
 
 /// How often a waiting thread takes the GIL to run Python's signal handlers.
@@ -66,10 +67,8 @@ impl Call {
     }
 }
 
-/// Polls until the future ends, or until it is time to look for signals.
-fn poll_for_a_while(running: &mut Running) -> Poll<Result<Finish>> {
+fn poll_until(running: &mut Running, until: Instant) -> Poll<Result<Finish>> {
     let waker = Waker::from(Arc::new(Unpark(std::thread::current())));
-    let until = Instant::now() + SIGNAL_INTERVAL;
     loop {
         let polled = running.as_mut().poll(&mut Context::from_waker(&waker));
         let left = until.saturating_duration_since(Instant::now());
@@ -83,7 +82,9 @@ fn poll_for_a_while(running: &mut Running) -> Poll<Result<Finish>> {
 #[pymethods]
 impl Call {
     /// Blocks until the call ends. A cache hit keeps the GIL, which could take milliseconds to get back.
-    fn wait(&mut self, py: Python<'_>) -> Result<Py<PyAny>> {
+    #[pyo3(signature = (timeout=None))]
+    pub(crate) fn wait(&mut self, py: Python<'_>, timeout: Option<Seconds>) -> Result<Py<PyAny>> {
+        let deadline = timeout.and_then(|timeout| Instant::now().checked_add(timeout.0));
         let mut running = self.take()?;
         let mut polled = running.as_mut().poll(&mut Context::from_waker(Waker::noop()));
         loop {
@@ -91,7 +92,16 @@ impl Call {
                 return finish?(py);
             }
             py.check_signals()?;
-            polled = py.detach(|| poll_for_a_while(&mut running));
+            let now = Instant::now();
+            if deadline.is_some_and(|deadline| deadline <= now) {
+                return Err(Failure::timed_out(format!(
+                    "nothing happened within {:?}",
+                    Seconds::or_for_ever(timeout)
+                )));
+            }
+            let next_look = now + SIGNAL_INTERVAL;
+            let until = deadline.map_or(next_look, |deadline| deadline.min(next_look));
+            polled = py.detach(|| poll_until(&mut running, until));
         }
     }
 

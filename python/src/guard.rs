@@ -5,20 +5,19 @@
 
 use std::sync::Arc;
 
-use dsm_client::internal::bindings::loss_probe;
-use futures::FutureExt;
-use futures::future::{BoxFuture, Shared};
+use dsm_client::internal::bindings::{give_up, loss_probe};
 use parking_lot::Mutex;
 use pyo3::prelude::*;
 use tokio::sync::{RwLock, RwLockMappedWriteGuard, RwLockReadGuard, RwLockWriteGuard};
 
-use crate::arguments::{Exit, Seconds};
+use crate::arguments::Seconds;
 use crate::call::Call;
+use crate::draft::Draft;
 use crate::error::{Failure, Result};
 use crate::exclusive::Exclusive;
 use crate::region::read_buffer;
+use crate::scope::{Ending, Exit, Holding, end_block};
 use crate::values::Data;
-use crate::view::Draft;
 
 pub(crate) fn not_granted(lock: &str, timeout: Option<Seconds>) -> Failure {
     Failure::timed_out(format!(
@@ -27,30 +26,41 @@ pub(crate) fn not_granted(lock: &str, timeout: Option<Seconds>) -> Failure {
     ))
 }
 
-fn released() -> Failure {
+pub(crate) fn released() -> Failure {
     Failure::invalid("this guard has been released; acquire the lock again")
 }
 
-/// It is empty once a release has begun.
-pub(crate) struct Cell(RwLock<Option<dsm_client::Guard>>);
+pub(crate) struct Cell {
+    /// `None` once a release has begun.
+    guard: RwLock<Option<dsm_client::Guard>>,
+    _holding: Holding,
+}
+
+impl Drop for Cell {
+    fn drop(&mut self) {
+        if let Some(guard) = self.guard.get_mut().take() {
+            give_up(guard);
+        }
+    }
+}
 
 impl Cell {
     pub(crate) async fn read(&self) -> Result<RwLockReadGuard<'_, dsm_client::Guard>> {
-        RwLockReadGuard::try_map(self.0.read().await, Option::as_ref).map_err(|_| released())
+        RwLockReadGuard::try_map(self.guard.read().await, Option::as_ref).map_err(|_| released())
     }
 
     /// For the guard of an array, which nothing borrows mutably before its release.
     pub(crate) fn read_now(&self) -> Result<RwLockReadGuard<'_, dsm_client::Guard>> {
-        let content = self.0.try_read().map_err(|_| released())?;
+        let content = self.guard.try_read().map_err(|_| released())?;
         RwLockReadGuard::try_map(content, Option::as_ref).map_err(|_| released())
     }
 
     async fn write(&self) -> Result<RwLockMappedWriteGuard<'_, dsm_client::Guard>> {
-        RwLockWriteGuard::try_map(self.0.write().await, Option::as_mut).map_err(|_| released())
+        RwLockWriteGuard::try_map(self.guard.write().await, Option::as_mut).map_err(|_| released())
     }
 
     pub(crate) async fn take(&self) -> Result<dsm_client::Guard> {
-        self.0.write().await.take().ok_or_else(released)
+        self.guard.write().await.take().ok_or_else(released)
     }
 }
 
@@ -63,16 +73,20 @@ pub(crate) struct Guard {
     #[pyo3(get)]
     token: u64,
     is_lost: Box<dyn Fn() -> bool + Send + Sync>,
-    lost: Shared<BoxFuture<'static, ()>>,
+    ending: Ending,
 }
 
 impl Guard {
     pub(crate) fn new(guard: dsm_client::Guard, draft: Option<Exclusive<Draft>>) -> Self {
+        let (ending, holding) = Ending::new(guard.lost());
         Self {
             token: guard.token(),
             is_lost: Box::new(loss_probe(&guard)),
-            lost: guard.lost().boxed().shared(),
-            cell: Mutex::new(Some(Arc::new(Cell(RwLock::new(Some(guard)))))),
+            ending,
+            cell: Mutex::new(Some(Arc::new(Cell {
+                guard: RwLock::new(Some(guard)),
+                _holding: holding,
+            }))),
             draft,
         }
     }
@@ -95,11 +109,25 @@ impl Guard {
 impl Guard {
     #[getter]
     fn is_lost(&self) -> bool {
-        (self.is_lost)()
+        self.cell.lock().is_none() || (self.is_lost)()
+    }
+
+    fn enter(&self) -> Result<()> {
+        self.lend().map(drop)
+    }
+
+    fn exit(
+        &self,
+        py: Python<'_>,
+        _kind: Py<PyAny>,
+        exit: Exit,
+        _traceback: Py<PyAny>,
+    ) -> Result<()> {
+        end_block(py, exit, |exit| self.leave(exit))
     }
 
     fn lost(&self) -> Call {
-        Call::done(self.lost.clone().map(Ok))
+        self.ending.wait()
     }
 
     fn read(&self, offset: u64, len: usize) -> Result<Call> {

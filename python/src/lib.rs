@@ -7,6 +7,7 @@ mod arguments;
 mod barrier;
 mod call;
 mod client;
+mod draft;
 mod error;
 mod exclusive;
 mod guard;
@@ -15,6 +16,7 @@ mod map;
 mod memory;
 mod queue;
 mod region;
+mod scope;
 mod streams;
 #[cfg(unix)]
 mod testing;
@@ -47,5 +49,5 @@ mod _native {
     #[pymodule_export]
     use crate::testing::Cluster;
     #[pymodule_export]
-    use crate::view::View;
+    use crate::view::{Block, View};
 }

@@ -174,19 +174,41 @@ impl Map {
         Ok(Call::then(set, |py, (value, key, this)| this.codec.value(py, &key, &value)))
     }
 
-    fn modify(&self, key: String, change: Py<PyAny>) -> Call {
+    fn modify(
+        &self,
+        py: Python<'_>,
+        key: String,
+        change: Py<PyAny>,
+        default: Fallback,
+    ) -> Result<Call> {
         let this = self.0.clone();
-        Call::new(async move {
+        let default = default.0.map(|default| this.codec.encode(default.bind(py))).transpose()?;
+        Ok(Call::new(async move {
             let rewrite = |bytes: &mut Vec<u8>| {
                 Python::attach(|py| {
                     let new = change.call1(py, (this.codec.value(py, &key, bytes)?,))?;
+                    if new.is_none(py) {
+                        return Err(Failure::invalid(
+                            "the function that was given to `modify` returned None; have it return the new value",
+                        ));
+                    }
                     *bytes = this.codec.encode(new.bind(py))?;
-                    Result::Ok(new)
+                    Ok(new)
                 })
             };
-            let new = bindings::try_update(&this.map, &key, rewrite).await?;
-            new.map_or_else(|| Fallback(None).for_key(&key), Ok)
-        })
+            loop {
+                if let Some(new) = bindings::try_update(&this.map, &key, rewrite).await? {
+                    return Ok(new);
+                }
+                let Some(mut bytes) = default.clone() else { return Fallback(None).for_key(&key) };
+                let new = rewrite(&mut bytes)?;
+                match this.map.transaction().expect_absent(&key).insert(&key, &bytes).commit().await
+                {
+                    Err(Error::Conflict { .. }) => {}
+                    inserted => return Ok(inserted.map(|_| new)?),
+                }
+            }
+        }))
     }
 
     fn clear(&self) -> Call {
@@ -206,27 +228,32 @@ impl Map {
 
     fn transact(
         &self,
-        expected: Vec<(String, u64)>,
-        puts: Vec<(String, Bound<'_, PyAny>)>,
-        removals: Vec<String>,
+        expect: Vec<(String, u64)>,
+        put: Vec<(String, Bound<'_, PyAny>)>,
+        remove: Vec<String>,
         ttl: Option<Seconds>,
         is_ephemeral: bool,
         guard: Option<&Guard>,
     ) -> Result<Call> {
         let this = self.0.clone();
         let lifetime = Lifetime::of(ttl, is_ephemeral)?;
-        let puts = puts.into_iter().map(|(key, value)| Ok((key, this.codec.encode(&value)?)));
-        let puts = puts.collect::<Result<Vec<_>>>()?;
+        if let Some((key, _)) = put.iter().find(|(key, _)| remove.contains(key)) {
+            return Err(Failure::invalid(format!(
+                "key {key:?} is both put and removed; choose one"
+            )));
+        }
+        let put = put.into_iter().map(|(key, value)| Ok((key, this.codec.encode(&value)?)));
+        let put = put.collect::<Result<Vec<_>>>()?;
         let fence = guard.map(Guard::lend).transpose()?;
         Ok(Call::new(async move {
             let mut transaction = this.map.transaction();
-            for (key, version) in expected {
+            for (key, version) in expect {
                 transaction = transaction.expect(&key, version);
             }
-            for key in removals {
+            for key in remove {
                 transaction = transaction.remove(&key);
             }
-            for (key, value) in puts {
+            for (key, value) in put {
                 transaction = match lifetime {
                     Lifetime::Permanent => transaction.insert(&key, &value),
                     Lifetime::Ttl(ttl) => transaction.insert_with_ttl(&key, &value, ttl.0),

@@ -5,8 +5,8 @@ use std::ffi::{c_int, c_void};
 use pyo3::ffi;
 use pyo3::prelude::*;
 
+use crate::draft::Draft;
 use crate::exclusive::Exclusive;
-use crate::view::Draft;
 
 #[pyclass(frozen, module = "dsm._native")]
 #[derive(Clone)]

@@ -1,14 +1,14 @@
 //! Queues, and the jobs that they deliver.
 
 use dsm_client::internal::bindings;
-use futures::FutureExt;
 use parking_lot::Mutex;
 use pyo3::prelude::*;
 
-use crate::arguments::{Exit, Seconds};
+use crate::arguments::Seconds;
 use crate::call::Call;
 use crate::error::{Failure, Result};
 use crate::region::Region;
+use crate::scope::{Ending, Exit, Holding, end_block};
 use crate::values::Codec;
 
 #[pyclass(frozen, module = "dsm._native")]
@@ -54,10 +54,12 @@ impl Queue {
                     ))
                 })?,
             };
+            let (ending, holding) = Ending::new(held.lost());
             Ok(Delivery {
+                ending,
                 job: held.job()?,
                 attempt: held.attempt(),
-                held: Mutex::new(Some(held)),
+                held: Mutex::new(Some((held, holding))),
                 codec,
             })
         })
@@ -67,7 +69,8 @@ impl Queue {
 #[pyclass(frozen, module = "dsm._native")]
 pub(crate) struct Delivery {
     /// `None` once the job has been acknowledged or given back.
-    held: Mutex<Option<dsm_client::Delivery<Vec<u8>>>>,
+    held: Mutex<Option<(dsm_client::Delivery<Vec<u8>>, Holding)>>,
+    ending: Ending,
     job: Vec<u8>,
     #[pyo3(get)]
     attempt: u32,
@@ -86,30 +89,42 @@ impl Delivery {
 
     #[getter]
     fn is_lost(&self) -> bool {
-        self.held.lock().as_ref().is_some_and(dsm_client::Delivery::is_lost)
+        self.held.lock().as_ref().is_none_or(|(held, _)| held.is_lost())
     }
 
-    fn lost(&self) -> Result<Call> {
-        Ok(Call::done(self.held.lock().as_ref().ok_or_else(settled)?.lost().map(Ok)))
+    fn lost(&self) -> Call {
+        self.ending.wait()
     }
 
     fn ack(&self) -> Result<Call> {
-        let held = self.held.lock().take().ok_or_else(settled)?;
+        let (held, _) = self.held.lock().take().ok_or_else(settled)?;
         Ok(Call::done(async { Ok(held.ack().await?) }))
     }
 
     fn give_back(&self) -> Result<Call> {
-        let held = self.held.lock().take().ok_or_else(settled)?;
+        let (held, _) = self.held.lock().take().ok_or_else(settled)?;
         Ok(Call::done(async { Ok(held.give_back().await?) }))
     }
 
-    fn leave(&self, exit: Exit) -> Call {
-        let held = self.held.lock().take().filter(|_| exit == Exit::Normal);
-        Call::done(async {
-            match held {
-                Some(held) => Ok(held.ack().await?),
-                None => Ok(()),
-            }
-        })
+    fn enter(&self) -> Result<()> {
+        self.held.lock().as_ref().map(drop).ok_or_else(settled)
+    }
+
+    fn exit(
+        &self,
+        py: Python<'_>,
+        _kind: Py<PyAny>,
+        exit: Exit,
+        _traceback: Py<PyAny>,
+    ) -> Result<()> {
+        end_block(py, exit, |exit| self.leave(exit))
+    }
+
+    fn leave(&self, exit: Exit) -> Result<Call> {
+        if exit == Exit::Normal && self.enter().is_ok() {
+            return self.ack();
+        }
+        *self.held.lock() = None;
+        Ok(Call::done(async { Ok(()) }))
     }
 }

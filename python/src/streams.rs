@@ -106,6 +106,10 @@ impl Followed {
         Ok(self.codec.entries(py, &self.copy.entries()?)?.into_py_any(py)?)
     }
 
+    fn keys(&self) -> Result<Vec<String>> {
+        Ok(self.copy.entries()?.into_iter().map(|entry| entry.key).collect())
+    }
+
     #[getter]
     fn is_connected(&self) -> bool {
         self.copy.is_connected()

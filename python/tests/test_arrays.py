@@ -1,5 +1,6 @@
 import contextlib
 import gc
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy
 import pytest
@@ -47,7 +48,7 @@ def test_numpy_sees_the_memory_itself_and_cannot_write_to_it(grid, other):
 
 def test_a_view_of_some_rows_counts_from_its_first(client, grid, published):
     part = client.array("grid", rows=range(2, 4))
-    with part.writing(1) as rows:
+    with part.writing(1, 2) as rows:
         rows[:] = 5
     with part.writing(2, 2) as rows:
         assert rows.shape == (0, 2)
@@ -196,8 +197,33 @@ def test_arrays_need_no_numpy(run_script):
         import dsm
 
         with dsm.connect() as client:
-            with client.array("it", shape=(2, 2), dtype="int16").writing(1) as rows:
+            with client.array("it", shape=(2, 2), dtype="int16").writing(1, 2) as rows:
                 rows[0, 1] = -7
             print(client.array("it").data.tolist(), client.array("it")[1, 1])
     """
     assert run_script(script) == "[[0, 0], [0, -7]] -7\n"
+
+
+def test_a_block_that_is_dropped_half_way_is_discarded(grid, published):
+    grid.writing(0, 1).__enter__()[:] = 1
+    with grid.writing(1, 2) as rows:
+        rows[:] = 2
+    assert published() == [0, 2, 0, 0]
+
+
+def test_another_thread_cannot_slip_its_writes_into_a_block_or_a_lock(grid):
+    def write():
+        with grid.writing(3, 4):
+            pass
+
+    for scope in (grid.writing, lambda: grid.acquire("all")):
+        with scope(), ThreadPoolExecutor() as pool, pytest.raises(dsm.InvalidInput, match="its own"):
+            pool.submit(write).result()
+
+
+def test_a_refused_write_is_not_shown(cluster, client, grid):
+    with pytest.raises(dsm.LockLost), contextlib.ExitStack() as stack:  # noqa: PT012
+        stack.enter_context(grid.acquire("all"))
+        stack.enter_context(grid.writing())[:] = 1
+        cluster.end_session(client)
+    assert grid[0, 0] == 0

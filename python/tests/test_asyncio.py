@@ -1,4 +1,6 @@
 import asyncio
+import contextlib
+import logging
 import random
 from concurrent.futures import ThreadPoolExecutor
 
@@ -29,7 +31,7 @@ def test_each_kind_can_be_used(cluster, run):
         assert [(await users.follow())["ada"], await users.pop("ada"), await users.get("ada")] == ["1", "1", None]
 
         grid = await client.array("grid", shape=2)
-        async with grid.acquire("all"), grid.writing(1) as rows:
+        async with grid.acquire("all"), grid.writing(1, 2) as rows:
             rows[:] = 5
         again = await client.array("grid")
         async with grid.barrier("step", 2) as mine, again.barrier("step", 2) as theirs:
@@ -87,7 +89,7 @@ def test_tasks_that_are_cancelled_at_any_moment_leave_nothing_held(run, other):
                 endings.append(ending)
 
         theirs = other.queue("jobs")
-        deliveries = [theirs.pop(30) for _ in range(5)]
+        deliveries = [theirs.pop(timeout=30) for _ in range(5)]
         assert sorted(delivery.job for delivery in deliveries) == list(range(5))
         assert max(delivery.attempt for delivery in deliveries) > 1
         counted = other.array("grid")
@@ -121,3 +123,34 @@ def test_two_tasks_cannot_synchronize_one_array_at_once(run):
         await (await waiting).release()
 
     run(story)
+
+
+def test_a_log_handler_that_raises_stops_no_task(run, capsys):
+    class Broken(logging.Handler):
+        def emit(self, record):
+            logging.getLogger("dsm").removeHandler(self)
+            raise ZeroDivisionError
+
+    async def story(client):
+        logging.getLogger("dsm").addHandler(Broken())
+        await (await client.region("it", size=8, model="weak")).store(0, 1)
+        while logging.getLogger("dsm").handlers:
+            await client.regions()
+        await client.regions()
+
+    run(story)
+    assert "ZeroDivisionError" in capsys.readouterr().err
+
+
+def test_a_task_that_is_left_on_a_closed_loop_keeps_no_lock(cluster, other):
+    async def start():
+        client = await dsm.aio.connect(session_timeout=3600)
+        task = asyncio.create_task((await client.map("it")).acquire("lock"))
+        await asyncio.sleep(0.2)
+        return client, task
+
+    with other.map("it").acquire("lock"), contextlib.closing(asyncio.new_event_loop()) as loop:
+        client, task = loop.run_until_complete(start())
+    other.map("it").acquire("lock", timeout=30).release()
+    assert not task.done()
+    asyncio.run(client.close())

@@ -16,7 +16,7 @@ def test_a_folder_without_a_cluster_is_named(tmp_path):
 
 @pytest.mark.parametrize("seconds", [-1, float("nan")])
 def test_a_senseless_time_is_refused(cluster, seconds):
-    with pytest.raises(dsm.InvalidInput, match="0 or more seconds"):
+    with pytest.raises(dsm.InvalidInput, match="not negative"):
         dsm.connect(timeout=seconds)
 
 
@@ -95,7 +95,7 @@ def test_a_stopped_cluster_leaves_nothing():
         cluster.restart()
 
 
-@pytest.mark.parametrize("name", dsm.aio.__all__)
+@pytest.mark.parametrize("name", sorted(set(dsm.aio.__all__) - {"Pending"}))
 def test_asyncio_has_each_call_with_the_same_parameters(name):
     def calls(item):
         members = inspect.getmembers(item, inspect.isfunction) if inspect.isclass(item) else [(name, item)]

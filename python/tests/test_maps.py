@@ -2,6 +2,7 @@ import time
 from collections.abc import MutableMapping
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy
 import pytest
 
 import dsm
@@ -72,12 +73,12 @@ def test_raw_values_are_bytes(client):
 
 def test_threads_lose_no_change_and_share_no_entry(client):
     it = client.map("it")
-    it.update({"modified": 0} | {f"ticket/{number}": number for number in range(20)})
+    it.update({f"ticket/{number}": numpy.int64(number) for number in range(20)})
 
     def work(thread):
         for _ in range(10):
             it.add("added")
-            it.modify("modified", lambda count: count + 1)
+            it.modify("modified", lambda count: count + 1, default=0)
         return it.setdefault("first", thread), [it.pop(f"ticket/{number}", None) for number in range(20)]
 
     with ThreadPoolExecutor(4) as pool:
@@ -94,6 +95,10 @@ def test_a_change_that_raises_writes_nothing(client):
         it.modify("key", lambda value: 1 / value)
     with pytest.raises(KeyError):
         it.modify("absent", abs)
+    with pytest.raises(dsm.InvalidInput, match="return the new value"):
+        it.modify("key", print)
+    with pytest.raises(dsm.InvalidInput, match="both"):
+        it.transact(put={"key": 1}, remove=["key"])
     assert it.entry("key") == dsm.Entry("key", 0, version)
 
 
@@ -146,4 +151,7 @@ def test_a_watch_and_a_copy_outlast_an_outage(cluster, client):
     it["b"] = 2
     assert next(watch).changes[0].key == "b"
     copy.changed()
-    assert [entry.value for entry in copy.entries()] == [1, 2]
+    assert (dict(copy), len(copy)) == ({"a": 1, "b": 2}, 2)
+    for wait in (watch.next, copy.changed):
+        with pytest.raises(TimeoutError):
+            wait(timeout=0.05)

@@ -70,6 +70,6 @@ def test_the_command_and_python_read_each_other(client):
     grid = client.array("grid", shape=2, dtype="uint8")
     with grid.writing(0, 1) as rows:
         rows[:] = ord("a")
-    run("dsm", "write", "grid", "4097", "b")
+    run("dsm", "write", "grid", "4097", "--text", "b")
     grid.sync()
-    assert run("dsm", "read", "grid", "4096", "--len", "2", "--format", "raw") == grid.data == b"ab"
+    assert run("dsm", "read", "grid", "4096", "--len", "2") == grid.data == b"ab"

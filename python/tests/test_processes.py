@@ -2,6 +2,7 @@
 
 import ctypes
 import multiprocessing
+import os
 import signal
 
 import numpy
@@ -120,7 +121,7 @@ def test_ctrl_c_ends_a_wait_and_leaves_nothing_held(client, start_script, wait):
         guard.release()
         lockable.acquire("lock", timeout=30).release()
     jobs.push(1)
-    assert jobs.pop(30).job == 1
+    assert jobs.pop(timeout=30).job == 1
 
 
 def test_a_lock_is_kept_while_the_gil_is_held(cluster):
@@ -142,3 +143,26 @@ def test_the_interpreter_ends_with_everything_open(start_script):
         client.map("it").add("key")
     """)
     assert (process.communicate(), process.returncode) == (("", ""), 0)
+
+
+def test_ctrl_c_during_the_last_statement_of_a_block_gives_everything_up(client, other):
+    jobs, grid = client.queue("jobs"), client.array("grid", shape=1)
+    jobs.push(1)
+
+    class Interrupting(dict):
+        """An assignment to it runs only C code, as one to a NumPy array does, and leaves a signal pending."""
+
+        __setitem__ = staticmethod(ctypes.CDLL(None).kill)
+
+    interrupt, process, number = Interrupting(), os.getpid(), int(signal.SIGINT)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    kept = []
+    for scope in (jobs.pop, lambda: jobs.acquire("lock"), lambda: grid.acquire("lock"), grid.writing):
+        with pytest.raises(KeyboardInterrupt) as raised, scope() as held:
+            interrupt[process] = number
+        kept += [held, raised]
+    signal.signal(signal.SIGINT, previous)
+    grid.sync()
+    with other.queue("jobs").pop(timeout=30) as delivery, other.queue("jobs").acquire("lock", timeout=30):
+        assert delivery.attempt == 2
+    other.array("grid").acquire("lock", timeout=30).release()

@@ -110,6 +110,11 @@ impl Guard {
         move || handle.is_over(&session, epoch)
     }
 
+    /// Frees the lock, and discards the guard's writes without a warning.
+    pub(crate) fn give_up(self) {
+        self.buffer.set_changed(false);
+    }
+
     /// Notes that the program has changed something that only a release will publish.
     pub(crate) fn mark_changed(&self) {
         self.buffer.set_changed(true);

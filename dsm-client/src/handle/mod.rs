@@ -73,7 +73,7 @@ impl Drop for Handle {
         if let bytes @ 1.. = self.process.unpublished_bytes() {
             tracing::warn!(
                 "a handle of region {region} was dropped, and its {bytes} bytes of buffered writes \
-                 with it; each clone has a buffer of its own, so `flush` before dropping one"
+                 with it; each handle has a buffer of its own, so `flush` before dropping one"
             );
         }
     }

@@ -67,3 +67,8 @@ pub async fn array(
 pub fn loss_probe(guard: &Guard) -> impl Fn() -> bool + Send + Sync + use<> {
     guard.loss_probe()
 }
+
+/// Drops a guard whose writes are meant to be discarded, so with no warning.
+pub fn give_up(guard: Guard) {
+    guard.give_up();
+}

@@ -124,8 +124,6 @@ impl MapHandle {
         F: Future<Output = Result<R>> + Send + 'static,
     {
         self.handle.check_usable()?;
-        let answer = self.handle.runtime().call(ask(self.requests.clone())).await;
-        // Only the closing of the client makes the outcome of such a call unknown.
-        answer.map_err(|error| if error.is_outcome_unknown() { Error::closed() } else { error })
+        self.handle.runtime().call(ask(self.requests.clone())).await.map_err(Error::without_effect)
     }
 }

@@ -87,7 +87,10 @@ impl<T> Queue<T> {
     async fn take(&self, within: Option<Duration>) -> Result<Option<Delivery<T>>> {
         self.handle.check_usable()?;
         let pop = self.requests.pop(self.handle.runtime(), within, self.handle.deadline());
-        Ok(pop.await?.map(|held| Delivery { queue: self.clone(), held }))
+        Ok(pop
+            .await
+            .map_err(Error::without_effect)?
+            .map(|held| Delivery { queue: self.clone(), held }))
     }
 }
 

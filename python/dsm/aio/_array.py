@@ -2,40 +2,44 @@
 
 from __future__ import annotations
 
+import asyncio
 import contextlib
-from collections.abc import AsyncIterator
 from typing import Any
 
-from dsm import _native
-from dsm._elements import ArrayBase
+from dsm._elements import ArrayBase, WritingBase
 from dsm._relay import run
-from dsm.aio._locks import Barrier, Lockable
+from dsm.aio._locks import Barrier, Guard
 from dsm.aio._pending import Pending
 
 
-class Array(ArrayBase, Lockable[_native.View]):
+class _Writing(WritingBase):
+    async def __aenter__(self) -> Any:
+        return self._enter(id(asyncio.current_task()))
+
+    async def __aexit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        await run(self._native.leave(error))
+
+
+class Array(ArrayBase):
     """The asyncio form of `dsm.Array`."""
 
-    @contextlib.asynccontextmanager
-    async def writing(self, start: int = 0, stop: int | None = None) -> AsyncIterator[Any]:
+    def writing(self, start: int | None = None, stop: int | None = None) -> contextlib.AbstractAsyncContextManager[Any]:
         """Lends the rows from `start` up to `stop` to write to, and publishes them when the block ends.
 
         See `dsm.Array.writing`.
         """
-        lending = self._begin_writing(start, stop)
-        try:
-            with lending as rows:
-                yield rows
-        except BaseException as error:
-            await run(self._native.end_writing(error))
-            raise
-        await run(self._native.end_writing(None))
+        return _Writing(self, start, stop)
+
+    def acquire(self, lock: str, *, shared: bool = False, timeout: float | None = None) -> Pending[Guard]:
+        """As `Region.acquire`, and brings in what the lock's earlier holders have published."""
+        caller = id(asyncio.current_task())
+        return Pending(lambda: self._native.acquire(lock, shared, timeout, caller), Guard)
 
     async def sync(self) -> None:
         """Brings in all that others have published. Only the pages that have changed are fetched."""
         await run(self._native.sync())
 
-    async def wait(self, barrier: Barrier, timeout: float | None = None) -> None:
+    async def wait(self, barrier: Barrier, *, timeout: float | None = None) -> None:
         """Waits until every party has arrived at a barrier, and brings in what they had published.
 
         See `dsm.Array.wait`.

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Self
 
 from dsm import _native
 from dsm._base import GuardBase, Handle, Named, Opened
-from dsm._relay import run
+from dsm._relay import run, run_within
 from dsm.aio._pending import Pending
 
 if TYPE_CHECKING:
@@ -32,15 +32,19 @@ class Guard(GuardBase):
         """As `write`, for one word."""
         await run(self._native.store(offset, word))
 
-    async def lost(self) -> None:
-        """Waits until the lock must be taken for lost, which is before anyone else is granted it."""
-        await run(self._native.lost())
+    async def lost(self, *, timeout: float | None = None) -> None:
+        """Waits until the lock is released or must be taken for lost, which is before anyone else is granted it.
+
+        After `timeout` seconds it raises `TimeoutError`.
+        """
+        await run_within(self._native.lost(), timeout)
 
     async def release(self) -> None:
         """Publishes all of the kept writes or none, and frees the lock whatever the error."""
         await run(self._native.release())
 
     async def __aenter__(self) -> Self:
+        self._native.enter()
         return self
 
     async def __aexit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
@@ -53,13 +57,13 @@ class Lockable(Named[Opened]):
 
         See `dsm.Region.acquire`.
         """
-        return Pending(lambda: self._locks.acquire(lock, shared, timeout), Guard)
+        return Pending(lambda: self._region.acquire(lock, shared, timeout), Guard)
 
 
 class Barrier(Handle[_native.Barrier]):
     """The asyncio form of `dsm.Barrier`."""
 
-    async def wait(self, timeout: float | None = None) -> None:
+    async def wait(self, *, timeout: float | None = None) -> None:
         """Publishes its region's buffered writes, and waits until every party has done the same.
 
         See `dsm.Barrier.wait`.

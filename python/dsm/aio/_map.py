@@ -7,8 +7,9 @@ from typing import Any, TypeVar
 
 from dsm import _native
 from dsm._base import FollowedBase
+from dsm._errors import InvalidInput
 from dsm._records import Entry, WatchEvent
-from dsm._relay import run
+from dsm._relay import run, run_within
 from dsm.aio._locks import Guard, Lockable
 
 T = TypeVar("T")
@@ -27,12 +28,26 @@ class _Stream(AsyncIterator[T]):
         return item
 
 
+class Watch(_Stream[WatchEvent]):
+    """The asyncio form of `dsm.Watch`."""
+
+    async def next(self, *, timeout: float | None = None) -> WatchEvent:
+        """Waits for the next event. After `timeout` seconds it raises `TimeoutError`, and no event is lost."""
+        event = await run_within(self._next_item(), timeout)
+        if event is None:
+            raise InvalidInput("the watch has ended, with the error that it last raised; start another")
+        return event
+
+
 class Followed(FollowedBase):
     """The asyncio form of `dsm.Followed`."""
 
-    async def changed(self) -> None:
-        """Waits until the copy has changed since this last returned, or since the copy was made."""
-        await run(self._native.changed())
+    async def changed(self, *, timeout: float | None = None) -> None:
+        """Waits until the copy has changed since this last returned, or since the copy was made.
+
+        After `timeout` seconds it raises `TimeoutError`.
+        """
+        await run_within(self._native.changed(), timeout)
 
 
 class Map(Lockable[_native.Map]):
@@ -80,12 +95,12 @@ class Map(Lockable[_native.Map]):
         """Sets a key to `default` if it is absent, atomically, and returns its value."""
         return await run(self._native.setdefault(key, default))
 
-    async def modify(self, key: str, change: Callable[[Any], Any]) -> Any:
+    async def modify(self, key: str, change: Callable[[Any], Any], *, default: Any = ...) -> Any:
         """Replaces a key's value with what `change` returns for it, atomically, and returns that.
 
         See `dsm.Map.modify`.
         """
-        return await run(self._native.modify(key, change))
+        return await run(self._native.modify(key, change, () if default is ... else (default,)))
 
     async def transact(
         self,
@@ -119,9 +134,9 @@ class Map(Lockable[_native.Map]):
         """The entries whose keys begin with `prefix`, in order of key. Each page of them is of its own instant."""
         return _Stream(self._native.scan(prefix).next_entry)
 
-    def watch(self, prefix: str = "") -> AsyncIterator[WatchEvent]:
+    def watch(self, prefix: str = "") -> Watch:
         """The `Entries` whose keys begin with `prefix`, and then all `Changes` to them: once, and in order.
 
         After `Unavailable` the same iterator goes on where it was.
         """
-        return _Stream(self._native.watch(prefix).next_event)
+        return Watch(self._native.watch(prefix).next_event)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Coroutine, Generator
 from contextlib import AbstractAsyncContextManager
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 from dsm import _native
 from dsm._relay import run
@@ -34,6 +34,13 @@ class Pending(Coroutine[Any, Any, Result]):
 
     def close(self) -> None:
         self._coroutine.close()
+
+    def __enter__(self) -> NoReturn:
+        self.close()
+        raise TypeError("this is a call of `dsm.aio`; use `async with`")
+
+    def __exit__(self, *ending: object) -> None:
+        """Python looks for this before it calls `__enter__`."""
 
     async def __aenter__(self) -> Result:
         self._result = await self._coroutine

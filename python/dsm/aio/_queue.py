@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from dsm import _native
 from dsm._base import DeliveryBase
-from dsm._relay import run
+from dsm._relay import run, run_within
 from dsm.aio._locks import Lockable
 from dsm.aio._pending import Pending
 
@@ -22,11 +22,15 @@ class Delivery(DeliveryBase):
         """Puts the job back at its place in the queue."""
         await run(self._native.give_back())
 
-    async def lost(self) -> None:
-        """Waits until the job must be taken for lost, which is before anyone else is given it."""
-        await run(self._native.lost())
+    async def lost(self, *, timeout: float | None = None) -> None:
+        """Waits until the job is settled or must be taken for lost, which is before anyone else is given it.
+
+        After `timeout` seconds it raises `TimeoutError`.
+        """
+        await run_within(self._native.lost(), timeout)
 
     async def __aenter__(self) -> Self:
+        self._native.enter()
         return self
 
     async def __aexit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
@@ -44,6 +48,6 @@ class Queue(Lockable[_native.Queue]):
         """Appends a job."""
         await run(self._native.push(job))
 
-    def pop(self, timeout: float | None = None) -> Pending[Delivery]:
+    def pop(self, *, timeout: float | None = None) -> Pending[Delivery]:
         """Waits for the next job, or raises `TimeoutError` after `timeout` seconds. Consumers are served in turn."""
         return Pending(lambda: self._native.pop(timeout), Delivery)

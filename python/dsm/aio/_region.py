@@ -79,7 +79,7 @@ class Region(RegionBase, Lockable[_native.Region]):
         """Replaces the linked word unless its 4 KiB page has been written to since, and says whether it did."""
         return await run(self._native.store_conditional(link, new))
 
-    async def wait_while(self, offset: int, value: int, timeout: float | None = None) -> int:
+    async def wait_while(self, offset: int, value: int, *, timeout: float | None = None) -> int:
         """Waits until a word differs from `value`, and returns it. After `timeout` seconds it raises `TimeoutError`."""
         return await run(self._native.wait_while(offset, value, timeout))
 
