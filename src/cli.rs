@@ -4,8 +4,8 @@ use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::commands::{
-    backup, bench, certs, check, cluster, completions, discard, lock, map, member, node, queue,
-    read, region, restore, word, write,
+    backup, bench, certs, check, cluster, completions, discard, group, lock, map, member, node,
+    queue, read, region, restore, word, write,
 };
 use crate::exit::Exit;
 use crate::global::Global;
@@ -77,6 +77,9 @@ enum Command {
     /// Add, remove or replace a node while the cluster serves
     #[command(subcommand)]
     Member(member::Command),
+    /// Spread regions over several groups of nodes
+    #[command(subcommand)]
+    Group(group::Command),
     /// Save every region to a file
     Backup(backup::Args),
     /// Load a backup into a cluster that has no regions
@@ -113,6 +116,7 @@ impl Cli {
             Command::Check(args) => check::run(&global, args),
             Command::Bench(args) => bench::run(&global, args).await,
             Command::Member(command) => member::run(&global, command).await,
+            Command::Group(command) => group::run(&global, command).await,
             Command::Backup(args) => backup::run(&global, args).await,
             Command::Restore(args) => restore::run(&global, args).await,
             Command::Certs(command) => certs::run(&global, command).await,

@@ -22,7 +22,7 @@ pub struct Format(pub u16);
 impl Format {
     /// The only format of release 0.1.0.
     pub const V1: Self = Self(1);
-    /// Adds the upgrade itself, a node's description of its release, discards, transactions, objects and views.
+    /// Adds the upgrade itself, a node's description of its release, discards, transactions, objects, views and groups.
     pub const V2: Self = Self(2);
     /// This release speaks and reads every format up to this one.
     pub const LATEST: Self = Self::V2;
@@ -86,7 +86,11 @@ impl Versioned for Command {
             | Self::Publish { .. }
             | Self::RaiseTokens(_)
             | Self::Delete(_) => Format::V1,
-            Self::Tick(_) | Self::ExpireKeys { .. } => Format::V2,
+            Self::Tick(_)
+            | Self::ExpireKeys { .. }
+            | Self::SetGroups { .. }
+            | Self::Adopt(_)
+            | Self::Free { .. } => Format::V2,
             // Only a node that knows the new format may learn that the cluster has it.
             Self::Upgrade(format) => Format::V2.max(*format),
         }
@@ -117,7 +121,8 @@ impl Versioned for Operation {
             | Self::Push { .. }
             | Self::Pop { .. }
             | Self::Acknowledge { .. }
-            | Self::CreateHeaded { .. } => Format::V2,
+            | Self::CreateHeaded { .. }
+            | Self::Place { .. } => Format::V2,
         }
     }
 }
@@ -214,7 +219,10 @@ impl Versioned for Refusal {
             | Self::NotAnInteger { .. }
             | Self::Overflow { .. }
             | Self::VersionConflict { .. }
-            | Self::BytesConflict { .. } => Format::V2,
+            | Self::BytesConflict { .. }
+            | Self::NoSuchGroup { .. }
+            | Self::QuorumsNeedHome { .. }
+            | Self::OutOfRegionIds { .. } => Format::V2,
         }
     }
 }

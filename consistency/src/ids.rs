@@ -45,6 +45,8 @@ numbers! {
     FencingToken, "{}";
     /// Issued with each change to a map, and higher than every version before it.
     Version, "{}";
+    /// Counts the changes to the table of groups.
+    TableVersion, "{}";
 }
 
 impl Version {

@@ -9,6 +9,7 @@ mod census;
 mod diff;
 mod format;
 pub mod gossip;
+pub mod group;
 mod ids;
 pub mod lease;
 pub mod limits;
@@ -26,9 +27,10 @@ mod region;
 pub use census::allocated;
 pub use diff::{Diff, Run, WriteBuffer};
 pub use format::{Format, Versioned};
+pub use group::GroupId;
 pub use ids::{
     FencingToken, LogIndex, Moment, NodeId, PageNumber, RegionId, RequestId, Sequence, SessionId,
-    Term, Version,
+    TableVersion, Term, Version,
 };
 pub use memory::{ChangedPages, Memory, PAGE_SIZE, PageSpan, WrittenPage, page_spans, pages_of};
 pub use model::{Engine, Feature, MODELS, Model, ParseModelError};

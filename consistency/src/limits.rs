@@ -69,3 +69,7 @@ impl Default for Limits {
 pub fn less_drift(lease: Duration) -> Duration {
     lease - lease / 20
 }
+
+/// How far fencing tokens rise when the last that was issued is not known: after a restore, or when a group is
+/// dropped with its regions. The command that asks for either also raises them to the clock, in microseconds.
+pub const TOKEN_LEAP: u64 = 1 << 32;

@@ -11,7 +11,7 @@ use crate::limits::{
     MAX_TRANSACTION_STEPS, MAX_VALUE, SESSION_TIMEOUTS,
 };
 use crate::object::{Key, Kind};
-use crate::{Feature, Format, Model, Name, Version};
+use crate::{Feature, Format, GroupId, Model, Name, Version};
 
 /// A request was understood and refused. It changed nothing.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error, Serialize, Deserialize)]
@@ -62,7 +62,7 @@ pub enum Refusal {
     )]
     ReleaseTooLarge { len: u64 },
     #[error(
-        "the cluster is at its limit of {limit} resident bytes; delete a region, or raise `limits.resident_bytes`"
+        "the cluster is at its limit of {limit} resident bytes; delete a region, or raise `limits.resident_bytes`. With data groups, the limit is the quota of the region's group; see `dsm group list`"
     )]
     MemoryFull { limit: u64 },
     #[error(
@@ -161,6 +161,14 @@ pub enum Refusal {
     VersionConflict { key: Key, expected: Version, found: Version },
     #[error("the bytes at offset {offset} are not those expected; read them, and try again")]
     BytesConflict { offset: u64, found: Bytes },
+    #[error("there is no group {group}; list the groups with `dsm group list`")]
+    NoSuchGroup { group: GroupId },
+    #[error(
+        "the quorums of region {region} name nodes, so it can only be in group 0; give it majority quorums, or no other place"
+    )]
+    QuorumsNeedHome { region: Name },
+    #[error("group {group} has given out all of its 268 million region ids; add another group")]
+    OutOfRegionIds { group: GroupId },
 }
 
 fn describe(version: Version) -> String {

@@ -1,9 +1,9 @@
 //! Opening and creating regions.
 
 use std::fmt;
-use std::sync::Arc;
 use std::time::Duration;
 
+use dsm_consistency::group::Blueprint;
 use dsm_consistency::object::Kind;
 use dsm_consistency::{
     Feature, Name, NodeId, Refusal, RegionId, RegionInfo, RegionSpec, Registers,
@@ -11,10 +11,9 @@ use dsm_consistency::{
 use dsm_quorum::{Epoch, QuorumError, QuorumSystem};
 use dsm_wire::Member;
 
-use crate::catalog::{Blueprint, Intent, Listed};
-use crate::client::Connection;
-use crate::handle::Handle;
-use crate::net::Deadline;
+use crate::catalog::{Intent, Listed};
+use crate::core::Core;
+use crate::opening::{Opening, check_stated};
 use crate::{Error, Model, Region, Result};
 
 const DEFAULT_CELL: u32 = 8;
@@ -110,21 +109,18 @@ impl Quorums {
 #[derive(Clone)]
 #[must_use = "nothing happens until `open`, `create` or `open_or_create`"]
 pub struct RegionBuilder {
-    connection: Arc<Connection>,
-    name: String,
+    pub(crate) opening: Opening,
     size: Option<u64>,
     model: Option<Model>,
-    cached: Option<bool>,
     cell: Option<u32>,
     quorums: Option<Quorums>,
-    timeout: Duration,
     pipelined: bool,
 }
 
 impl fmt::Debug for RegionBuilder {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("RegionBuilder")
-            .field("name", &self.name)
+            .field("name", &self.opening.name)
             .field("size", &self.size)
             .field("model", &self.model)
             .field("pipelined", &self.pipelined)
@@ -133,19 +129,8 @@ impl fmt::Debug for RegionBuilder {
 }
 
 impl RegionBuilder {
-    pub(crate) fn new(connection: Arc<Connection>, name: &str) -> Self {
-        let timeout = connection.core.timeout;
-        Self {
-            connection,
-            name: name.to_owned(),
-            size: None,
-            model: None,
-            cached: None,
-            cell: None,
-            quorums: None,
-            timeout,
-            pipelined: false,
-        }
+    pub(crate) fn new(opening: Opening) -> Self {
+        Self { opening, size: None, model: None, cell: None, quorums: None, pipelined: false }
     }
 
     /// The size in bytes, up to 1 TiB. Only pages that are written take memory. Creating needs it.
@@ -162,8 +147,9 @@ impl RegionBuilder {
     ///
     /// Leases assume that clocks run within 5% of each other. A linearizable region with no cache
     /// assumes nothing about clocks, and its writers never wait for a reader.
-    pub fn no_cache(self) -> Self {
-        Self { cached: Some(false), ..self }
+    pub fn no_cache(mut self) -> Self {
+        self.opening.cached = Some(false);
+        self
     }
 
     /// The size of a quorum region's registers: 8 bytes by default, and at most 64 KiB.
@@ -185,8 +171,16 @@ impl RegionBuilder {
     }
 
     /// The handle's timeout, in place of the one in [`Config::timeout`](crate::Config::timeout).
-    pub fn timeout(self, timeout: Duration) -> Self {
-        Self { timeout, ..self }
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.opening.timeout = timeout;
+        self
+    }
+
+    /// Creates it in the same [group](crate::RegionInfo::group) as the region of this name, which must exist. The two
+    /// then share a session, and one sequence of fencing tokens. It has no effect on a region that exists.
+    pub fn beside(mut self, other: &str) -> Self {
+        self.opening.place_beside(other);
+        self
     }
 
     /// Opens the region, or fails with [`Error::NotFound`].
@@ -206,43 +200,32 @@ impl RegionBuilder {
 
     /// With no `kind` it opens a map or a queue too, as a region that has only locks.
     pub(crate) async fn finish(self, intent: Intent, kind: Option<Kind>) -> Result<Region> {
-        let name: Name = self.name.parse().map_err(Error::named)?;
-        self.connection.core.links.runtime.origin.check()?;
-        let runtime = self.connection.core.links.runtime.clone();
-        let finish = async move {
-            let core = &self.connection.core;
-            let deadline = Deadline::after(self.timeout);
-            let generation = core.regions.generation();
-            let new = || {
-                core.engines.check_capacity(self.model.unwrap_or_default())?;
-                self.spec(&name).map(Blueprint::Bytes)
-            };
-            let (listed, is_new) =
-                core.catalog.find_or_create(&name, intent, new, deadline).await?;
-            listed.require(kind.unwrap_or(listed.kind))?;
-            let Listed { info, .. } = listed;
-            self.check(&info)?;
-            let engine = core.engines.open(&info, is_new, self.timeout).await?;
-            let open = core.regions.open(info.id, &info.name, generation);
-            let Self { connection, timeout, pipelined, .. } = self;
-            Ok(Region(Handle::new(connection, info, open, engine, timeout, pipelined)))
+        let Self { opening, pipelined, .. } = self.clone();
+        let this = self.clone();
+        let new = move |core: &Core, name: &Name| {
+            core.directory.home.engines.check_capacity(this.model.unwrap_or_default())?;
+            this.spec(core, name).map(Blueprint::Bytes)
         };
-        runtime.call(finish).await
+        let check = move |listed: &Listed| {
+            listed.require(kind.unwrap_or(listed.kind))?;
+            self.check(&listed.info)
+        };
+        opening.open(intent, pipelined, new, check).await.map(|(handle, _)| Region(handle))
     }
 
-    fn spec(&self, name: &Name) -> Result<RegionSpec> {
+    fn spec(&self, core: &Core, name: &Name) -> Result<RegionSpec> {
         let size = self.size.ok_or_else(|| {
             Error::invalid(format!("region {name} needs a size to be created; give it one"))
         })?;
         let model = self.model.unwrap_or_default();
-        let cached = Feature::Caching.offered_by(model) && self.cached.unwrap_or(true);
+        let cached = Feature::Caching.offered_by(model) && self.opening.cached.unwrap_or(true);
         let mut info = RegionInfo {
             id: RegionId(0),
             name: name.clone(),
             spec: RegionSpec { size, model, cached, registers: None },
         };
         if Feature::Registers.offered_by(model) {
-            let nodes = self.connection.core.links.nodes.borrow();
+            let nodes = core.links.nodes.borrow();
             let quorums = self.quorums.clone().unwrap_or_default();
             info.spec.registers =
                 Some(quorums.resolve(self.cell.unwrap_or(DEFAULT_CELL), nodes.members())?);
@@ -256,7 +239,7 @@ impl RegionBuilder {
     fn check(&self, info: &RegionInfo) -> Result<()> {
         check_stated(info, "model", self.model, info.spec.model)?;
         check_stated(info, "size", self.size, info.spec.size)?;
-        check_stated(info, "caching set to", self.cached, info.spec.cached)?;
+        check_stated(info, "caching set to", self.opening.cached, info.spec.cached)?;
         if self.cell.is_some() || self.quorums.is_some() {
             info.require(Feature::Registers).map_err(Error::refused)?;
         }
@@ -270,21 +253,5 @@ impl RegionBuilder {
             info.require(Feature::Pipelining).map_err(Error::refused)?;
         }
         Ok(())
-    }
-}
-
-/// Checks that a region has the setting that its opener stated, if any.
-pub(crate) fn check_stated<T: PartialEq + fmt::Display>(
-    info: &RegionInfo,
-    what: &str,
-    stated: Option<T>,
-    found: T,
-) -> Result<()> {
-    match stated.filter(|stated| *stated != found) {
-        Some(stated) => Err(Error::invalid(format!(
-            "region {} has {what} {found}, not {stated}; state that or leave it out, or use another name",
-            info.name
-        ))),
-        None => Ok(()),
     }
 }

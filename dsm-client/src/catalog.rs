@@ -1,18 +1,21 @@
-//! Finding, creating, listing and deleting regions.
+//! One group's catalog: finding, creating, listing and deleting its regions.
 //!
 //! The catalog lists the regions of every engine, and is itself replicated by the log engine. Quorum
 //! and gossip regions must keep working while there is no leader, so this module takes more care over
 //! them: it makes sure that each node hears of them, and can find them without a leader.
 
+use std::future::ready;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
+use dsm_consistency::group::{Blueprint, Placement};
 use dsm_consistency::log::{Command, Operation, Outcome};
 use dsm_consistency::object::Kind;
 use dsm_consistency::{Engine, Name, Refusal, RegionId, RegionInfo, RegionSpec};
+use dsm_wire::groups::Groups;
 use dsm_wire::objects::Listing;
 use dsm_wire::{Reply, Request};
+use futures::StreamExt;
 use futures::future::try_join_all;
 
 use crate::engine::log::{Fault, LogEngine};
@@ -75,16 +78,12 @@ pub enum Intent {
     OpenOrCreate,
 }
 
-/// A region that is to be created.
-#[derive(Clone, Debug)]
-pub(crate) enum Blueprint {
-    Bytes(RegionSpec),
-    /// A byte region that starts with these bytes.
-    Headed(RegionSpec, Bytes),
-    Object {
-        kind: Kind,
-        cached: bool,
-    },
+/// What a group's catalog has under a name.
+#[derive(Debug)]
+pub(crate) enum Lookup {
+    Here(Listed),
+    /// In the home group's: a region of a data group.
+    Elsewhere(RegionId),
 }
 
 fn is_leaderless(spec: &RegionSpec) -> bool {
@@ -107,56 +106,64 @@ impl Catalog {
         catalog
     }
 
-    /// Finds a region, or creates the one that `new` describes. Also says whether it has created it.
-    pub(crate) async fn find_or_create(
-        &self,
-        name: &Name,
-        intent: Intent,
-        new: impl Fn() -> Result<Blueprint>,
-        deadline: Deadline,
-    ) -> Result<(Listed, bool)> {
-        // Another client may create or delete the region between these two steps.
-        loop {
-            if intent != Intent::Create {
-                match self.find(name, deadline).await {
-                    Err(Error::NotFound { .. }) if intent == Intent::OpenOrCreate => {}
-                    found => return Ok((found?, false)),
-                }
-            }
-            match self.create(name.clone(), new()?, deadline).await {
-                Err(Error::AlreadyExists { .. }) if intent == Intent::OpenOrCreate => {}
-                created => return Ok((created?, true)),
-            }
-        }
-    }
-
-    /// Looks a region up. A log region is found as of the latest commit. The others work with no
-    /// leader, so for them a node's own copy of the catalog will do when the leader does not answer.
-    async fn find(&self, name: &Name, deadline: Deadline) -> Result<Listed> {
-        tokio::select! {
-            biased;
-            found = self.find_latest(name, deadline) => found,
-            info = self.find_without_leader(name) => Ok(Listed { info, kind: Kind::Bytes }),
-        }
-    }
-
-    async fn find_latest(&self, name: &Name, deadline: Deadline) -> Result<Listed> {
+    /// Looks a name up as of the latest commit.
+    pub(crate) async fn find_latest(&self, name: &Name, deadline: Deadline) -> Result<Lookup> {
         self.log.catch_up(deadline).await?;
         self.look_up(name, deadline).await
     }
 
-    /// Searches until some node lists a quorum or gossip region of this name, which may be never.
-    async fn find_without_leader(&self, name: &Name) -> RegionInfo {
+    /// In a data group, looks up a region that the home group has placed there under `id`. Until the group has
+    /// adopted that, it would seem to have been deleted.
+    pub(crate) async fn find_adopted(
+        &self,
+        name: &Name,
+        id: RegionId,
+        deadline: Deadline,
+    ) -> Result<Listed> {
+        let found = match self.find_latest(name, deadline).await {
+            Err(Error::NotFound { .. }) => {
+                self.log.ask(Request::AwaitRegion(id), deadline).await?;
+                self.find_latest(name, deadline).await
+            }
+            found => found,
+        };
+        match found? {
+            Lookup::Here(listed) => Ok(listed),
+            Lookup::Elsewhere(_) => Err(Error::unexpected()),
+        }
+    }
+
+    /// Searches the nodes' own copies of the catalog until one lists this name as something that needs no
+    /// leader of this group: a quorum or gossip region, or a region of another group. That may be never.
+    /// A region with an id below `least` is known to have been deleted.
+    pub(crate) async fn find_without_leader(&self, name: &Name, least: RegionId) -> Lookup {
         if self.log.has_route() {
             tokio::time::sleep(LEADER_HEAD_START).await;
         }
+        let is_usable = |found: &Lookup| match found {
+            Lookup::Here(listed) => is_leaderless(&listed.info.spec) && listed.info.id >= least,
+            Lookup::Elsewhere(_) => true,
+        };
         loop {
-            let search =
-                broadcast::find_region(&self.links, name, |info| is_leaderless(&info.spec));
-            if let Some(info) = Deadline::after(SEARCH_TIMEOUT).within(search).await.flatten() {
-                return info;
+            let replies = broadcast::ask_each(&self.links, &Request::Find(name.clone()));
+            let mut usable =
+                replies.filter_map(|reply| ready(Lookup::of(reply).ok().filter(is_usable)));
+            if let Some(found) =
+                Deadline::after(SEARCH_TIMEOUT).within(usable.next()).await.flatten()
+            {
+                return found;
             }
             tokio::time::sleep(SEARCH_RETRY_DELAY).await;
+        }
+    }
+
+    /// The data groups, as the route's node knows them. A node of format 1 has none.
+    pub(crate) async fn groups(&self, deadline: Deadline) -> Result<Groups> {
+        match self.log.ask(Request::Groups, deadline).await {
+            Ok(Reply::Groups(groups)) => Ok(groups),
+            Ok(_) => Err(Error::unexpected()),
+            Err(Error::Unsupported { .. }) => Ok(Groups::default()),
+            Err(error) => Err(error),
         }
     }
 
@@ -197,34 +204,42 @@ impl Catalog {
         }
     }
 
-    async fn create(&self, name: Name, blueprint: Blueprint, deadline: Deadline) -> Result<Listed> {
-        let (create, spec, kind) = match blueprint {
-            Blueprint::Bytes(spec) => {
-                (Operation::Create { name: name.clone(), spec: spec.clone() }, spec, Kind::Bytes)
+    /// Commits a creation in the home group. A cluster with no data groups needs no `placement`, and one of
+    /// format 1 could not take it.
+    pub(crate) async fn create(
+        &self,
+        name: Name,
+        blueprint: Blueprint,
+        placement: Option<Placement>,
+        deadline: Deadline,
+    ) -> Result<RegionId> {
+        let create = match (placement, blueprint) {
+            (Some(placement), blueprint) => {
+                Operation::Place { name, blueprint: blueprint.into(), placement }
             }
-            Blueprint::Headed(spec, head) => {
-                let create =
-                    Operation::CreateHeaded { name: name.clone(), spec: spec.clone(), head };
-                (create, spec, Kind::Bytes)
-            }
-            Blueprint::Object { kind, cached } => {
-                let create = Operation::CreateObject { name: name.clone(), kind, cached };
-                (create, RegionSpec::of_object(cached), kind)
+            (None, Blueprint::Bytes(spec)) => Operation::Create { name, spec },
+            (None, Blueprint::Headed(spec, head)) => Operation::CreateHeaded { name, spec, head },
+            (None, Blueprint::Object { kind, cached }) => {
+                Operation::CreateObject { name, kind, cached }
             }
         };
-        let Outcome::Created(id) = self.log.call(create, StreamClass::Main, deadline).await? else {
-            return Err(Error::unexpected());
-        };
-        if is_leaderless(&spec) {
-            // A node learns of a region from the leader. If the leader failed now, a node that had not
-            // heard yet could not serve the region, so this waits until each node in reach has.
-            broadcast::await_all(&self.links, &Request::AwaitRegion(id)).await;
+        match self.log.call(create, StreamClass::Main, deadline).await? {
+            Outcome::Created(id) => Ok(id),
+            _ => Err(Error::unexpected()),
         }
-        Ok(Listed { info: RegionInfo { id, name, spec }, kind })
     }
 
-    pub(crate) async fn delete(&self, name: &Name, deadline: Deadline) -> Result<()> {
-        let region = self.find_latest(name, deadline).await?.info;
+    /// Follows the creation of a region, in its group and in the home group.
+    pub(crate) async fn announce(&self, region: &RegionInfo) {
+        if is_leaderless(&region.spec) {
+            // A node learns of a region from the leader. If the leader failed now, a node that had not
+            // heard yet could not serve the region, so this waits until each node in reach has.
+            broadcast::await_all(&self.links, &Request::AwaitRegion(region.id)).await;
+        }
+    }
+
+    /// Deletes one of this group's regions.
+    pub(crate) async fn delete(&self, region: &RegionInfo, deadline: Deadline) -> Result<()> {
         self.commit_deletion(region.id, deadline).await?;
         self.open.handle_deleted(region.id);
         if is_leaderless(&region.spec) {
@@ -269,7 +284,7 @@ impl Catalog {
 
     async fn confirm(&self, region: &OpenRegion) -> Result<()> {
         match self.look_up(&region.name, Deadline::after(self.timeout)).await {
-            Ok(found) if found.info.id == region.id => {}
+            Ok(Lookup::Here(found)) if found.info.id == region.id => {}
             Ok(_) | Err(Error::NotFound { .. }) => self.open.handle_deleted(region.id),
             Err(error) => return Err(error),
         }
@@ -277,12 +292,27 @@ impl Catalog {
     }
 
     /// Looks in the catalog of the route's node.
-    async fn look_up(&self, name: &Name, deadline: Deadline) -> Result<Listed> {
-        match self.log.ask(Request::Find(name.clone()), deadline).await? {
-            Reply::Object(info, kind) => Ok(Listed { info, kind }),
-            Reply::Regions(mut found) => {
-                Ok(Listed { info: found.pop().ok_or_else(Error::unexpected)?, kind: Kind::Bytes })
-            }
+    async fn look_up(&self, name: &Name, deadline: Deadline) -> Result<Lookup> {
+        Lookup::of(self.log.ask(Request::Find(name.clone()), deadline).await?)
+    }
+}
+
+impl Lookup {
+    pub(crate) fn id(&self) -> RegionId {
+        match self {
+            Self::Here(listed) => listed.info.id,
+            Self::Elsewhere(id) => *id,
+        }
+    }
+
+    fn of(reply: Reply) -> Result<Self> {
+        match reply {
+            Reply::Object(info, kind) => Ok(Self::Here(Listed { info, kind })),
+            Reply::Regions(mut found) => Ok(Self::Here(Listed {
+                info: found.pop().ok_or_else(Error::unexpected)?,
+                kind: Kind::Bytes,
+            })),
+            Reply::Elsewhere(id) => Ok(Self::Elsewhere(id)),
             _ => Err(Error::unexpected()),
         }
     }

@@ -73,7 +73,7 @@ impl Client {
 
     /// Starts to open or create a region.
     pub fn region(&self, name: &str) -> RegionBuilder {
-        RegionBuilder::new(self.0.clone(), name)
+        RegionBuilder::new(self.opening(name))
     }
 
     pub(crate) fn links(&self) -> &Links {
@@ -86,8 +86,9 @@ impl Client {
 
     /// Lists the regions of every kind, in order of name.
     pub async fn regions(&self) -> Result<Vec<RegionInfo>> {
-        let list =
-            self.call(|core| async move { core.catalog.list(Deadline::after(core.timeout)).await });
+        let list = self.call(|core| async move {
+            core.directory.home.catalog.list(Deadline::after(core.timeout)).await
+        });
         Ok(list
             .await?
             .iter()
@@ -99,9 +100,9 @@ impl Client {
     /// and its guards with [`Error::LockLost`].
     pub async fn delete_region(&self, name: &str) -> Result<()> {
         let name: Name = name.parse().map_err(Error::named)?;
-        self.call(
-            |core| async move { core.catalog.delete(&name, Deadline::after(core.timeout)).await },
-        )
+        self.call(|core| async move {
+            core.directory.delete(&name, Deadline::after(core.timeout)).await
+        })
         .await
     }
 

@@ -188,7 +188,8 @@ impl Config {
     /// Talks through this node and no other, even when it is down.
     ///
     /// Reads and writes of quorum regions still go to every replica. Linearizable pages are cached
-    /// only while this node is the leader.
+    /// only while this node is the leader. For a region in a data group, which need not be on this node, it
+    /// counts as [`prefer_node`](Self::prefer_node).
     pub fn node(self, name: impl Into<String>) -> Self {
         Self { affinity: Affinity::Only(name.into()), ..self }
     }

@@ -6,17 +6,15 @@ use std::time::Duration;
 use dsm_consistency::limits::SESSION_TIMEOUTS;
 use dsm_consistency::{Name, Refusal};
 use dsm_wire::Host;
+use futures::future::join_all;
 use tokio::sync::RwLock;
 
 use crate::cache::Cache;
-use crate::catalog::Catalog;
-use crate::engine::Engines;
-use crate::engine::gossip::GossipEngine;
+use crate::directory::Directory;
 use crate::engine::log::LogEngine;
-use crate::engine::quorum::QuorumEngine;
 use crate::entry_copies::EntryCopies;
+use crate::group::Shared;
 use crate::net::{Deadline, Links};
-use crate::open_regions::OpenRegions;
 use crate::runtime::Runtime;
 use crate::{Config, Error, Result};
 
@@ -28,11 +26,10 @@ const REPLACED: &str = "the client has closed, because its nodes answer as anoth
 /// What all the handles of one client share. It is wiring only: each part owns its own state.
 #[derive(Debug)]
 pub(crate) struct Core {
+    /// Those of the home group.
     pub(crate) links: Arc<Links>,
     pub(crate) cache: Arc<Cache>,
-    pub(crate) regions: Arc<OpenRegions>,
-    pub(crate) engines: Engines,
-    pub(crate) catalog: Arc<Catalog>,
+    pub(crate) directory: Directory,
     pub(crate) label: Name,
     pub(crate) timeout: Duration,
     pub(crate) session_timeout: Duration,
@@ -51,28 +48,21 @@ impl Core {
         let client_id = host.entropy.draw();
         let links = Links::start(&config, host, runtime).await?;
         let copies = Arc::new(EntryCopies::new(config.cache_bytes));
-        let regions = Arc::new(OpenRegions::new(cache.clone(), copies.clone()));
-        let engines = Engines {
-            log: LogEngine::start(&config, label.clone(), &links, &cache, &regions, copies),
-            quorum: Arc::new(QuorumEngine::new(links.clone(), client_id)),
-            gossip: GossipEngine::new(links.clone(), cache.clone()),
-        };
+        let session_timeout = config.session_timeout;
+        let shared =
+            Shared { config, label: label.clone(), client_id, cache: cache.clone(), copies };
+        let directory = Directory::start(links.clone(), shared);
         links.first_contact(Deadline::after(timeout)).await?;
-        let catalog = Catalog::start(links.clone(), engines.log.clone(), regions.clone(), timeout);
         let pipelines = Arc::default();
-        let core = Arc::new(Self {
-            links,
-            cache,
-            regions,
-            engines,
-            catalog,
-            label,
-            timeout,
-            session_timeout: config.session_timeout,
-            pipelines,
-        });
+        let core =
+            Arc::new(Self { links, cache, directory, label, timeout, session_timeout, pipelines });
         core.links.runtime.background(core.clone().close_if_replaced());
         Ok(core)
+    }
+
+    /// The home group's log, which has the catalog and the members.
+    pub(crate) fn home_log(&self) -> &LogEngine {
+        &self.directory.home.engines.log
     }
 
     /// Closes the client once its nodes answer as another cluster. It cannot move to that one, where
@@ -81,20 +71,25 @@ impl Core {
         self.links.until(|nodes| nodes.are_replaced().then_some(())).await;
         tracing::warn!("{REPLACED}");
         // There is no node to tell, but the guards must learn that their locks are lost.
-        let _no_new_session = self.engines.log.close_session(Deadline::after(Duration::ZERO)).await;
-        self.links.close().await;
-        self.cache.clear_all();
-        self.links.runtime.abort(REPLACED);
+        self.disconnect(Duration::ZERO, |runtime| runtime.abort(REPLACED)).await;
     }
 
-    /// Lets pipelined writes land, ends the session, which frees its locks, and stops all of the
+    /// Lets pipelined writes land, ends the sessions, which frees their locks, and stops all of the
     /// client's tasks.
     pub(crate) async fn close(&self) {
         Deadline::after(self.timeout).within(self.pipelines.write()).await;
-        let deadline = Deadline::after(SESSION_CLOSE_TIMEOUT);
-        let _no_new_session = self.engines.log.close_session(deadline).await;
+        self.disconnect(SESSION_CLOSE_TIMEOUT, Runtime::stop).await;
+    }
+
+    /// Gives each group this long to end its session.
+    async fn disconnect(&self, within: Duration, stop: impl FnOnce(&Runtime)) {
+        let deadline = Deadline::after(within);
+        let groups = self.directory.in_use();
+        let _no_new_sessions =
+            join_all(groups.iter().map(|it| it.engines.log.close_session(deadline))).await;
+        join_all(groups.iter().map(|group| group.links.send_queued())).await;
         self.links.close().await;
         self.cache.clear_all();
-        self.links.runtime.stop();
+        stop(&self.links.runtime);
     }
 }

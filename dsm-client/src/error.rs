@@ -185,6 +185,7 @@ impl Error {
             MemoryFull { .. }
             | DiskFull { .. }
             | TooManyRegions { .. }
+            | OutOfRegionIds { .. }
             | TooManySessions { .. }
             | TooManyClaims { .. } => Self::LimitReached { message },
             LockLost => Self::LockLost { message },
@@ -230,6 +231,8 @@ impl Error {
             | TimeToLive
             | NotAnInteger { .. }
             | Overflow { .. }
+            | NoSuchGroup { .. }
+            | QuorumsNeedHome { .. }
             | Malformed => Self::InvalidInput { message },
         }
     }

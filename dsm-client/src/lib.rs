@@ -37,10 +37,12 @@ mod codec;
 mod combine;
 mod config;
 mod core;
+mod directory;
 mod engine;
 mod entry_copies;
 mod error;
 mod fork;
+mod group;
 mod guard;
 mod handle;
 #[doc(hidden)]

@@ -1,4 +1,4 @@
-//! The regions that a client has open, and which of them have been deleted.
+//! The regions of one group that a client has open, and which of them have been deleted.
 //!
 //! A guard, a write buffer and a cached page all work without asking a node, so they must be told of
 //! a deletion. The route's node pushes the news as it applies each one. Between routes the client may
@@ -110,6 +110,13 @@ impl OpenRegions {
         if let Some(region) = region {
             region.is_deleted.store(true, Ordering::Release);
             region.deleted.notify_waiters();
+        }
+    }
+
+    pub(crate) fn handle_all_deleted(&self) {
+        let open: Vec<RegionId> = self.state.lock().open.keys().copied().collect();
+        for id in open {
+            self.handle_deleted(id);
         }
     }
 

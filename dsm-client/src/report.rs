@@ -35,6 +35,8 @@ pub struct RegionInfo {
     pub cached: bool,
     /// For a quorum region, the size of its registers in bytes.
     pub cell: Option<u32>,
+    /// The group that holds it, which is 0 unless the cluster has data groups.
+    pub group: u32,
 }
 
 impl RegionInfo {
@@ -52,6 +54,7 @@ impl RegionInfo {
             model: spec.model,
             cached: spec.cached,
             cell,
+            group: info.id.group().0.into(),
         }
     }
 }

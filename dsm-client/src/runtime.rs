@@ -122,6 +122,11 @@ impl Runtime {
         }
     }
 
+    /// For some of the client's tasks, which can also be stopped sooner.
+    pub(crate) fn subgroup(&self) -> Self {
+        Self { stopped: self.stopped.child_token(), ..self.clone() }
+    }
+
     /// Ends all of its tasks.
     pub(crate) fn stop(&self) {
         self.stopped.cancel();

@@ -16,7 +16,7 @@ const POLL: Duration = Duration::from_millis(20);
 /// Returns the members that have not confirmed the new format.
 pub(crate) async fn run(core: &Core) -> Result<Vec<Name>> {
     let format = core.links.host.speaks;
-    match core.engines.log.submit(Request::Upgrade(format), Deadline::after(core.timeout)).await {
+    match core.home_log().submit(Request::Upgrade(format), Deadline::after(core.timeout)).await {
         Ok(_) => Ok(await_members(core, format).await),
         // The node that was asked, or the leader, is too old to be asked, let alone to say who else is.
         Err(Fault::Refused(Refusal::NeedsUpgrade(_))) => Err(name_obstacles(core, format).await),

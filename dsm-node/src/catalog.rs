@@ -6,9 +6,11 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use dsm_consistency::log::RegionState;
+use dsm_consistency::log::{Directory, RegionState};
 use dsm_consistency::object::{Kind, Object};
-use dsm_consistency::{Engine, Name, Refusal, RegionId, RegionInfo, RegionSpec, Registers};
+use dsm_consistency::{
+    Engine, GroupId, Name, Refusal, RegionId, RegionInfo, RegionSpec, Registers,
+};
 use dsm_wire::objects::Listing;
 
 use crate::storage::Storage;
@@ -18,6 +20,7 @@ const PAGE: usize = 256;
 
 #[derive(Clone)]
 pub(crate) struct Catalog {
+    group: GroupId,
     storage: Arc<Storage>,
 }
 
@@ -30,8 +33,8 @@ pub(crate) enum Lookup<T> {
 }
 
 impl Catalog {
-    pub(crate) fn new(storage: Arc<Storage>) -> Self {
-        Self { storage }
+    pub(crate) fn new(group: GroupId, storage: Arc<Storage>) -> Self {
+        Self { group, storage }
     }
 
     /// Reads a part of a region's entry, without copying the rest.
@@ -48,9 +51,19 @@ impl Catalog {
         Ok(self.storage.machine.lock().state.region(id)?.info.clone())
     }
 
-    pub(crate) fn find(&self, name: &Name) -> Result<(RegionInfo, Kind), Refusal> {
+    /// The region of this name, or only its id if it is in another group.
+    pub(crate) fn find(
+        &self,
+        name: &Name,
+    ) -> Result<Result<(RegionInfo, Kind), RegionId>, Refusal> {
         let state = &self.storage.machine.lock().state;
-        state.find(name).map(|region| (region.info.clone(), region.kind()))
+        let id = state.id_of(name)?;
+        Ok(state.region(id).map(|region| (region.info.clone(), region.kind())).map_err(|_| id))
+    }
+
+    /// In the home group, the data groups and their regions.
+    pub(crate) fn directory(&self) -> Directory {
+        self.storage.machine.lock().state.directory().clone()
     }
 
     /// Whether a region existed once and is gone, as opposed to not created yet.
@@ -60,7 +73,7 @@ impl Catalog {
 
     /// Whether a region exists, or could have been created while this node was not listening.
     pub(crate) fn is_plausible(&self, id: RegionId) -> bool {
-        self.storage.machine.lock().state.is_plausible(id)
+        self.storage.machine.lock().state.is_plausible(self.group, id)
     }
 
     /// The next byte regions past `after`, in order of id. It is what a client of format 1 can use.
@@ -70,7 +83,8 @@ impl Catalog {
         state.regions().filter(is_listed).take(PAGE).map(|region| region.info.clone()).collect()
     }
 
-    /// The next regions of every kind past `after`, with what they take on this node.
+    /// The next regions of every kind past `after`, with what they take on this node. Those of other groups
+    /// take nothing.
     pub(crate) async fn listings_after(&self, after: RegionId) -> Vec<Listing> {
         self.storage.whole().await;
         let state = &self.storage.machine.lock().state;
@@ -84,7 +98,14 @@ impl Catalog {
             let items = region.object.as_ref().map(Object::items);
             Listing { info: region.info.clone(), kind: region.kind(), resident_bytes, items }
         };
-        state.regions().filter(|region| region.info.id > after).take(PAGE).map(listing).collect()
+        let own = state.regions().filter(|region| region.info.id > after).map(listing);
+        let placed = state.directory().after(after).map(|placed| Listing {
+            info: placed.info(),
+            kind: placed.blueprint.kind(),
+            resident_bytes: 0,
+            items: None,
+        });
+        own.chain(placed).take(PAGE).collect()
     }
 
     /// The regions that run on an engine.

@@ -20,12 +20,20 @@ use crate::error::StorageError;
 pub trait Disk: Debug + Send + Sync {
     /// Where it is, for messages.
     fn folder(&self) -> &Path;
+    /// Where one of its files is, for messages.
+    fn path_of(&self, name: &str) -> PathBuf {
+        self.folder().join(name)
+    }
     /// The names of its files.
     fn list(&self) -> io::Result<Vec<String>>;
     /// Makes an empty file, in place of any of that name.
     fn create(&self, name: &str) -> io::Result<Box<dyn DiskFile>>;
     /// Opens a file for reading and writing.
     fn open(&self, name: &str) -> io::Result<Box<dyn DiskFile>>;
+    /// The length of a file in bytes.
+    fn size_of(&self, name: &str) -> io::Result<u64> {
+        self.open(name)?.size()
+    }
     /// Renames a file in one step, in place of any of the new name.
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
     /// Removes a file.
@@ -133,7 +141,7 @@ pub(crate) fn failed<'a>(
     disk: &'a dyn Disk,
     name: &'a str,
 ) -> impl Fn(io::Error) -> StorageError + Copy + 'a {
-    move |error| StorageError::Io { path: disk.folder().join(name), error }
+    move |error| StorageError::Io { path: disk.path_of(name), error }
 }
 
 pub(crate) fn names_in(folder: &Path) -> io::Result<Vec<String>> {
@@ -183,6 +191,10 @@ impl Disk for Folder {
 
     fn list(&self) -> io::Result<Vec<String>> {
         names_in(&self.path)
+    }
+
+    fn size_of(&self, name: &str) -> io::Result<u64> {
+        Ok(self.path.join(name).metadata()?.len())
     }
 
     fn create(&self, name: &str) -> io::Result<Box<dyn DiskFile>> {

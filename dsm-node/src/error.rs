@@ -4,13 +4,15 @@ use std::io;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use dsm_consistency::{Format, Name};
+use dsm_consistency::{Format, GroupId, Name};
 use dsm_wire::{Role, TlsError};
 
 /// The node cannot run.
 #[derive(Debug, thiserror::Error)]
 #[allow(missing_docs, reason = "each variant's message is its description")]
 pub enum NodeError {
+    #[error("cannot start the thread of group {group}: {error}; raise this process's limits")]
+    Thread { group: GroupId, error: io::Error },
     #[error(transparent)]
     Tls(#[from] TlsError),
     #[error("the certificate has the role {0}; a node needs one with the role node")]
@@ -39,6 +41,7 @@ impl NodeError {
         !matches!(
             self,
             Self::Raft(_)
+                | Self::Thread { .. }
                 | Self::Contradicted(_)
                 | Self::Storage(StorageError::Io { .. } | StorageError::Damaged { .. })
         )

@@ -2,18 +2,19 @@
 //!
 //! This crate is internal to dsm: its interface may change in any release.
 //!
-//! [`run`] is one node. It is written for a single thread, and hands only disk work to others.
+//! [`run`] is one node. Each of its groups is written for a single thread, and hands only disk work to others.
 //!
 //! Each module uses only those below it:
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `daemon` | starts and stops the node |
+//! | `daemon` | starts and stops the node, and each of its groups |
 //! | `server` | accepts connections, and sends each request to the part that serves it |
-//! | `node` | builds the parts below, and connects them |
-//! | `cluster` | forms the cluster, dials its members, and changes who they are |
+//! | `node` | builds the parts below for one group, and connects them |
+//! | `cluster` | forms the cluster, dials its members, and changes who they are and where groups run |
 //! | `engine` | replicates regions: by Raft's log, by quorums, or by gossip |
 //! | `streams`, `peers` | hold the node's ends of client streams, and its links to other nodes |
+//! | `hosted`, `group_disk` | are the way to each data group's thread, and its part of the disk |
 //! | `runs` | finds out if this node has forgotten its promises |
 //! | `catalog`, `memory_limit` | say which regions exist, and whether they may grow |
 //! | `backup` | turns state into the items of a backup, and reads a stopped node's directory |
@@ -27,6 +28,8 @@ mod daemon;
 mod disk;
 mod engine;
 mod error;
+mod group_disk;
+mod hosted;
 mod memory_limit;
 mod metrics;
 mod node;
@@ -40,7 +43,7 @@ mod tasks;
 mod testing;
 mod timeouts;
 
-pub use backup::{DataDirectory, DirectoryError};
+pub use backup::{DataDirectories, DirectoryError, StoppedReplica};
 pub use daemon::{run, run_on};
 pub use disk::{Disk, DiskFile};
 pub use error::{NodeError, StorageError};

@@ -15,7 +15,10 @@ use crate::storage::Storage;
 
 #[derive(Clone)]
 pub(crate) struct MemoryLimit {
-    limit: u64,
+    /// The node's `limits.resident_bytes`, which all of its groups share.
+    node_limit: u64,
+    /// This group's part of that.
+    quota: Arc<AtomicU64>,
     storage: Arc<Storage>,
     peers: Arc<Peers>,
     /// The sum of all live [`Reservation`]s.
@@ -37,11 +40,26 @@ impl Drop for Reservation {
 
 impl MemoryLimit {
     pub(crate) fn new(limit: u64, storage: Arc<Storage>, peers: Arc<Peers>) -> Self {
-        Self { limit, storage, peers, reserved: Arc::default() }
+        Self {
+            node_limit: limit,
+            quota: Arc::new(limit.into()),
+            storage,
+            peers,
+            reserved: Arc::default(),
+        }
     }
 
     pub(crate) fn limit(&self) -> u64 {
-        self.limit
+        self.quota.load(Ordering::Relaxed)
+    }
+
+    pub(crate) fn node_limit(&self) -> u64 {
+        self.node_limit
+    }
+
+    /// With no quota, the group may take all that the node has.
+    pub(crate) fn set_quota(&self, quota: Option<u64>) {
+        self.quota.store(quota.unwrap_or(u64::MAX).min(self.node_limit), Ordering::Relaxed);
     }
 
     /// How many bytes of log regions this node's disk has room for, if that is less than the limit. It is
@@ -50,7 +68,7 @@ impl MemoryLimit {
         const SIGNIFICANT_BITS: u32 = 5;
         let room = self.storage.disk_limit().saturating_sub(self.storage.bytes_outside_the_log());
         let dropped_bits = (u64::BITS - room.leading_zeros()).saturating_sub(SIGNIFICANT_BITS);
-        (room < self.limit).then_some(room >> dropped_bits << dropped_bits)
+        (room < self.limit()).then_some(room >> dropped_bits << dropped_bits)
     }
 
     /// The same for the member with the least room. Every member stores every log region.
@@ -61,8 +79,8 @@ impl MemoryLimit {
     /// What quorum and gossip regions leave of the limit. It moves in steps, since each is logged.
     fn memory_room(&self) -> u64 {
         const STEPS: u64 = 32;
-        let step = (self.limit / STEPS).max(1);
-        self.limit.saturating_sub(self.storage.bytes_outside_the_log() / step * step)
+        let step = (self.limit() / STEPS).max(1);
+        self.limit().saturating_sub(self.storage.bytes_outside_the_log() / step * step)
     }
 
     /// How many bytes log regions may take.
@@ -79,7 +97,7 @@ impl MemoryLimit {
                     Refusal::DiskFull { limit: room + outside }
                 } else {
                     Refusal::MemoryFull {
-                        limit: self.limit.clamp(room, room.saturating_add(outside)),
+                        limit: self.limit().clamp(room, room.saturating_add(outside)),
                     }
                 }
             }
@@ -118,12 +136,12 @@ impl MemoryLimit {
         growth: u64,
         held: impl FnOnce() -> u64,
     ) -> Result<(), Refusal> {
-        self.check(growth, self.limit / 4 + MAX_ACCESS, held)
+        self.check(growth, self.limit() / 4 + MAX_ACCESS, held)
     }
 
     fn check(&self, growth: u64, headroom: u64, held: impl FnOnce() -> u64) -> Result<(), Refusal> {
-        if growth > 0 && held() + growth > self.limit.saturating_add(headroom) {
-            return Err(Refusal::MemoryFull { limit: self.limit });
+        if growth > 0 && held() + growth > self.limit().saturating_add(headroom) {
+            return Err(Refusal::MemoryFull { limit: self.limit() });
         }
         Ok(())
     }

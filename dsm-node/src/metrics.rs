@@ -83,6 +83,7 @@ impl Kind {
                 Operation::Create { .. }
                 | Operation::CreateObject { .. }
                 | Operation::CreateHeaded { .. }
+                | Operation::Place { .. }
                 | Operation::Delete { .. } => Self::Other,
                 Operation::Bind { .. }
                 | Operation::Acquire { .. }
@@ -101,7 +102,8 @@ impl Kind {
     }
 }
 
-#[derive(Default)]
+/// Clones count together.
+#[derive(Clone, Default)]
 pub(crate) struct Meters {
     /// By [`Kind`].
     pub(crate) requests: [(Counter, Durations); Kind::LABELS.len()],
@@ -112,6 +114,11 @@ pub(crate) struct Meters {
 }
 
 impl Meters {
+    /// The work of all groups counts as the node's, but only the home group's leaders do.
+    pub(crate) fn for_data_group(&self) -> Self {
+        Self { leader_changes: Counter::default(), ..self.clone() }
+    }
+
     /// Counts a client's request, or each of the accesses that it combines. The timer, if there is
     /// one, must live until the request is answered.
     pub(crate) fn handle_request(&self, request: &Request) -> Option<Timer> {

@@ -1,11 +1,13 @@
-//! A member of a cluster: builds its parts, and connects them. No protocol is in this file.
+//! A member of one group: builds its parts, and connects them. No protocol is in this file.
 
 use std::sync::Arc;
 
+use dsm_consistency::GroupId;
 use dsm_wire::config::NodeConfig;
 use dsm_wire::{ClusterId, Founders, Host, Introduction};
 
 use crate::catalog::Catalog;
+use crate::cluster::groups::{Agent, Steward, Surveyor, Uplink};
 use crate::cluster::{
     Connector, ConnectorSetup, Dialer, JoinLock, Meetings, MemberRequests, Reconciler, Shedder,
     Upgrader,
@@ -15,6 +17,7 @@ use crate::engine::gossip::{self, GossipEngine};
 use crate::engine::log::{self, LogGroup};
 use crate::engine::quorum::{QuorumEngine, Rounds};
 use crate::error::NodeError;
+use crate::hosted::Hosted;
 use crate::memory_limit::MemoryLimit;
 use crate::metrics::Meters;
 use crate::peers::Peers;
@@ -27,6 +30,11 @@ use crate::timeouts::Timeouts;
 /// What a [`Node`] is built from.
 pub(crate) struct Setup<'a> {
     pub(crate) config: &'a NodeConfig,
+    pub(crate) group: GroupId,
+    /// Present in a data group.
+    pub(crate) uplink: Option<Uplink>,
+    pub(crate) hosted: Arc<Hosted>,
+    pub(crate) meters: Arc<Meters>,
     pub(crate) cluster: ClusterId,
     pub(crate) me: Introduction,
     pub(crate) founders: Option<Founders>,
@@ -41,6 +49,10 @@ pub(crate) struct Setup<'a> {
 }
 
 pub(crate) struct Node {
+    group: GroupId,
+    hosted: Arc<Hosted>,
+    steward: Arc<Steward>,
+    agent: Option<Agent>,
     log: Arc<LogGroup>,
     quorum: Arc<QuorumEngine>,
     rounds: Arc<Rounds>,
@@ -67,12 +79,16 @@ impl Node {
         let Setup { config, cluster, me, host, disk, storage, runs, dialer, tasks, .. } = setup;
         let id = me.node;
         let timeouts = Timeouts { heartbeat: config.tuning.heartbeat };
-        let meters = Arc::<Meters>::default();
-        let catalog = Catalog::new(storage.clone());
+        let Setup { group, hosted, meters, .. } = setup;
+        let catalog = Catalog::new(group, storage.clone());
         let streams = Arc::new(Streams::new(meters.clone()));
         let peers = Arc::new(Peers::new(config.nodes.clone()));
         let memory =
             MemoryLimit::new(config.limits.resident_bytes.0, storage.clone(), peers.clone());
+        match &setup.uplink {
+            Some(uplink) => uplink.charter.borrow().apply(group, &memory, &peers),
+            None => memory.set_quota(catalog.directory().table.home_quota),
+        }
 
         let log = LogGroup::start(log::Setup {
             id,
@@ -148,7 +164,31 @@ impl Node {
             speaks: host.speaks,
             timeouts,
         };
+        let surveyor = Surveyor {
+            log: log.clone(),
+            peers: peers.clone(),
+            hosted: hosted.clone(),
+            memory: memory.clone(),
+            storage: storage.clone(),
+        };
+        let steward = Arc::new(Steward {
+            log: log.clone(),
+            catalog: catalog.clone(),
+            surveyor,
+            entropy: host.entropy,
+            timeouts,
+        });
+        let agent = setup.uplink.map(|uplink| Agent {
+            group,
+            uplink,
+            log: log.clone(),
+            storage: storage.clone(),
+            memory: memory.clone(),
+            peers: peers.clone(),
+            timeouts,
+        });
         let members = MemberRequests {
+            steward: steward.clone(),
             cluster,
             log: log.clone(),
             catalog: catalog.clone(),
@@ -158,6 +198,10 @@ impl Node {
             timeouts,
         };
         Ok(Self {
+            group,
+            hosted,
+            steward,
+            agent,
             log,
             quorum,
             rounds,
@@ -180,18 +224,37 @@ impl Node {
         })
     }
 
-    /// Runs until this node has been removed from the cluster, or cannot go on.
+    /// Runs until this node has been removed from the group, or cannot go on.
     pub(crate) async fn run(&self) -> Result<(), NodeError> {
+        let tend_groups = async {
+            match &self.agent {
+                Some(agent) => agent.run().await,
+                None => self.steward.run().await,
+            }
+        };
         tokio::select! {
             biased;
             failure = self.log.run(|members| self.connector.set_members(members)) => Err(failure),
             never = self.shedder.run() => match never {},
-            removed = self.reconciler.run() => {
-                removed?;
-                tracing::warn!("this node has been removed from the cluster; its data directory is no longer needed");
-                Ok(())
-            }
+            never = tend_groups => match never {},
+            removed = self.reconciler.run() => Ok(removed?),
         }
+    }
+
+    pub(crate) fn is_home(&self) -> bool {
+        self.group == GroupId::HOME
+    }
+
+    pub(crate) fn has_home_contact(&self) -> bool {
+        self.agent.as_ref().is_some_and(Agent::has_home_contact)
+    }
+
+    pub(crate) fn hosted(&self) -> &Hosted {
+        &self.hosted
+    }
+
+    pub(crate) fn steward(&self) -> &Steward {
+        &self.steward
     }
 
     pub(crate) fn log(&self) -> &LogGroup {

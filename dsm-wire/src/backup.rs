@@ -6,7 +6,7 @@
 use std::ops::Range;
 
 use dsm_consistency::object::{Job, Kind, Portable};
-use dsm_consistency::{FencingToken, Format, Model, Name, Run};
+use dsm_consistency::{FencingToken, Format, GroupId, Model, Name, Run};
 use dsm_quorum::QuorumSystem;
 use serde::{Deserialize, Serialize};
 
@@ -60,4 +60,7 @@ pub enum Item {
     Entries(Vec<Portable>),
     /// The next jobs of a queue, in order. They fit in one command.
     Jobs(Vec<Job>),
+    /// The items up to the next such one are this group's, and go on from where its last ones stopped. Those before
+    /// the first are the home group's.
+    Group(GroupId),
 }

@@ -15,13 +15,13 @@ pub use config::{ByteSize, ParseSizeError, read_pem_text, read_text};
 pub use host::{Clock, Entropy, Host, ManualClock, Network, watch};
 pub use message::{
     CallId, Envelope, Failure, Health, Member, MemberChange, MemberRefusal, Obstacles, Push, Reply,
-    Request, Response, Standing, Status, Versions, View, gossip, objects, raft, runs,
+    Request, Response, Standing, Status, Versions, View, gossip, groups, objects, raft, runs,
 };
 pub use transport::{
     Allowance, Backlog, Channel, Closed, ClusterId, Credentials, DialError, EndpointKeys, FULL,
     Fingerprint, Flush, Founders, FrameError, FrameSink, Hello, Inbox, Introduction, KEEP_ALIVE,
     Lapse, MAX_FRAME, Outbox, PACE, PendingReply, Role, STREAMS, StreamKind, TlsError, Traffic,
-    Welcome, certificates_in, client_config, dial, distrusted, endpoint, hang_up, is_issued_under,
-    open_stream, server_config,
+    Welcome, certificates_in, client_config, dial, distrusted, endpoint, for_group, group_of,
+    hang_up, is_issued_under, open_stream, server_config,
 };
 pub use version::{FIRST_RELEASE, GROUP, RELEASE, downgrade, negotiated};

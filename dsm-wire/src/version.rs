@@ -11,7 +11,7 @@ use quinn::crypto::rustls::HandshakeData;
 use crate::backup::Item;
 use crate::{
     CallId, Envelope, Failure, Hello, MemberRefusal, Push, Reply, Request, Response, StreamKind,
-    Welcome, gossip, raft, runs,
+    Welcome, gossip, groups, raft, runs,
 };
 
 /// This release's version.
@@ -19,7 +19,7 @@ pub const RELEASE: &str = env!("CARGO_PKG_VERSION");
 /// The one release that speaks only format 1. It cannot be asked for its version.
 pub const FIRST_RELEASE: &str = "0.1.0";
 
-/// The Raft group that frames and files belong to. There is one today.
+/// A field of every frame and file, which is always 0. A connection and a file's name say which group those are for.
 pub const GROUP: u16 = 0;
 
 const PROTOCOL_PREFIX: &str = "dsm/";
@@ -72,6 +72,12 @@ macro_rules! unchanged {
 
 unchanged!(Hello, Welcome, raft::Vote, raft::Appended);
 
+impl Versioned for groups::Cut {
+    fn format(&self) -> Format {
+        Format::V2
+    }
+}
+
 /// A request as it is sent. It encodes just as an [`Envelope`] does, and saves a copy.
 #[derive(serde::Serialize)]
 pub(crate) struct EnvelopeRef<'a>(pub(crate) CallId, pub(crate) &'a Request);
@@ -99,7 +105,7 @@ impl Versioned for StreamKind {
             | Self::Replica(_)
             | Self::Gossip
             | Self::Backup => Format::V1,
-            Self::Runs => Format::V2,
+            Self::Runs | Self::GroupBackup => Format::V2,
         }
     }
 }
@@ -147,7 +153,11 @@ impl Versioned for Request {
             | Self::Object { .. }
             | Self::Watch { .. }
             | Self::Listings { .. }
-            | Self::Changes { .. } => Format::V2,
+            | Self::Changes { .. }
+            | Self::Groups
+            | Self::Hosting
+            | Self::Regroup(_)
+            | Self::HomeContact => Format::V2,
         }
     }
 }
@@ -183,7 +193,10 @@ impl Versioned for Reply {
             | Self::Object(..)
             | Self::Items(_)
             | Self::Listings(_)
-            | Self::Changes(..) => Format::V2,
+            | Self::Changes(..)
+            | Self::Elsewhere(_)
+            | Self::Groups(_)
+            | Self::Hosting(_) => Format::V2,
         }
     }
 }
@@ -218,7 +231,7 @@ impl Versioned for MemberRefusal {
             | Self::NoMajority { .. }
             | Self::InQuorums { .. }
             | Self::Immovable { .. } => Format::V1,
-            Self::TooOld { .. } | Self::NotUpgradable(_) => Format::V2,
+            Self::TooOld { .. } | Self::NotUpgradable(_) | Self::Groups(_) => Format::V2,
         }
     }
 }
@@ -289,7 +302,7 @@ impl Versioned for Item {
             | Self::Binding { .. }
             | Self::Data(_)
             | Self::End => Format::V1,
-            Self::Object(_) | Self::Entries(_) | Self::Jobs(_) => Format::V2,
+            Self::Object(_) | Self::Entries(_) | Self::Jobs(_) | Self::Group(_) => Format::V2,
             Self::Format(format) => Format::V2.max(*format),
         }
     }

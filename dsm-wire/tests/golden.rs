@@ -597,3 +597,115 @@ fn views_and_arrays_are_pinned() {
     let expected = [&[1, 1, 0xfb, 0x00, 0x10][..], &[7; 4096], &[0, 3]].concat();
     assert_eq!(codec::encode(&memory.changes(pages, since)), expected);
 }
+
+#[test]
+fn groups_are_pinned() {
+    use dsm_consistency::group::{self, Blueprint, GroupTable, Placed, Placement, Quota};
+    use dsm_wire::groups::*;
+
+    let id = GroupId(2);
+    let host =
+        group::Host { node: NODE, replica: NodeId(9), since: TableVersion(3), is_leaving: true };
+    let group = |quota| group::Group {
+        request: 1,
+        founders: [(name(), NODE)].into(),
+        hosts: vec![host],
+        quota,
+        used_bytes: 5,
+        is_serving: true,
+    };
+    let table = Arc::new(GroupTable {
+        version: TableVersion(4),
+        last_group: id,
+        groups: [(GroupId(1), group(Quota::Fixed(6))), (id, group(Quota::Shared(7)))].into(),
+        limits: [(NODE, 8)].into(),
+        home_quota: Some(10),
+    });
+    let region = id.before_first_region().next().unwrap();
+    let blueprints = [
+        Blueprint::Bytes(spec(None)),
+        Blueprint::Headed(spec(None), "head".into()),
+        Blueprint::Object { kind: object::Kind::Map(object::Encoding::Json), cached: true },
+    ];
+    let placements = [Placement::Anywhere, Placement::Beside(name()), Placement::In(id)];
+    let place = |(blueprint, placement): (Blueprint, Placement)| {
+        let operation = Operation::Place { name: name(), blueprint: blueprint.into(), placement };
+        Command::Call(Call { request_id: REQUEST_ID, floor: Sequence(5), after: None, operation })
+    };
+    pin_2("group-place", blueprints.clone().into_iter().zip(placements).map(place));
+    let [blueprint, ..] = blueprints;
+    let last_token = FencingToken(11);
+    pin_2(
+        "group-command",
+        [
+            Command::SetGroups { table: table.clone(), is_forced: true },
+            Command::Adopt(Arc::new(Placed {
+                id: region,
+                name: name(),
+                blueprint,
+                floor: last_token,
+            })),
+            Command::Free { regions: vec![region], last_token },
+        ],
+    );
+    let new = NewGroups { request: 1, count: 2, replicas: 3, nodes: vec![name()], quota: Some(4) };
+    pin_2(
+        "group-request",
+        [
+            Request::Groups,
+            Request::Hosting,
+            Request::Regroup(GroupChange::Add(new)),
+            Request::Regroup(GroupChange::Move { group: id, from: name(), to: name() }),
+            Request::Regroup(GroupChange::Balance),
+            Request::Regroup(GroupChange::Remove { group: id, is_forced: true }),
+            Request::HomeContact,
+        ],
+    );
+    let health = Health { why_not_ready: Some("why".into()), warnings: vec!["mind".into()] };
+    let status = ReplicaStatus {
+        id: NODE,
+        view: view(),
+        is_settled: true,
+        applied: INDEX,
+        resident_bytes: 1,
+        health,
+    };
+    pin_2(
+        "group-reply",
+        [
+            Reply::Elsewhere(region),
+            Reply::Groups(Groups { table, regions: [(id, 1)].into(), applied: INDEX }),
+            Reply::Hosting(Hosting {
+                limit: 1,
+                home_bytes: 2,
+                old_clients: 3,
+                replicas: [(id, status)].into(),
+            }),
+        ],
+    );
+    pin_2(
+        "group-refusal",
+        [
+            Refusal::NoSuchGroup { group: id },
+            Refusal::QuorumsNeedHome { region: name() },
+            Refusal::OutOfRegionIds { group: id },
+        ],
+    );
+    let refusals = [
+        GroupRefusal::Shape { most: 1 },
+        GroupRefusal::TooFewNodes { replicas: 1, nodes: 2 },
+        GroupRefusal::NotRunning { name: name() },
+        GroupRefusal::OutOfIds { most: 1, added: 2 },
+        GroupRefusal::Crowded { name: name(), most: 1 },
+        GroupRefusal::NoRoom { name: name(), needed: 1, limit: 2 },
+        GroupRefusal::NotAHost { group: id, name: name() },
+        GroupRefusal::AlreadyAHost { group: id, name: name() },
+        GroupRefusal::NoMajority { group: id },
+        GroupRefusal::NoSuccessor { group: id, name: name() },
+        GroupRefusal::NotEmpty { group: id, regions: 1, first: name() },
+    ];
+    pin_2("group-failure", refusals.map(|refusal| Failure::Declined(refusal.into())));
+    pin_2("group-backup", [backup::Item::Group(id)]);
+    pin_2("group-stream", [StreamKind::GroupBackup]);
+    pin_in(FORMAT_2, "group-cut", [Cut::Held(vec![id]), Cut::Confirm, Cut::Confirmed]);
+}

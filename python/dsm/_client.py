@@ -38,6 +38,7 @@ class Client(ClientBase):
         pipelined: bool = False,
         create: bool = True,
         exist_ok: bool = True,
+        beside: str | None = None,
         timeout: float | None = None,
     ) -> Region:
         """Opens a byte region, and creates it if it is missing and `size` is given.
@@ -45,9 +46,14 @@ class Client(ClientBase):
         A new region is "linearizable" unless `model` says otherwise. Whatever is stated must match a region
         that exists. `no_cache` lets no client cache it, and `cell` is the size of a quorum region's registers.
         With `pipelined`, a write returns once it is queued, and `flush` reports its fate.
+
+        A new region of any kind goes to the group of the region that `beside` names, or else to the data group
+        with the most room.
         """
         return Region(
-            self._native.region((name, create, exist_ok, timeout), size, model, no_cache, cell, pipelined).wait()
+            self._native.region(
+                (name, create, exist_ok, timeout, beside), size, model, no_cache, cell, pipelined
+            ).wait()
         )
 
     def map(
@@ -58,22 +64,30 @@ class Client(ClientBase):
         no_cache: bool = False,
         create: bool = True,
         exist_ok: bool = True,
+        beside: str | None = None,
         timeout: float | None = None,
     ) -> Map:
         """Opens a map, and creates it if it is missing.
 
         Its values are JSON, or bytes if every opener says `raw`. `no_cache` lets no client cache its keys.
         """
-        return Map(self._native.map((name, create, exist_ok, timeout), raw, no_cache).wait())
+        return Map(self._native.map((name, create, exist_ok, timeout, beside), raw, no_cache).wait())
 
     def queue(
-        self, name: str, *, raw: bool = False, create: bool = True, exist_ok: bool = True, timeout: float | None = None
+        self,
+        name: str,
+        *,
+        raw: bool = False,
+        create: bool = True,
+        exist_ok: bool = True,
+        beside: str | None = None,
+        timeout: float | None = None,
     ) -> Queue:
         """Opens a queue, and creates it if it is missing.
 
         Its jobs are JSON, or bytes if every opener says `raw`.
         """
-        return Queue(self._native.queue((name, create, exist_ok, timeout), raw).wait())
+        return Queue(self._native.queue((name, create, exist_ok, timeout, beside), raw).wait())
 
     def array(
         self,
@@ -84,6 +98,7 @@ class Client(ClientBase):
         rows: range | None = None,
         create: bool = True,
         exist_ok: bool = True,
+        beside: str | None = None,
         timeout: float | None = None,
     ) -> Array:
         """Opens an array and fetches it, or only some `rows`. It is created if it is missing and `shape` is given.
@@ -91,7 +106,9 @@ class Client(ClientBase):
         A new array has zeros, of "float64" unless `dtype` says otherwise. Whatever is stated must match an
         array that exists.
         """
-        return Array(self._native.array((name, create, exist_ok, timeout), *describe(shape, dtype, rows)).wait())
+        return Array(
+            self._native.array((name, create, exist_ok, timeout, beside), *describe(shape, dtype, rows)).wait()
+        )
 
     def regions(self) -> list[RegionInfo]:
         """Lists the regions of every kind, in order of name."""

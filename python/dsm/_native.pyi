@@ -32,7 +32,7 @@ __all__ = [
 _T = TypeVar("_T")
 _Limit: TypeAlias = float | None
 # The name, `create`, `exist_ok` and the timeout.
-_Opening: TypeAlias = tuple[str, bool, bool, _Limit]
+_Opening: TypeAlias = tuple[str, bool, bool, _Limit, str | None]
 # What to return for an absent key, or nothing to raise `KeyError`.
 _Fallback: TypeAlias = tuple[Any, ...]
 

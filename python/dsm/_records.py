@@ -53,6 +53,7 @@ class RegionInfo:
     kind: str
     size: int
     model: str
+    group: int
 
 
 @dataclass(frozen=True, slots=True)

@@ -45,12 +45,19 @@ fn set<B, T>(builder: B, setting: Option<T>, method: impl FnOnce(B, T) -> B) -> 
 
 /// What every way to open a region takes.
 #[derive(FromPyObject)]
-pub(crate) struct Opening(String, bool, bool, Option<Seconds>);
+pub(crate) struct Opening(String, bool, bool, Option<Seconds>, Option<String>);
+
+struct Resolved {
+    name: String,
+    intent: Intent,
+    timeout: Option<std::time::Duration>,
+    beside: Option<String>,
+}
 
 impl Opening {
     /// Without `can_create`, a region that is missing is not found, rather than short of a size or a shape.
-    fn resolve(self, can_create: bool) -> Result<(String, Intent, Option<std::time::Duration>)> {
-        let Self(name, create, exist_ok, timeout) = self;
+    fn resolve(self, can_create: bool) -> Result<Resolved> {
+        let Self(name, create, exist_ok, timeout, beside) = self;
         let intent = match (create, exist_ok) {
             (true, false) => Intent::Create,
             (true, true) if can_create => Intent::OpenOrCreate,
@@ -61,7 +68,7 @@ impl Opening {
                 ));
             }
         };
-        Ok((name, intent, timeout.map(|it| it.0)))
+        Ok(Resolved { name, intent, timeout: timeout.map(|it| it.0), beside })
     }
 }
 
@@ -90,13 +97,14 @@ impl Client {
         cell: Option<u32>,
         pipelined: bool,
     ) -> Result<Call> {
-        let (name, intent, timeout) = opening.resolve(size.is_some())?;
+        let Resolved { name, intent, timeout, beside } = opening.resolve(size.is_some())?;
         let model = model.map(str::parse::<Model>).transpose().map_err(Failure::invalid)?;
         let mut builder = self.0.region(&name);
         builder = set(builder, size, |it, size| it.size(size));
         builder = set(builder, model, |it, model| it.model(model));
         builder = set(builder, cell, |it, cell| it.cell(cell));
         builder = set(builder, timeout, |it, timeout| it.timeout(timeout));
+        builder = set(builder, beside, |it, other| it.beside(&other));
         if no_cache {
             builder = builder.no_cache();
         }
@@ -107,9 +115,10 @@ impl Client {
     }
 
     fn map(&self, opening: Opening, is_raw: bool, no_cache: bool) -> Result<Call> {
-        let (name, intent, timeout) = opening.resolve(true)?;
+        let Resolved { name, intent, timeout, beside } = opening.resolve(true)?;
         let mut builder = bindings::map(&self.0, &name, is_raw);
         builder = set(builder, timeout, |it, timeout| it.timeout(timeout));
+        builder = set(builder, beside, |it, other| it.beside(&other));
         if no_cache {
             builder = builder.no_cache();
         }
@@ -118,9 +127,10 @@ impl Client {
     }
 
     fn queue(&self, opening: Opening, is_raw: bool) -> Result<Call> {
-        let (name, intent, timeout) = opening.resolve(true)?;
+        let Resolved { name, intent, timeout, beside } = opening.resolve(true)?;
         let mut builder = bindings::queue(&self.0, &name, is_raw);
         builder = set(builder, timeout, |it, timeout| it.timeout(timeout));
+        builder = set(builder, beside, |it, other| it.beside(&other));
         let codec = Codec { name: name.into(), is_raw };
         Ok(Call::new(async move { Ok(Queue::new(finish!(builder, intent)?, codec)) }))
     }
@@ -132,11 +142,12 @@ impl Client {
         dtype: Option<String>,
         rows: Option<(i64, i64)>,
     ) -> Result<Call> {
-        let (name, intent, timeout) = opening.resolve(shape.is_some())?;
+        let Resolved { name, intent, timeout, beside } = opening.resolve(shape.is_some())?;
         let client = self.0.clone();
         Ok(Call::new(async move {
             let (region, header) =
-                bindings::array(&client, &name, dtype, shape, intent, timeout).await?;
+                bindings::array(&client, &name, dtype, shape, intent, timeout, beside.as_deref())
+                    .await?;
             View::fetch(region, header, rows.map(|(start, end)| Range { start, end })).await
         }))
     }
@@ -155,7 +166,7 @@ impl Client {
                 records.push(record(
                     py,
                     "RegionInfo",
-                    (info.name, kind, info.size, info.model.to_string()),
+                    (info.name, kind, info.size, info.model.to_string(), info.group),
                 )?);
             }
             Ok(records.into_py_any(py)?)

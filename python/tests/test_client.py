@@ -106,3 +106,14 @@ def test_asyncio_has_each_call_with_the_same_parameters(name):
     assert blocking.keys() ^ asynchronous.keys() == only_on_one_side
     for call in blocking.keys() & asynchronous.keys():
         assert blocking[call] == asynchronous[call]
+
+
+@pytest.mark.parametrize(
+    ("kind", "needs"), [("map", {}), ("queue", {}), ("array", {"shape": 1}), ("region", {"size": 8})]
+)
+def test_a_region_goes_beside_one_that_exists(client, kind, needs):
+    with pytest.raises(dsm.NotFound, match="neighbour"):
+        getattr(client, kind)("it", beside="neighbour", **needs)
+    client.map("neighbour")
+    getattr(client, kind)("it", beside="neighbour", **needs)
+    assert [(info.name, info.group) for info in client.regions()] == [("it", 0), ("neighbour", 0)]

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use dsm_client::internal::groups::overview;
 use dsm_client::internal::{node_reports, open_any};
 use dsm_client::{Client, Model};
 use dsm_consistency::Format;
@@ -57,6 +58,7 @@ impl Audit {
             }
         }
         self.persist(|| self.agreed_format(&clients[0])).await;
+        self.persist(|| settled_groups(&clients[0])).await;
         *self.obstacle.lock() = None;
         Ok(())
     }
@@ -111,4 +113,13 @@ impl Audit {
             None => Ok(copies.swap_remove(0)),
         }
     }
+}
+
+/// Every data group must be served by just the nodes that it is meant to run on.
+async fn settled_groups(client: &Client) -> Result<(), String> {
+    let groups = overview(client).await.map_err(|error| error.to_string())?.groups;
+    let mut unsettled = groups
+        .iter()
+        .filter(|it| it.leader.is_none() || !it.leaving.is_empty() || !it.unready.is_empty());
+    unsettled.next().map_or(Ok(()), |group| Err(format!("{group:?}")))
 }

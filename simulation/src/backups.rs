@@ -1,16 +1,18 @@
 //! Backups in the midst of the faults. One may break off, and one that ends must be sound.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use dsm_client::internal::{Backup, connect};
 use dsm_client::{Config, Result};
+use dsm_consistency::GroupId;
 use dsm_wire::Host;
 use dsm_wire::backup::Item;
 
 use crate::cluster::Cluster;
 use crate::configs;
 use crate::coverage::Seen;
-use crate::workload::Stage;
+use crate::workload::{Saved, Stage};
 use crate::world::MachineId;
 
 /// Starts a backup, unless one is under way.
@@ -31,10 +33,10 @@ pub(crate) fn start(cluster: &mut Cluster<'_>) {
 async fn take_and_check(stage: &Arc<Stage>, config: Config, host: Host) -> Result<()> {
     let client = connect(config, host).await?;
     let judges: Vec<_> = stage.subjects.iter().map(|it| it.workload.judge_backup()).collect();
-    let regions = read_regions(Backup::start(&client).await?).await?;
+    let regions = read_regions(Backup::start(&client).await?, stage).await?;
     for (subject, judge) in stage.subjects.iter().zip(judges) {
-        if let Some((_, memory)) = regions.iter().find(|(name, _)| *name == subject.name)
-            && let Err(violation) = judge(memory)
+        if regions.contains_key(&subject.name)
+            && let Err(violation) = judge(&regions, &subject.name)
         {
             stage.trace.fail(format_args!("a backup of region {}: {violation}", subject.name));
         }
@@ -43,18 +45,27 @@ async fn take_and_check(stage: &Arc<Stage>, config: Config, host: Host) -> Resul
     Ok(())
 }
 
-/// Each region's name and bytes.
-async fn read_regions(mut backup: Backup) -> Result<Vec<(String, Vec<u8>)>> {
-    let mut regions = Vec::new();
+async fn read_regions(mut backup: Backup, stage: &Stage) -> Result<Saved> {
+    let mut regions = Saved::new();
+    let mut group = GroupId::HOME;
+    let mut current = BTreeMap::new();
     loop {
         match backup.next().await? {
             Item::Format(_) | Item::Head { .. } | Item::Binding { .. } => {}
             Item::Object(_) | Item::Entries(_) | Item::Jobs(_) => {}
+            Item::Group(next) => {
+                stage.trace.count(Seen::GroupBackup);
+                group = next;
+            }
             Item::Region(region) => {
-                regions.push((region.name.to_string(), vec![0; region.size as usize]));
+                let name = region.name.as_str().to_owned();
+                if regions.insert(name.clone(), vec![0; region.size as usize]).is_some() {
+                    stage.trace.fail(format_args!("a backup has region {name} twice"));
+                }
+                current.insert(group, name);
             }
             Item::Data(run) => {
-                let (_, memory) = regions.last_mut().expect("data follows its region");
+                let memory = regions.get_mut(&current[&group]).expect("data follows its region");
                 memory[run.offset as usize..][..run.data.len()].copy_from_slice(&run.data);
             }
             Item::End => return Ok(regions),

@@ -193,8 +193,12 @@ impl Fault {
 /// Freezes or cuts off a client for about as long as a session lasts. The leader may change at the
 /// same moment, and the next one then knows nothing of the client's leases.
 pub(crate) fn ambush(victim: MachineId, cluster: &mut Cluster<'_>, chance: &Chance) {
-    let (now, nodes) = (cluster.world.now, cluster.nodes());
+    let (now, mut nodes) = (cluster.world.now, cluster.nodes());
     let until = now + chance.millis(400..1100);
+    // The client may keep the leader of one group, and lose that of another.
+    if cluster.plan.groups.count > 1 {
+        nodes.retain(|_| chance.percent(60));
+    }
     match chance.percent(20) {
         true => Fault::ClientPause.hit(cluster, victim, until, chance),
         false => cut(cluster, &[victim], &nodes, until),

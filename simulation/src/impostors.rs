@@ -68,8 +68,6 @@ impl Impostor {
             Self::Cloned => cluster.uninstall(TWIN),
             Self::Reverted => membership::replace(cluster, machine),
         }
-        cluster.demand("replace an impostor", |cluster| {
-            cluster.world.machine(MachineId::Admin).is_running().then(|| "it is under way".into())
-        })
+        cluster.demand("replace an impostor", membership::awaits_admin)
     }
 }

@@ -7,7 +7,7 @@
 //! [`run()`] takes a cluster through a storm of faults, heals it, demands progress and equal
 //! replicas, and checks what the clients saw against each region's model.
 //!
-//! - `plan` is what a seed chooses, `faults` what can go wrong, and `membership` what an admin does.
+//! - `plan` is what a seed chooses, `faults` what can go wrong, and `membership` and `groups` what an admin does.
 //! - `world` is the machines, and `cluster` keeps programs running on them.
 //! - `workload` is what the clients do, and `audit` the final comparison.
 //! - `trace` is the record of it all.
@@ -21,6 +21,7 @@ mod cluster;
 mod configs;
 mod coverage;
 mod faults;
+mod groups;
 mod impostors;
 mod lifetimes;
 mod listener;

@@ -1,4 +1,4 @@
-//! An administrator, who changes the membership or the format in the midst of the faults.
+//! An administrator, who changes the membership, the groups or the format in the midst of the faults.
 //!
 //! Changes are made one at a time, and each is asked for again until it is reported complete. A
 //! node that has been removed must then stop by itself.
@@ -14,6 +14,7 @@ use crate::chance::Chance;
 use crate::cluster::Cluster;
 use crate::configs;
 use crate::coverage::Seen;
+use crate::groups::{Errand, Regrouping};
 use crate::trace::Trace;
 use crate::world::MachineId;
 
@@ -32,6 +33,7 @@ pub(crate) enum Change {
     BlockedUpgrade,
     /// After an upgrade, a node is restarted with the old release.
     LateRollback,
+    Groups(Regrouping),
 }
 
 impl Change {
@@ -61,6 +63,7 @@ enum Demand {
     Members(MemberChange),
     Upgrade,
     RefusalOfUpgrade,
+    Groups(Errand),
 }
 
 pub(crate) struct Admin {
@@ -98,6 +101,9 @@ impl Admin {
         let demand = match change {
             Change::Upgrade => Demand::Upgrade,
             Change::BlockedUpgrade => Demand::RefusalOfUpgrade,
+            Change::Groups(regrouping) => {
+                Demand::Groups(Errand::new(regrouping, cluster.plan.groups, self.chance.fork()))
+            }
             Change::LateRollback => {
                 let node = cluster.pick_node(&self.chance);
                 cluster.installer.roll_back(node);
@@ -105,7 +111,7 @@ impl Admin {
             }
             _ => Demand::Members(prepare(change, self.pick_node(change, cluster), cluster)),
         };
-        if !matches!(demand, Demand::Members(_)) {
+        if matches!(demand, Demand::Upgrade | Demand::RefusalOfUpgrade) {
             cluster.world.trace.note(format_args!("{change:?}"));
             cluster.installer.handle_upgrade_asked();
         }
@@ -118,6 +124,22 @@ impl Admin {
             false => MachineId::Node(cluster.plan.nodes + self.begun as u8),
         }
     }
+}
+
+/// Adds the plan's first groups, while the clients are kept down.
+pub(crate) fn add_first_groups(cluster: &mut Cluster<'_>, chance: Chance) -> Option<()> {
+    let clients = (1..=cluster.plan.clients).map(MachineId::Client);
+    clients.clone().for_each(|client| cluster.hold_down(client, Duration::MAX));
+    let groups = cluster.plan.groups;
+    let errand = Errand::new(Regrouping::Add(groups.count), groups, chance);
+    ask_for(Demand::Groups(errand), configs::client(MachineId::Admin, &cluster.nodes()), cluster);
+    cluster.demand("add its groups", awaits_admin)?;
+    clients.for_each(|client| cluster.hold_down(client, Duration::ZERO));
+    Some(())
+}
+
+pub(crate) fn awaits_admin(cluster: &mut Cluster<'_>) -> Option<String> {
+    cluster.world.machine(MachineId::Admin).is_running().then(|| "it is under way".into())
 }
 
 /// Wipes a node, and has it admitted in place of its former self.
@@ -163,6 +185,7 @@ async fn insist(demand: Demand, config: Config, host: Host, trace: Trace) -> Res
             };
             match &demand {
                 Demand::Members(change) => ask(client, change, &trace).await,
+                Demand::Groups(errand) => errand.attempt(client, &trace).await,
                 Demand::Upgrade => upgrade(client).await.map(|_| trace.count(Seen::Upgrade)),
                 Demand::RefusalOfUpgrade => expect_refusal(client, &trace).await,
             }

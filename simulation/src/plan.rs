@@ -13,6 +13,7 @@ use dsm_wire::config::Tuning;
 
 use crate::chance::Chance;
 use crate::faults::Fault;
+use crate::groups::{Groups, Regrouping};
 use crate::impostors::Impostor;
 use crate::membership::Change;
 use crate::releases::Releases;
@@ -33,6 +34,7 @@ pub(crate) struct Plan {
     pub(crate) disk_latency: Duration,
     pub(crate) drifts: bool,
     pub(crate) faults: Vec<Fault>,
+    pub(crate) groups: Groups,
     pub(crate) changes: Vec<Change>,
     pub(crate) releases: Releases,
     pub(crate) impostor: Option<Impostor>,
@@ -112,6 +114,7 @@ impl Plan {
             disk_latency: Duration::from_micros(chance.pick(&[300, 2000, 8000])),
             drifts: chance.percent(60),
             faults,
+            groups: Groups::default(),
             changes: Change::draw(changes, nodes, chance),
             fault_interval: Duration::from_millis(chance.pick(&[100, 200, 400])),
             rough_start,
@@ -132,7 +135,41 @@ impl Plan {
             plan.impostor = Some(chance.pick(&[Impostor::Reverted, Impostor::Cloned]));
         }
         plan.add_objects_and_views(chance);
+        if plan.releases == Releases::Latest && chance.percent(30) {
+            plan.add_groups(chance);
+        }
         plan
+    }
+
+    fn add_groups(&mut self, chance: &Chance) {
+        // A node that goes must leave a majority of each group, and a place for its replicas.
+        let removals = self.changes.iter().filter(|&&change| change == Change::Remove).count();
+        let replicas = if self.loses_a_node() { 3 } else { chance.pick(&[1, 2, 3, 3, 3, 3]) };
+        let spare_nodes = (removals as u8).max(chance.pick(&[0, 1, 1, 1]));
+        self.nodes = self.nodes.max(replicas + spare_nodes);
+        let count = if self.rough_start { 0 } else { chance.pick(&[0, 1, 2, 2, 2, 2]) };
+        self.groups = Groups { count, replicas };
+
+        use Regrouping::{Add, Balance, Move, Visit};
+        for _ in 0..chance.pick(&[0, 1, 1, 2, 2]) {
+            let change = Change::Groups(chance.pick(&[Move, Move, Move, Balance, Visit]));
+            self.changes.insert(chance.within(0..self.changes.len() + 1), change);
+        }
+        if count == 0 {
+            self.changes.insert(0, Change::Groups(Add(chance.pick(&[1, 2]))));
+            self.regions[0].1 = Activity::Deletions;
+            return;
+        }
+        // What goes wrong between groups shows only in work that spans them.
+        use Activity::{Deletions, Registers, Twins};
+        let (activities, faults): (&[Activity], &[Fault]) = match chance.within(0..5) {
+            0 => (&[Registers, Registers], &[Fault::Ambush; 4]),
+            1 => (&[Deletions], &[Fault::Ambush, Fault::Ambush, Fault::Partition, Fault::Crash]),
+            2 => (&[Twins], &[Fault::Backup, Fault::Backup, Fault::Backup, Fault::Partition]),
+            _ => return,
+        };
+        self.regions = activities.iter().map(|&activity| (Model::Linearizable, activity)).collect();
+        self.faults.extend(faults);
     }
 
     /// Gives half of the regions that could have them maps, queues or views, if every node and client knows
@@ -152,9 +189,17 @@ impl Plan {
     }
 
     /// Whether some node goes for good, and with it the gossip that only it had.
-    pub(crate) fn loses_a_node(&self) -> bool {
+    fn loses_a_node(&self) -> bool {
         self.changes.iter().any(|change| change.takes_a_node())
             || self.impostor == Some(Impostor::Reverted)
+    }
+
+    /// The same for a replica, which goes for good when its group moves.
+    pub(crate) fn loses_a_replica(&self) -> bool {
+        let moves = |change: &Change| {
+            matches!(change, Change::Groups(Regrouping::Move | Regrouping::Balance))
+        };
+        self.loses_a_node() || self.changes.iter().any(moves)
     }
 
     fn provide_for_releases(&mut self, chance: &Chance) {

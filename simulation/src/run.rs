@@ -7,7 +7,7 @@ use crate::chance::Chance;
 use crate::cluster::Cluster;
 use crate::coverage::Seen;
 use crate::impostors::Image;
-use crate::membership::Admin;
+use crate::membership::{self, Admin};
 use crate::plan::Plan;
 use crate::trace::{Detail, Report, Trace};
 use crate::workload::{Phase, Stage};
@@ -32,6 +32,9 @@ pub fn run(seed: u64, detail: Detail) -> Report {
 /// Stops at the first failure, which is then in the trace.
 fn play(cluster: &mut Cluster<'_>, chance: &Chance) -> Option<()> {
     let (plan, stage) = (cluster.plan, cluster.stage.clone());
+    if plan.groups.count > 0 {
+        membership::add_first_groups(cluster, chance.fork())?;
+    }
     if !plan.rough_start {
         cluster.demand("start", |_| stage.awaited())?;
     }

@@ -7,7 +7,7 @@ use dsm_simulation::{Coverage, search};
 #[test]
 fn the_quick_seeds_keep_every_promise_and_exercise_everything() {
     let (mut coverage, mut failures) = (Coverage::default(), Vec::new());
-    search(0..80, 2, |seed, report| {
+    search(0..100, 2, |seed, report| {
         coverage += &report.coverage;
         failures.extend(report.failure.map(|failure| format!("seed {seed}: {failure}")));
     });

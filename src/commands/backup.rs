@@ -8,7 +8,8 @@ use anyhow::{Context, Result, ensure};
 use dsm_admin::backup::{ReadError, Reader, Writer};
 use dsm_client::Client;
 use dsm_client::internal::Backup;
-use dsm_node::DataDirectory;
+use dsm_consistency::GroupId;
+use dsm_node::{DataDirectories, StoppedReplica};
 use dsm_wire::backup::Item;
 use indicatif::{HumanBytes, ProgressBar};
 use tempfile::NamedTempFile;
@@ -27,9 +28,10 @@ Examples:
 pub struct Args {
     /// Where to save it. A backup that is there is replaced once the backup is whole
     file: PathBuf,
-    /// Read this data directory of a stopped node, instead of asking the cluster
+    /// Read this data directory of a stopped node, instead of asking the cluster. Repeat it for
+    /// several nodes, and each group comes from the one that has most of its log
     #[arg(long, value_name = "PATH")]
-    data_dir: Option<PathBuf>,
+    data_dir: Vec<PathBuf>,
 }
 
 /// How much a backup holds.
@@ -50,7 +52,11 @@ impl Tally {
             Item::Jobs(jobs) => {
                 self.bytes += jobs.iter().map(|job| job.value.len() as u64).sum::<u64>();
             }
-            Item::Format(_) | Item::Head { .. } | Item::Binding { .. } | Item::End => {}
+            Item::Format(_)
+            | Item::Head { .. }
+            | Item::Binding { .. }
+            | Item::Group(_)
+            | Item::End => {}
         }
     }
 }
@@ -63,8 +69,8 @@ impl std::fmt::Display for Tally {
 }
 
 pub async fn run(global: &Global, Args { file, data_dir }: Args) -> Result<Exit> {
-    match data_dir {
-        Some(data_dir) => from_directory(&data_dir, &file).await?,
+    match data_dir.split_first() {
+        Some((first, others)) => from_directories(first, others, &file).await?,
         None => from_cluster(global, &file).await?,
     }
     Ok(Exit::Done)
@@ -81,42 +87,68 @@ async fn from_cluster(global: &Global, file: &Path) -> Result<()> {
     interrupts.unless(with_client(config, stream)).await
 }
 
-async fn from_directory(data_dir: &Path, file: &Path) -> Result<()> {
+async fn from_directories(first: &Path, others: &[PathBuf], file: &Path) -> Result<()> {
     let target = Target::check(file)?;
-    ensure!(!target.is_within(data_dir), "save the backup outside the data directory {data_dir:?}");
+    for data_dir in others.iter().map(PathBuf::as_path).chain([first]) {
+        ensure!(
+            !target.is_within(data_dir),
+            "save the backup outside the data directory {data_dir:?}"
+        );
+    }
     // This may take long and leaves nothing to clean up, so signals are caught only after it.
-    let directory = DataDirectory::read(data_dir)?;
+    let mut directories = DataDirectories::read(first)?;
+    for other in others {
+        directories.add(other)?;
+    }
     let mut interrupts = Interrupts::catch()?;
-    let mut items = directory.items();
+    let mut items = directories.items();
     let next = async || {
         // Nothing else here waits, and a signal is noticed only while something does.
         tokio::task::yield_now().await;
         items.next().context("the backup has no end")
     };
     interrupts.unless(target.save(target.draft()?, next)).await?;
-    say_what_may_be_missing(&directory);
+    say_what_may_be_missing(&directories);
     Ok(())
 }
 
-fn say_what_may_be_missing(directory: &DataDirectory) {
-    let DataDirectory { name, applied, unconfirmed_entries, .. } = directory;
-    output::note(format_args!(
-        "It has the log of node {name} up to index {applied}. Whatever the cluster logged later is \
-         missing, so of several directories take the one with the highest index."
-    ));
+fn say_what_may_be_missing(directories: &DataDirectories) {
+    for (group, replica) in directories.replicas() {
+        describe_source(group, replica);
+    }
+    output::note(
+        "Whatever the cluster logged later is missing. With a --data-dir for each survivor, the longest logs are taken.",
+    );
+    if directories.replicas().count() > 1 {
+        output::note(
+            "Each group is as its own node last had it, so the groups may not be of one instant.",
+        );
+    }
+    if directories.replicas().any(|(_, replica)| replica.has_regions_outside_the_log()) {
+        output::note(
+            "Quorum and gossip regions are as this node's own replicas have them, and lack the \
+             writes that reached only other nodes.",
+        );
+    }
+    for (group, region) in directories.missing_regions() {
+        output::note(format_args!(
+            "Region {region} is left out. It is on another node of group {group}, unless its creation never finished."
+        ));
+    }
+}
+
+fn describe_source(group: GroupId, replica: &StoppedReplica) {
+    let StoppedReplica { name, last: (_, index), unconfirmed_entries, .. } = replica;
+    let of_group =
+        if group == GroupId::HOME { String::new() } else { format!(" for group {group}") };
+    output::note(format_args!("It has the log of node {name}{of_group} up to index {index}."));
     if *unconfirmed_entries > 0 {
         output::note(format_args!(
             "That includes entries not known to be committed (the last {unconfirmed_entries}). They \
              may hold acknowledged writes, or writes that never took effect."
         ));
     }
-    if directory.has_regions_outside_the_log() {
-        output::note(
-            "Quorum and gossip regions are as this node's own replicas have them, and lack the \
-             writes that reached only other nodes.",
-        );
-    }
-    for region in directory.regions_held_elsewhere() {
+    for region in replica.regions_held_elsewhere() {
         output::note(format_args!(
             "This node is no replica of {region}, so that region is empty, or out of date if it once was."
         ));

@@ -1,10 +1,11 @@
 //! `dsm region`: the catalog.
 
 use anyhow::{Context, Result};
-use dsm_client::internal::{self, Usage};
+use dsm_client::internal::{self, Usage, groups};
 use dsm_client::{Client, LockInfo, LockUser, Model, Quorums, RegionInfo};
+use dsm_consistency::group::Placement;
 use dsm_consistency::object::{Encoding, Kind};
-use dsm_consistency::{Feature, Refusal};
+use dsm_consistency::{Feature, GroupId, Refusal};
 use indicatif::HumanBytes;
 use serde_json::{Value, json};
 
@@ -49,6 +50,7 @@ pub enum Command {
 #[command(after_help = "\
 Examples:
   dsm region create stats --size 1MiB
+  dsm region create totals --size 4KiB --beside stats
   dsm region create bank --size 64KiB --model entry
   dsm region create flags --size 4KiB --model abd --cell 64
   dsm region create votes --size 4KiB --model abd --quorum weighted:n1=2,n2=1,n3=1:read=2:write=3
@@ -70,6 +72,12 @@ pub struct CreateArgs {
     /// On abd and abd-regular, which nodes make a quorum [default: majority]
     #[arg(long, value_name = "Q", value_parser = quorums::parse)]
     quorum: Option<Quorums>,
+    /// Put it in the group of this region [default: the data group with the most room]
+    #[arg(long, value_name = "REGION")]
+    beside: Option<String>,
+    /// Put it in this group
+    #[arg(long, value_name = "G", conflicts_with = "beside")]
+    group: Option<u8>,
 }
 
 fn cell(text: &str) -> Result<u32> {
@@ -97,11 +105,17 @@ async fn create(client: &Client, args: CreateArgs) -> Result<()> {
     if let Some(quorums) = args.quorum {
         region = region.quorums(quorums);
     }
+    if let Some(other) = &args.beside {
+        region = region.beside(other);
+    }
+    if let Some(group) = args.group {
+        region = groups::place(region, Placement::In(GroupId(group)));
+    }
     region.create().await?;
     Ok(())
 }
 
-const COLUMNS: [&str; 7] = ["NAME", "SIZE", "MODEL", "CACHE", "CELL", "KIND", "MEMORY"];
+const COLUMNS: [&str; 8] = ["NAME", "SIZE", "MODEL", "CACHE", "CELL", "KIND", "MEMORY", "GROUP"];
 
 /// A region, and what it takes on the node that was asked.
 type Listed = (RegionInfo, Kind, Option<Usage>);
@@ -118,14 +132,15 @@ fn kind_and_encoding(kind: Kind) -> (&'static str, Option<&'static str>) {
     }
 }
 
-fn cells(&(ref region, kind, usage): &Listed) -> [String; 7] {
-    let items = usage.and_then(|usage| usage.items).unwrap_or_default();
+fn cells(&(ref region, kind, usage): &Listed) -> [String; 8] {
+    let items = usage.and_then(|usage| usage.items);
     let size = match (kind, items) {
         (Kind::Bytes, _) => HumanBytes(region.size).to_string(),
-        (Kind::Map(_), 1) => "1 entry".to_owned(),
-        (Kind::Map(_), _) => format!("{} entries", output::count(items)),
-        (Kind::Queue(_), 1) => "1 job".to_owned(),
-        (Kind::Queue(_), _) => format!("{} jobs", output::count(items)),
+        (_, None) => "-".to_owned(),
+        (Kind::Map(_), Some(1)) => "1 entry".to_owned(),
+        (Kind::Map(_), Some(items)) => format!("{} entries", output::count(items)),
+        (Kind::Queue(_), Some(1)) => "1 job".to_owned(),
+        (Kind::Queue(_), Some(items)) => format!("{} jobs", output::count(items)),
     };
     [
         region.name.clone(),
@@ -135,6 +150,7 @@ fn cells(&(ref region, kind, usage): &Listed) -> [String; 7] {
         region.cell.map_or("-".into(), |cell| cell.to_string()),
         kind_and_encoding(kind).0.into(),
         usage.map_or("-".into(), |usage| HumanBytes(usage.resident_bytes).to_string()),
+        region.group.to_string(),
     ]
 }
 
@@ -148,6 +164,7 @@ fn region_json(&(ref region, kind, usage): &Listed) -> Value {
         "model": region.model,
         "cached": region.cached,
         "cell": region.cell,
+        "group": region.group,
         "items": usage.and_then(|usage| usage.items),
         "resident_bytes": usage.map(|usage| usage.resident_bytes),
     })

@@ -4,10 +4,12 @@ use std::time::Duration;
 
 use anyhow::Result;
 use dsm_admin::{Folder, Lifetime, Node, Processes};
+use dsm_client::internal::groups::{self, GroupStatus};
 use dsm_client::{Client, NodeStatus};
 use dsm_wire::config::ClientConfig;
 use serde::Serialize;
 
+use super::group;
 use crate::global::Global;
 use crate::local::{self, GLANCE};
 use crate::output;
@@ -50,14 +52,14 @@ struct Local {
 pub async fn print(global: &Global, json: bool) -> Result<()> {
     let folder = Folder::open(&global.dir()).ok();
     let processes = folder.map(|it| local::processes(it, Lifetime::Detached)).transpose()?;
-    let (nodes, verdict) = ask(global, processes.as_ref()).await?;
+    let (nodes, groups, verdict) = ask(global, processes.as_ref()).await?;
     let furthest = nodes.iter().filter(|node| node.up).map(|node| node.applied).max();
     let format = nodes.iter().filter(|node| node.up).map(|node| node.cluster_format).max();
     let row = |status| Row::new(status, furthest, processes.as_ref());
     let rows: Vec<Row> = nodes.into_iter().map(row).collect();
     if json {
         return output::line(
-            serde_json::json!({ "health": verdict.word, "reason": verdict.reason, "format": format, "nodes": rows }),
+            serde_json::json!({ "health": verdict.word, "reason": verdict.reason, "format": format, "nodes": rows, "groups": group::to_json(&groups) }),
         );
     }
     let header =
@@ -65,6 +67,10 @@ pub async fn print(global: &Global, json: bool) -> Result<()> {
             .map(String::from);
     output::table([header].into_iter().chain(rows.iter().map(Row::cells)))?;
     output::line("")?;
+    if !groups.is_empty() {
+        group::print_table(&groups)?;
+        output::line("")?;
+    }
     for Row { name, warnings, .. } in &rows {
         for warning in warnings {
             output::line(format_args!("warning from {name}: {warning}"))?;
@@ -126,9 +132,27 @@ impl Verdict {
             Err(_) => Self::unavailable(format!("writes fail, and {count}")),
         }
     }
+
+    /// The cluster is only degraded by a data group with no leader, since its other regions work.
+    fn with_groups(mut self, groups: &[GroupStatus]) -> Self {
+        if !groups.is_empty() && self.word == "unavailable" {
+            self.reason.insert_str(0, "in group 0, ");
+        }
+        for status in groups {
+            let Some(problem) = group::problem_of(status) else { continue };
+            self.reason += &format!("; group {} {problem}", status.id);
+            if self.word == "healthy" && (status.leader.is_none() || status.leaving.is_empty()) {
+                self.word = "degraded";
+            }
+        }
+        self
+    }
 }
 
-async fn ask(global: &Global, processes: Option<&Processes>) -> Result<(Vec<NodeStatus>, Verdict)> {
+async fn ask(
+    global: &Global,
+    processes: Option<&Processes>,
+) -> Result<(Vec<NodeStatus>, Vec<GroupStatus>, Verdict)> {
     let mut config = global.config()?;
     if let (Some(processes), None) = (processes, global.timeout)
         && processes.folder().nodes()?.into_iter().all(|node| processes.pid(node).is_none())
@@ -138,9 +162,10 @@ async fn ask(global: &Global, processes: Option<&Processes>) -> Result<(Vec<Node
     match Client::connect(config).await {
         Ok(client) => {
             let judged = async {
-                let nodes = client.status().await?;
-                let verdict = Verdict::of(&nodes, &client).await;
-                Ok((nodes, verdict))
+                let (nodes, overview) =
+                    tokio::try_join!(client.status(), groups::overview(&client))?;
+                let verdict = Verdict::of(&nodes, &client).await.with_groups(&overview.groups);
+                Ok((nodes, overview.groups, verdict))
             };
             let judged = judged.await;
             client.close().await;
@@ -154,7 +179,7 @@ async fn ask(global: &Global, processes: Option<&Processes>) -> Result<(Vec<Node
                 (status.name, status.address) = (name.as_str().into(), address.as_str().into());
                 status
             });
-            Ok((silent.collect(), Verdict::unavailable("there is no leader")))
+            Ok((silent.collect(), Vec::new(), Verdict::unavailable("there is no leader")))
         }
         Err(error) => Err(error.into()),
     }

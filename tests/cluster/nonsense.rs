@@ -7,10 +7,11 @@ use std::time::Duration;
 use bytes::Bytes;
 use dsm_client::Model::Linearizable;
 use dsm_consistency::gossip::{ProcessId, Write};
+use dsm_consistency::group::{Blueprint, Placement};
 use dsm_consistency::limits::MAX_REGION;
 use dsm_consistency::log::{Atomic, Call, Changes, Command, LockMode, Operation, Outcome};
 use dsm_consistency::{
-    Diff, Engine, LogIndex, MODELS, Name, RegionId, RegionSpec, Registers, RequestId, Run,
+    Diff, Engine, GroupId, LogIndex, MODELS, Name, RegionId, RegionSpec, Registers, RequestId, Run,
     Sequence, SessionId,
 };
 use dsm_harness::{Cluster, Node};
@@ -109,7 +110,7 @@ impl Babbler {
         use Operation::*;
         let (region, offset, number) = (self.region, self.number(), self.number());
         let (claim, name, changes) = (self.sequence(), self.name(), self.changes());
-        match self.random.random_range(0..14) {
+        match self.random.random_range(0..15) {
             0 => Write { region, offset, data: self.bytes(), fence: self.maybe(Self::sequence) },
             1 => {
                 let link = self::Atomic::StoreConditional { version: LogIndex(number), new: 1 };
@@ -141,6 +142,19 @@ impl Babbler {
                     registers: None,
                 };
                 CreateHeaded { name, spec, head: self.bytes() }
+            }
+            13 => {
+                let (model, registers) = (self.one_of(&MODELS), self.maybe(Self::registers));
+                let spec = RegionSpec { size: number, model, cached: true, registers };
+                let head = self.bytes();
+                let blueprint =
+                    self.one_of(&[Blueprint::Bytes(spec.clone()), Blueprint::Headed(spec, head)]);
+                let placements = [
+                    Placement::Anywhere,
+                    Placement::Beside(self.name()),
+                    Placement::In(GroupId(offset as u8)),
+                ];
+                Place { name, blueprint: blueprint.into(), placement: self.one_of(&placements) }
             }
             _ => WriteBatch { region, diff: Arc::new(changes.diff) },
         }

@@ -12,10 +12,10 @@ async fn regions_are_created_listed_and_deleted() {
     shell.ok("region create plain --size 0x1000 --no-cache").await;
     shell.ok("region create cells --size 1KIB --model abd --cell 64").await;
     let expected = "\
-NAME      SIZE      MODEL         CACHE  CELL  KIND   MEMORY
-café <b>  3.91 KiB  lazy-release  yes    -     bytes  0 B
-cells     1.00 KiB  abd           no     64    bytes  0 B
-plain     4.00 KiB  linearizable  no     -     bytes  0 B
+NAME      SIZE      MODEL         CACHE  CELL  KIND   MEMORY  GROUP
+café <b>  3.91 KiB  lazy-release  yes    -     bytes  0 B     0
+cells     1.00 KiB  abd           no     64    bytes  0 B     0
+plain     4.00 KiB  linearizable  no     -     bytes  0 B     0
 ";
     assert_eq!(shell.ok("region list").await, expected);
     shell.ok("region delete plain").await;

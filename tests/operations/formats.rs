@@ -105,6 +105,27 @@ async fn an_array_opens_from_a_directory_and_from_a_backup() -> Result {
     Ok(())
 }
 
+/// In each group, what is early is in the checkpoint, and what is late in the write-ahead log. Group 3 was removed.
+#[tokio::test]
+async fn data_groups_open_from_a_directory_and_from_a_backup() -> Result {
+    let restored = Operator::of(1).await?;
+    restored.ok(&format!("restore '{FIXTURES}/format-2/groups/backup.dsm'")).await;
+    let opened = open_directory("format-2/groups/data").await?;
+    for (cluster, groups) in [(&opened, [2, 1, 1]), (&restored, [0; 3])] {
+        let client = Client::connect(cluster.config()?.timeout(PATIENCE)).await?;
+        assert_eq!(client.region("early").open().await?.load::<u64>(0).await?, 1001);
+        assert_eq!(client.region("late").open().await?.load::<u64>(0).await?, 2002);
+        assert_eq!(client.map::<u64>("map").open().await?.get("key").await?, Some(3.into()));
+        assert!(client.regions().await?.iter().map(|info| info.group).eq(groups));
+    }
+    Shell::on(&opened)
+        .run("group add --replicas 1 --timeout 30s")
+        .await
+        .exits(0)
+        .says(&["Group 4"]);
+    Ok(())
+}
+
 #[tokio::test]
 async fn an_upgrade_needs_an_admin_keeps_the_data_and_survives_a_crash() -> Result {
     let cluster = open_fixture(Format::V1).await?;

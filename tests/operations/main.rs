@@ -9,6 +9,8 @@ mod disks;
 mod editors;
 mod expiry;
 mod formats;
+mod group_faults;
+mod groups;
 mod growth;
 mod hosts;
 mod images;
@@ -23,6 +25,7 @@ mod objects;
 mod operator;
 mod overload;
 mod restored;
+mod scaling;
 #[allow(dead_code, reason = "the command's own tests use the rest")]
 #[path = "../command/shell.rs"]
 mod shell;

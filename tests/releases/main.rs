@@ -3,6 +3,7 @@
 //! The tests are ignored by default. `.ci/release-1` builds that command.
 
 mod discards;
+mod groups;
 mod mixed;
 mod objects;
 mod release;

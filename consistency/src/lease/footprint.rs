@@ -47,6 +47,9 @@ impl Footprint {
             | Command::Publish { .. }
             | Command::RaiseTokens(_)
             | Command::Upgrade(_)
+            | Command::SetGroups { .. }
+            | Command::Adopt(_)
+            | Command::Free { .. }
             | Command::Tick(_) => return None,
         };
         let pages = |offset: u64, len: usize| {
@@ -81,6 +84,7 @@ impl Footprint {
             Operation::Create { .. }
             | Operation::CreateObject { .. }
             | Operation::CreateHeaded { .. }
+            | Operation::Place { .. }
             | Operation::Bind { .. }
             | Operation::Acquire { .. }
             | Operation::Join { .. }

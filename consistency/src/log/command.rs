@@ -9,6 +9,7 @@ use dsm_quorum::Epoch;
 use serde::{Deserialize, Serialize};
 
 use super::transaction::ByteTransaction;
+use crate::group::{Blueprint, GroupTable, Placed, Placement};
 use crate::limits::Limits;
 use crate::object::{Edit, Edited, Job, Key, Kind, Revision, Tick};
 use crate::{
@@ -76,6 +77,13 @@ pub enum Command {
     Tick(Tick),
     /// Removes those of these keys of a map whose time to live is over.
     ExpireKeys { region: RegionId, keys: Vec<Key> },
+    /// In the home group: replaces the table of groups with the next. If `is_forced`, a group may be dropped
+    /// with its regions.
+    SetGroups { table: Arc<GroupTable>, is_forced: bool },
+    /// In a data group: takes over the next region that the home group has placed there.
+    Adopt(Arc<Placed>),
+    /// In the home group: frees the names of regions that a data group has deleted.
+    Free { regions: Vec<RegionId>, last_token: FencingToken },
 }
 
 /// An operation, with what is needed to perform it exactly once.
@@ -143,6 +151,8 @@ pub enum Operation {
     /// Adds a region of a buffered model to the catalog, with `head` at the start of its first page. So
     /// nobody ever finds an array without its header.
     CreateHeaded { name: Name, spec: RegionSpec, head: Bytes },
+    /// Adds a region of any kind to the catalog, in any group.
+    Place { name: Name, blueprint: Box<Blueprint>, placement: Placement },
 }
 
 impl Operation {
@@ -250,6 +260,8 @@ pub enum Event {
     Moved(RegionId),
     /// A region was deleted.
     Deleted(RegionId),
+    /// The [`Directory`](super::Directory) has changed.
+    Regrouped,
 }
 
 impl Command {
@@ -263,6 +275,18 @@ impl Command {
         }
     }
 
+    /// Whether only the home group may log it, because it gives out the names and ids of regions.
+    pub fn needs_home(&self) -> bool {
+        use Operation::{Create, CreateHeaded, CreateObject, Place};
+        matches!(
+            self,
+            Self::Call(Call {
+                operation: Create { .. } | CreateObject { .. } | CreateHeaded { .. } | Place { .. },
+                ..
+            })
+        )
+    }
+
     /// About how many bytes the command takes when it is encoded, and never much fewer.
     pub fn approx_bytes(&self) -> usize {
         const PLAIN: usize = 96;
@@ -274,6 +298,9 @@ impl Command {
             Self::ExpireKeys { keys, .. } => {
                 return PLAIN + keys.iter().map(|key| SEQUENCE + key.as_str().len()).sum::<usize>();
             }
+            Self::SetGroups { table, .. } => return PLAIN + table.approx_bytes(),
+            Self::Adopt(placed) => return NAMED + placed.blueprint.approx_bytes(),
+            Self::Free { regions, .. } => return PLAIN + regions.len() * SEQUENCE,
             Self::Renew { .. }
             | Self::Close { .. }
             | Self::Grace { .. }
@@ -315,6 +342,7 @@ impl Command {
             Operation::CreateHeaded { spec, head, .. } => {
                 NAMED + head.len() + spec.registers.as_ref().map_or(0, Registers::approx_bytes)
             }
+            Operation::Place { blueprint, .. } => NAMED + blueprint.approx_bytes(),
             Operation::Bind { .. }
             | Operation::Acquire { .. }
             | Operation::Join { .. }

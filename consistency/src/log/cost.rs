@@ -68,7 +68,10 @@ impl<'a> Estimate<'a> {
             Command::Close { session } | Command::Expire { session, .. } => self.end(session),
             Command::Delete(region) => self.delete(region),
             Command::ExpireKeys { region, ref keys } => self.touch(region, keys.iter()),
-            Command::Open { .. }
+            Command::Adopt(_) => self.charge(1, WRITE_PAGE),
+            Command::SetGroups { .. }
+            | Command::Free { .. }
+            | Command::Open { .. }
             | Command::Grace { .. }
             | Command::SetLimits(_)
             | Command::Retarget { .. }
@@ -126,7 +129,7 @@ impl<'a> Estimate<'a> {
             }),
             Operation::Push { ref jobs, .. } => self.charge(jobs.len(), ENTRY + CLAIM),
             Operation::Pop { .. } => self.charge(1, CLAIM),
-            Operation::CreateHeaded { .. } => self.charge(1, WRITE_PAGE),
+            Operation::CreateHeaded { .. } | Operation::Place { .. } => self.charge(1, WRITE_PAGE),
             Operation::Create { .. }
             | Operation::CreateObject { .. }
             | Operation::Bind { .. }

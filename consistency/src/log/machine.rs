@@ -1,21 +1,23 @@
-//! The state machine's catalog and sessions, and the dispatch of commands.
+//! The state machine, its sessions, and the dispatch of commands.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use bytes::Bytes;
 use imbl::{OrdMap, OrdSet};
 use serde::{Deserialize, Serialize};
 
 use super::claims::Claim;
 use super::session::Session;
-use super::{Answer, Batch, Call, Command, Contents, Event, Operation, Outcome, RegionState};
+use super::{
+    Answer, Batch, Call, Command, Contents, Directory, Event, Operation, Outcome, RegionState,
+};
 use crate::census::Census;
+use crate::group::Blueprint;
 use crate::limits::{Limits, SESSION_TIMEOUTS};
-use crate::object::{ClusterClock, Object};
+use crate::object::ClusterClock;
 use crate::{
-    Diff, Feature, FencingToken, Format, LogIndex, Name, PAGE_SIZE, Refusal, RegionId, RegionInfo,
-    RegionSpec, RequestId, SessionId, Term,
+    FencingToken, Format, GroupId, LogIndex, Name, Refusal, RegionId, RegionInfo, RequestId,
+    SessionId, Term,
 };
 
 /// The numbers that only ever rise, and the limits.
@@ -35,6 +37,11 @@ impl Counters {
         self.last_token = FencingToken(index.0.max(self.last_token.0 + 1));
         self.last_token
     }
+
+    /// The cap leaves room for more grants than any cluster will make.
+    pub(super) fn raise_tokens(&mut self, floor: FencingToken) {
+        self.last_token = floor.min(FencingToken(1 << 62)).max(self.last_token);
+    }
 }
 
 /// Everything that the log engine replicates.
@@ -48,7 +55,8 @@ pub struct StateMachine {
     pub(super) counters: Counters,
     pub(super) clock: ClusterClock,
     pub(super) regions: BTreeMap<RegionId, RegionState>,
-    /// The inverse of each region's name.
+    pub(super) directory: Directory,
+    /// The inverse of each region's name, those in `directory` too.
     pub(super) names: BTreeMap<Name, RegionId>,
     pub(super) sessions: OrdMap<SessionId, Session>,
     /// Every claim belongs to an open session.
@@ -64,7 +72,7 @@ pub struct StateMachine {
 pub(super) struct DeletedContents(Vec<Census>);
 
 impl DeletedContents {
-    fn add(&mut self, region: RegionState) {
+    pub(super) fn add(&mut self, region: RegionState) {
         self.0.push(region.census().clone());
         drop(region);
         self.0.retain(|census| census.bytes() > 0);
@@ -108,11 +116,9 @@ impl StateMachine {
         self.regions.get(&id).ok_or(Refusal::RegionDeleted)
     }
 
-    /// A region, by name.
+    /// One of this group's regions, by name.
     pub fn find(&self, name: &Name) -> Result<&RegionState, Refusal> {
-        let id =
-            self.names.get(name).ok_or_else(|| Refusal::NoSuchRegion { region: name.clone() })?;
-        self.region(*id)
+        self.region(self.id_of(name)?)
     }
 
     /// The regions, in order of creation.
@@ -131,8 +137,15 @@ impl StateMachine {
     }
 
     /// Whether a region exists, or could have been created while this node was not listening.
-    pub fn is_plausible(&self, id: RegionId) -> bool {
-        id.0 <= self.counters.last_region.0.saturating_add(self.limits().regions)
+    pub fn is_plausible(&self, group: GroupId, id: RegionId) -> bool {
+        let first = group.before_first_region();
+        let last = self.counters.last_region.max(first);
+        first < id && id.0 <= last.0.saturating_add(self.limits().regions)
+    }
+
+    /// The last id that one of this group's regions has had.
+    pub fn last_region(&self) -> RegionId {
+        self.counters.last_region
     }
 
     /// How many sessions are open.
@@ -232,11 +245,10 @@ impl StateMachine {
             Command::ExpireKeys { region, ref keys } => {
                 return self.expire_keys(region, keys, step);
             }
-            // The cap leaves room for more grants than any cluster will make.
-            Command::RaiseTokens(floor) => {
-                self.counters.last_token =
-                    floor.min(FencingToken(1 << 62)).max(self.counters.last_token)
-            }
+            Command::RaiseTokens(floor) => self.counters.raise_tokens(floor),
+            Command::SetGroups { ref table, is_forced } => self.set_groups(table, is_forced, step),
+            Command::Adopt(ref placed) => return self.adopt(placed, step),
+            Command::Free { ref regions, last_token } => self.free(regions, last_token, step),
         }
         Ok(Outcome::Done)
     }
@@ -294,7 +306,9 @@ impl StateMachine {
                 let diff = self.assemble(session, changes, step)?;
                 self.atomic(region, offset, atomic, diff, step)
             }
-            Operation::Create { ref name, ref spec } => self.create(name, spec.clone(), None, step),
+            Operation::Create { ref name, ref spec } => {
+                self.create(name, &Blueprint::Bytes(spec.clone()), step)
+            }
             Operation::Delete { region } => self.delete(region, step),
             Operation::Publish { region, ref changes } => {
                 let diff = self.assemble(session, changes, step)?;
@@ -327,11 +341,13 @@ impl StateMachine {
                 self.transact(region, transaction, fence.map(own), step)
             }
             Operation::CreateObject { ref name, kind, cached } => {
-                let object = Object::new(kind, 0).ok_or(Refusal::Malformed)?;
-                self.create(name, RegionSpec::of_object(cached), Some(object), step)
+                self.create(name, &Blueprint::Object { kind, cached }, step)
             }
             Operation::CreateHeaded { ref name, ref spec, ref head } => {
-                self.create_headed(name, spec, head, step)
+                self.create(name, &Blueprint::Headed(spec.clone(), head.clone()), step)
+            }
+            Operation::Place { ref name, ref blueprint, ref placement } => {
+                self.place(name, blueprint, placement, step)
             }
             Operation::Edit { region, ref edits, fence } => {
                 self.edit(session, region, edits, fence.map(own), step)
@@ -340,67 +356,5 @@ impl StateMachine {
             Operation::Pop { region, wait } => self.pop(request_id, region, wait, step),
             Operation::Acknowledge { ref claims } => self.acknowledge(session, claims, step),
         }
-    }
-
-    fn create(
-        &mut self,
-        name: &Name,
-        spec: RegionSpec,
-        object: Option<Object>,
-        step: &mut Step<'_>,
-    ) -> Answer {
-        let id = RegionId(self.counters.last_region.0 + 1);
-        let info = RegionInfo { id, name: name.clone(), spec };
-        if object.is_none() {
-            info.validate()?;
-        }
-        if self.names.contains_key(name) {
-            return Err(Refusal::RegionExists { region: name.clone() });
-        }
-        let limit = self.limits().regions;
-        if self.regions.len() as u64 >= limit {
-            return Err(Refusal::TooManyRegions { limit });
-        }
-        self.counters.last_region = id;
-        self.insert_region(RegionState::new(info.clone(), object));
-        step.events.push(Event::Created(info));
-        Ok(Outcome::Created(id))
-    }
-
-    fn create_headed(
-        &mut self,
-        name: &Name,
-        spec: &RegionSpec,
-        head: &Bytes,
-        step: &mut Step<'_>,
-    ) -> Answer {
-        let page = PAGE_SIZE as u64;
-        if !Feature::Views.offered_by(spec.model) || head.len() as u64 > page.min(spec.size) {
-            return Err(Refusal::Malformed);
-        }
-        // An opener that has lost the race must hear so, even at the memory limit.
-        if !self.names.contains_key(name) {
-            self.resident_after(page, 0)?;
-        }
-        let created = self.create(name, spec.clone(), None, step)?;
-        self.commit(self.counters.last_region, Diff::single(0, head.clone()), step)?;
-        Ok(created)
-    }
-
-    pub(super) fn insert_region(&mut self, region: RegionState) {
-        self.names.insert(region.info.name.clone(), region.info.id);
-        self.regions.insert(region.info.id, region);
-    }
-
-    fn delete(&mut self, id: RegionId, step: &mut Step<'_>) -> Answer {
-        let region = self.regions.remove(&id).ok_or(Refusal::RegionDeleted)?;
-        self.names.remove(&region.info.name);
-        self.counters.resident_bytes -= region.resident_bytes();
-        step.events.push(Event::Deleted(id));
-        self.deleted_contents.add(region);
-        for request_id in self.claims_on(id).collect::<Vec<RequestId>>() {
-            self.drop_claim(request_id, step);
-        }
-        Ok(Outcome::Done)
     }
 }

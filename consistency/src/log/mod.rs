@@ -9,9 +9,11 @@
 
 mod barrier;
 mod binding;
+mod catalog;
 mod claims;
 mod command;
 mod cost;
+mod directory;
 mod lock;
 mod machine;
 mod maps;
@@ -30,6 +32,7 @@ pub use command::{
     Answer, Atomic, Batch, Call, Changes, Command, Event, LockMode, Operation, Outcome, Proposal,
     ProposalId,
 };
+pub use directory::Directory;
 pub use machine::StateMachine;
 pub use region::{Contents, RegionState};
 pub use snapshot::Piece;

@@ -2,6 +2,7 @@
 //!
 //! The same pieces go to a checkpoint file and to a follower that is too far behind.
 
+use std::collections::BTreeMap;
 use std::iter::{from_fn, once};
 use std::sync::Arc;
 
@@ -13,12 +14,13 @@ use super::claims::Claim;
 use super::lock::Lock;
 use super::machine::Counters;
 use super::session::Session;
-use super::{Answer, RegionState, StateMachine};
+use super::{Answer, Directory, RegionState, StateMachine};
+use crate::group::{GroupTable, Placed};
 use crate::object::{ClusterClock, Job, JobId, JobState, Kind, Map, Object, SavedEntry};
 use crate::persistent::drain;
 use crate::{
-    Format, LogIndex, Name, PageImage, Refusal, RegionId, RegionInfo, Registers, RequestId,
-    SessionId, Versioned,
+    Format, GroupId, LogIndex, Name, PageImage, Refusal, RegionId, RegionInfo, Registers,
+    RequestId, SessionId, TableVersion, Versioned,
 };
 
 /// A part of a state machine, small enough for one frame.
@@ -47,6 +49,9 @@ enum Part {
     Object(RegionInfo, Kind, u64),
     Entry(RegionId, SavedEntry),
     Job(RegionId, JobId, JobState, Job),
+    /// It is left out until the first data group is added.
+    Groups(Arc<GroupTable>, BTreeMap<GroupId, RegionId>),
+    Placed(Arc<Placed>),
 }
 
 impl Piece {
@@ -77,7 +82,9 @@ impl Versioned for Piece {
             | Part::Clock(_)
             | Part::Object(..)
             | Part::Entry(..)
-            | Part::Job(..) => Format::V2,
+            | Part::Job(..)
+            | Part::Groups(..)
+            | Part::Placed(_) => Format::V2,
             Part::Format(format) => Format::V2.max(*format),
         }
     }
@@ -129,7 +136,10 @@ impl StateMachine {
         let format = (self.format > Format::V1).then_some(Part::Format(self.format));
         let clock = (self.clock != ClusterClock::default()).then_some(Part::Clock(self.clock));
         let head = format.into_iter().chain([Part::Counters(self.counters)]).chain(clock);
-        head.chain(regions).chain(sessions).chain(claims).map(Piece)
+        let Directory { table, last_regions, placed } = self.directory;
+        let groups = (table.version > TableVersion(0)).then_some(Part::Groups(table, last_regions));
+        let placed = drain(placed).map(|(_, placed)| Part::Placed(placed));
+        head.chain(groups).chain(placed).chain(regions).chain(sessions).chain(claims).map(Piece)
     }
 
     /// Adds the next of the pieces that [`StateMachine::into_pieces`] made.
@@ -145,6 +155,11 @@ impl StateMachine {
                 let object = Object::new(kind, counter).ok_or(Refusal::Malformed)?;
                 self.insert_region(RegionState::new(info, Some(object)));
             }
+            Part::Groups(table, last_regions) => {
+                self.directory.table = table;
+                self.directory.last_regions = last_regions;
+            }
+            Part::Placed(placed) => self.insert_placed(placed),
             Part::Clock(clock) => self.clock = clock,
             Part::Entry(id, entry) => self.map_mut(id)?.insert(entry),
             Part::Job(id, job_id, state, job) => self.queue_mut(id)?.insert(job_id, state, job),

@@ -5,6 +5,7 @@ use crate::limits::{Limits, MAX_RELEASE};
 use crate::*;
 
 mod discards;
+mod groups;
 mod maps;
 mod queues;
 mod sizes;

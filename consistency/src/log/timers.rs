@@ -56,6 +56,7 @@ impl SessionTimers {
             | Event::ClaimChanged(_)
             | Event::Created(_)
             | Event::Moved(_)
+            | Event::Regrouped
             | Event::Deleted(_) => {}
         }
     }

@@ -6,12 +6,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dsm_consistency::RegionSpec;
+use dsm_consistency::group::Blueprint;
 use dsm_consistency::object::Kind;
 
 use super::header::Header;
 use super::sealed::Named;
 use super::{Array, Element};
-use crate::catalog::{Blueprint, Intent};
+use crate::catalog::Intent;
 use crate::handle::Handle;
 use crate::opening::Opening;
 use crate::{Client, Error, Model, Region, Result};
@@ -52,6 +53,12 @@ impl<T: Element> ArrayBuilder<T> {
     /// The array's timeout, in place of the one in [`Config::timeout`](crate::Config::timeout).
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.opening.timeout = timeout;
+        self
+    }
+
+    /// See [`RegionBuilder::beside`](crate::RegionBuilder::beside).
+    pub fn beside(mut self, other: &str) -> Self {
+        self.opening.place_beside(other);
         self
     }
 

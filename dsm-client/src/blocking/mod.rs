@@ -135,6 +135,7 @@ impl RegionBuilder {
         quorums(quorums: Quorums);
         pipelined();
         timeout(timeout: Duration);
+        beside(other: &str);
     }
 }
 

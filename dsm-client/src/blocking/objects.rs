@@ -36,7 +36,8 @@ macro_rules! object {
         }
 
         impl<T> $builder<T> {
-            chained!($builder: timeout(timeout: Duration););
+            chained!($builder: timeout(timeout: Duration);
+ beside(other: &str););
         }
 
         impl $builder<Vec<u8>> {

@@ -56,6 +56,7 @@ impl<T: Element> ArrayBuilder<T> {
         ArrayBuilder:
         shape(shape: impl AsRef<[usize]>);
         timeout(timeout: Duration);
+        beside(other: &str);
     }
 }
 

@@ -11,7 +11,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
 use dsm_consistency::object::Key;
-use dsm_consistency::{Moment, RegionId};
+use dsm_consistency::{GroupId, Moment, RegionId};
 
 use super::eviction::Evictable;
 use super::{key, split_key};
@@ -41,10 +41,11 @@ impl CachedKey {
 }
 
 /// What readers see of one map.
-#[derive(Debug, Default)]
-pub(crate) struct KeyTable(
-    pub(super) papaya::HashMap<Key, Arc<CachedKey>, foldhash::fast::RandomState>,
-);
+#[derive(Debug)]
+pub(crate) struct KeyTable {
+    pub(super) group: GroupId,
+    pub(super) keys: papaya::HashMap<Key, Arc<CachedKey>, foldhash::fast::RandomState>,
+}
 
 #[derive(Debug)]
 struct Resident {
@@ -73,11 +74,16 @@ pub(super) fn weigh(key: &Key, stored: Option<&Stored>) -> usize {
 
 impl ResidentKeys {
     pub(super) fn table(&mut self, region: RegionId) -> Arc<KeyTable> {
-        self.tables.entry(region).or_default().clone()
+        let new = || Arc::new(KeyTable { group: region.group(), keys: papaya::HashMap::default() });
+        self.tables.entry(region).or_insert_with(new).clone()
     }
 
     pub(super) fn len(&self) -> usize {
         self.resident.len()
+    }
+
+    pub(super) fn has_any(&self, pages: Range<u64>) -> bool {
+        self.resident.range(pages).next().is_some()
     }
 
     pub(super) fn bytes(&self) -> usize {
@@ -100,7 +106,7 @@ impl ResidentKeys {
         let Some(table) = self.tables.get(&region) else { return };
         let bytes = weigh(&new, stored.as_ref());
         let cached = Arc::new(CachedKey { stored, is_touched: AtomicBool::new(false) });
-        table.0.pin().insert(new.clone(), cached.clone());
+        table.keys.pin().insert(new.clone(), cached.clone());
         self.resident.insert(page, Resident { key: new, cached, bytes, since: now });
         self.evictable.insert(page);
         self.bytes += bytes;
@@ -113,7 +119,9 @@ impl ResidentKeys {
         let Resident { key, bytes, since, .. } = self.resident.remove(&page)?;
         self.evictable.remove(page);
         self.bytes -= bytes;
-        if let Some(KeyTable(table)) = self.tables.get(&split_key(page).0).map(Arc::as_ref) {
+        if let Some(KeyTable { keys: table, .. }) =
+            self.tables.get(&split_key(page).0).map(Arc::as_ref)
+        {
             let guard = table.guard();
             table.remove(&key, &guard);
             if bytes > LARGE {

@@ -26,7 +26,7 @@ use std::time::Duration;
 
 use dsm_consistency::lease::LEASE;
 use dsm_consistency::limits::{MAX_CACHED_PAGES, less_drift};
-use dsm_consistency::{Moment, PAGE_SIZE, PageNumber, RegionId, RegionInfo, pages_of};
+use dsm_consistency::{GroupId, Moment, PAGE_SIZE, PageNumber, RegionId, RegionInfo, pages_of};
 use dsm_wire::{Channel, Clock, Push, Request};
 pub(crate) use keys::KeyTable;
 use parking_lot::Mutex;
@@ -65,15 +65,25 @@ fn keys_in(region: RegionId, bytes: Range<u64>) -> Range<u64> {
 /// The stream that keeps some pages current.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Feed {
-    Log,
+    Log(GroupId),
     Gossip(RegionId),
+}
+
+impl Feed {
+    fn group(self) -> GroupId {
+        match self {
+            Self::Log(group) => group,
+            Self::Gossip(region) => region.group(),
+        }
+    }
 }
 
 #[derive(Debug)]
 pub(crate) struct Cache {
     pages: Pages,
-    /// When leased pages stop being good, by `clock`.
-    lease_deadline: AtomicU64,
+    /// For each group, when its leased pages stop being good, by `clock`. One leader's renewal says nothing of
+    /// another's pages. There is a place for every id, so a hit checks no bound.
+    lease_deadlines: [AtomicU64; 1 << u8::BITS],
     clock: Clock,
     writer: Mutex<CacheWriter>,
 }
@@ -83,7 +93,7 @@ impl Cache {
         let frames = (bytes / PAGE_SIZE).min(MAX_CACHED_PAGES);
         let pages = Pages { table: Table::new(frames), usage: Usage::new(frames) };
         let writer = Mutex::new(CacheWriter::new(frames));
-        Self { pages, lease_deadline: AtomicU64::new(0), clock, writer }
+        Self { pages, lease_deadlines: [const { AtomicU64::new(0) }; _], clock, writer }
     }
 
     /// Serves a read that lies within its region, or returns false and leaves rubbish in `buffer`.
@@ -97,7 +107,8 @@ impl Cache {
     ) -> bool {
         // The deadline is loaded before the copy and the clock is read after it. A thread that is
         // paused in between then cannot pair an old page with a newer lease, or with an older time.
-        let deadline = if leased { self.lease_deadline.load(Ordering::Acquire) } else { 0 };
+        let deadline =
+            if leased { self.lease_deadline(region.group()).load(Ordering::Acquire) } else { 0 };
         let stripe = self.pages.usage.mine();
         let find = |key| {
             let (id, frame) = self.pages.table.find(key)?;
@@ -128,8 +139,8 @@ impl Cache {
         read: impl FnOnce(Option<&Stored>) -> R,
     ) -> Option<R> {
         // The deadline, the lookup and the clock are in the same order as for a page.
-        let deadline = self.lease_deadline.load(Ordering::Acquire);
-        let table = table.0.pin();
+        let deadline = self.lease_deadline(table.group).load(Ordering::Acquire);
+        let table = table.keys.pin();
         let cached = table.get(key)?;
         if self.clock.now().0 >= deadline {
             return None;
@@ -147,8 +158,8 @@ impl Cache {
         let find = |key| self.pages.table.find(key).map(|(_, frame)| frame);
         let first = key(region.id, PageNumber(offset / PAGE_SIZE as u64));
         let start = (offset % PAGE_SIZE as u64) as usize;
-        let is_served =
-            Frame::read(&find, first, start, buffer) && (!region.is_leased() || self.has_lease());
+        let is_served = Frame::read(&find, first, start, buffer)
+            && (!region.is_leased() || self.has_lease(region.id.group()));
         if !is_served && region.is_leased() {
             writer.set_withheld(region.id, true);
         }
@@ -161,8 +172,13 @@ impl Cache {
         self.writer.lock().is_withheld(region)
     }
 
-    fn has_lease(&self) -> bool {
-        self.clock.now().0 < self.lease_deadline.load(Ordering::Acquire)
+    #[inline(always)]
+    fn lease_deadline(&self, group: GroupId) -> &AtomicU64 {
+        &self.lease_deadlines[usize::from(group.0)]
+    }
+
+    fn has_lease(&self, group: GroupId) -> bool {
+        self.clock.now().0 < self.lease_deadline(group).load(Ordering::Acquire)
     }
 
     /// Counts a miss, and says whether its pages should be brought in.
@@ -233,8 +249,8 @@ impl Cache {
             Push::Lease { id, asked } => {
                 // A new id means that the old lease lapsed, and writes may have passed its pages by.
                 // They must be gone before the later deadline would make them readable again.
-                writer.start_lease(pages, id);
-                self.lease_deadline
+                writer.start_lease(pages, feed.group(), id);
+                self.lease_deadline(feed.group())
                     .fetch_max((Moment(asked) + less_drift(LEASE)).0, Ordering::Release);
             }
             Push::View(_) | Push::Reached(_) | Push::Position(_) => {}
@@ -242,8 +258,8 @@ impl Cache {
         writer.take_unsubscribes(feed).chain(answer).collect()
     }
 
-    /// Keeps the lease alive for as long as it is in use. It never returns.
-    pub(crate) async fn renew_leases(&self, channel: &Channel) {
+    /// Keeps one group's lease alive for as long as it is in use. It never returns.
+    pub(crate) async fn renew_leases(&self, group: GroupId, channel: &Channel) {
         let mut last_uses = 0;
         let mut last_used = self.clock.now();
         loop {
@@ -255,7 +271,7 @@ impl Cache {
                 last_uses = uses;
                 last_used = now;
             }
-            if writer.has_leased_pages() && now.since(last_used) < LEASE_IDLE_TIMEOUT {
+            if writer.has_leased_pages(group) && now.since(last_used) < LEASE_IDLE_TIMEOUT {
                 channel.tell(&Request::RenewLease { asked: now.0 });
             }
         }

@@ -27,7 +27,7 @@ impl Cache {
         writer.send_unsubscribes();
         // Resident pages cannot be read while the lease has lapsed, and will be dropped if the node
         // answers with a new one. So they are asked for again too.
-        let has_lapsed = region.is_leased() && !self.has_lease();
+        let has_lapsed = region.is_leased() && !self.has_lease(region.id.group());
         FrameReservation { cache: self, missing: if has_lapsed { keys.collect() } else { absent } }
     }
 }

@@ -25,7 +25,7 @@ impl Fixture {
     }
 
     fn push(&self, push: Push) -> Vec<Request> {
-        self.cache.apply(push, Feed::Log)
+        self.cache.apply(push, Feed::Log(GroupId::HOME))
     }
 
     fn miss(&self, page: u64) -> bool {
@@ -190,7 +190,7 @@ fn a_cleared_cache_serves_nothing_and_can_be_filled_again() {
                 assert_eq!(fixture.fill(page, byte), []);
             }
             assert!((0..pages).all(|page| fixture.read(page) == Some(byte)));
-            fixture.cache.clear(Feed::Log);
+            fixture.cache.clear(Feed::Log(GroupId::HOME));
         }
     }
 }

@@ -11,7 +11,7 @@ use std::time::Duration;
 use dsm_consistency::lease::LeaseId;
 use dsm_consistency::object::Key;
 use dsm_consistency::{
-    Diff, Engine, Feature, Moment, PAGE_SIZE, PageNumber, RegionId, RegionInfo, Run,
+    Diff, Engine, Feature, GroupId, Moment, PAGE_SIZE, PageNumber, RegionId, RegionInfo, Run,
 };
 use dsm_wire::{Channel, Request};
 
@@ -49,6 +49,12 @@ pub(super) struct Source {
     is_withheld: bool,
 }
 
+impl Source {
+    fn is_leased_by(&self, group: GroupId) -> bool {
+        self.leased && self.feed == Feed::Log(group)
+    }
+}
+
 #[derive(Clone, Copy, Debug)]
 struct Resident {
     frame: FrameId,
@@ -60,8 +66,8 @@ struct Resident {
 
 #[derive(Debug)]
 pub(super) struct CacheWriter {
-    /// The lease under which the leased pages were granted.
-    lease: Option<LeaseId>,
+    /// The lease under which each group's leased pages were granted.
+    leases: BTreeMap<GroupId, LeaseId>,
     /// The stream of each feed that has sent pages.
     channels: BTreeMap<Feed, Weak<Channel>>,
     resident: BTreeMap<u64, Resident>,
@@ -90,7 +96,7 @@ fn keys_of(region: RegionId) -> Range<u64> {
 impl CacheWriter {
     pub(super) fn new(frames: usize) -> Self {
         Self {
-            lease: None,
+            leases: BTreeMap::new(),
             channels: BTreeMap::new(),
             resident: BTreeMap::new(),
             vacant: Vec::new(),
@@ -122,11 +128,10 @@ impl CacheWriter {
         self.channels.remove(&feed);
     }
 
-    /// Drops the pages of any other lease.
-    pub(super) fn start_lease(&mut self, pages: &Pages, lease: LeaseId) {
-        if self.lease != Some(lease) {
-            self.lease = Some(lease);
-            self.clear(pages, |source| source.leased);
+    /// Drops a group's pages of any other lease.
+    pub(super) fn start_lease(&mut self, pages: &Pages, group: GroupId, lease: LeaseId) {
+        if self.leases.insert(group, lease) != Some(lease) {
+            self.clear(pages, |source| source.is_leased_by(group));
         }
     }
 
@@ -134,10 +139,11 @@ impl CacheWriter {
         !self.pinned.is_empty()
     }
 
-    pub(super) fn has_leased_pages(&self) -> bool {
-        self.keys.len() > 0
+    pub(super) fn has_leased_pages(&self, group: GroupId) -> bool {
+        self.keys
+            .has_any(keys_of(group.before_first_region()).start..keys_of(group.last_region()).end)
             || self.sources.iter().any(|(&region, source)| {
-                source.leased && self.resident.range(keys_of(region)).next().is_some()
+                source.is_leased_by(group) && self.resident.range(keys_of(region)).next().is_some()
             })
     }
 
@@ -149,7 +155,7 @@ impl CacheWriter {
         let feed = match Engine::of(region.spec.model) {
             Engine::Gossip => Feed::Gossip(region.id),
             // No page of a quorum region is ever sent, so its feed does not matter.
-            Engine::Log | Engine::Quorum => Feed::Log,
+            Engine::Log | Engine::Quorum => Feed::Log(region.id.group()),
         };
         let source = Source { feed, leased: region.is_leased(), is_withheld: false };
         self.sources.entry(region.id).or_insert(source);
@@ -429,7 +435,7 @@ impl CacheWriter {
     pub(super) fn take_unsubscribes(&mut self, feed: Feed) -> impl Iterator<Item = Request> {
         let sources = &self.sources;
         let own = self.unsubscribes.extract_if(.., move |region, _| {
-            sources.get(region).is_none_or(|source| source.feed == feed)
+            sources.get(region).map_or(region.group() == feed.group(), |source| source.feed == feed)
         });
         own.map(|(region, pages)| Request::Unsubscribe {
             region,

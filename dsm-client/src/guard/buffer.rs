@@ -57,7 +57,7 @@ impl GuardBuffer {
     /// The error for a call that a node refused because the region is deleted. Not every node pushes
     /// deletions, so this also tells the client's other handles and guards.
     pub(super) fn deleted(&self) -> Error {
-        self.handle.core.regions.handle_deleted(self.handle.info.id);
+        self.handle.group.regions.handle_deleted(self.handle.info.id);
         self.lost()
     }
 }

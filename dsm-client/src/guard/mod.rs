@@ -75,7 +75,8 @@ impl Guard {
         acquire.await
     }
 
-    /// The fencing token, which is higher than that of every earlier grant.
+    /// The fencing token, which is higher than that of every earlier grant in a region of this name, or in the
+    /// same [group](crate::RegionInfo::group).
     ///
     /// Pass it to any outside resource that the lock protects, and have that refuse a token lower
     /// than the highest it has seen. Only that makes the lock safe against a paused holder.

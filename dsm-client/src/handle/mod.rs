@@ -21,6 +21,7 @@ use crate::core::Core;
 use crate::engine::RegionEngine;
 use crate::engine::log::{Claim, LogEngine, Session, SessionEpoch};
 use crate::fork::Origin;
+use crate::group::Group;
 use crate::net::Deadline;
 use crate::open_regions::OpenRegion;
 use crate::process::Process;
@@ -42,6 +43,7 @@ pub(crate) struct Handle {
     header_bytes: u64,
     pub(crate) engine: RegionEngine,
     pub(crate) core: Arc<Core>,
+    pub(crate) group: Arc<Group>,
     pub(crate) info: RegionInfo,
     pub(crate) open: Arc<OpenRegion>,
     pub(crate) process: Arc<Process>,
@@ -82,6 +84,7 @@ impl Drop for Handle {
 impl Handle {
     pub(crate) fn new(
         connection: Arc<Connection>,
+        group: Arc<Group>,
         info: RegionInfo,
         open: Arc<OpenRegion>,
         engine: RegionEngine,
@@ -97,6 +100,7 @@ impl Handle {
             header_bytes: 0,
             engine,
             core: connection.core.clone(),
+            group,
             pin_scope: Arc::new(PinScope::new(connection.core.cache.clone(), info.id)),
             info,
             process: Arc::default(),
@@ -118,6 +122,7 @@ impl Handle {
             cache: self.cache.clone(),
             engine: self.engine.new_process(),
             core: self.core.clone(),
+            group: self.group.clone(),
             info: self.info.clone(),
             open: self.open.clone(),
             process: Arc::default(),
@@ -128,14 +133,14 @@ impl Handle {
     }
 
     pub(crate) fn runtime(&self) -> &Runtime {
-        &self.core.links.runtime
+        &self.group.links.runtime
     }
 
     /// The log that orders this region's locks, barriers, atomics and publications. The caller has
     /// checked that the region's model offers the feature, which only log models do.
     pub(crate) fn log(&self) -> &LogEngine {
         debug_assert!(matches!(self.engine, RegionEngine::Log(_)));
-        &self.core.engines.log
+        &self.group.engines.log
     }
 
     /// Whether another handle is on the same region, through the same client.

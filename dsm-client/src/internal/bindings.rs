@@ -57,8 +57,12 @@ pub async fn array(
     shape: Option<Vec<usize>>,
     intent: Intent,
     timeout: Option<Duration>,
+    beside: Option<&str>,
 ) -> Result<(Region, Header)> {
     let mut opening = client.opening(name);
+    if let Some(other) = beside {
+        opening.place_beside(other);
+    }
     opening.timeout = timeout.unwrap_or(opening.timeout);
     crate::array::open(opening, element.as_deref(), shape, intent).await
 }

@@ -21,10 +21,13 @@ impl AsClient for blocking::Client {
     }
 }
 
-/// Ends the client's session, if it has one, and waits until the cluster has too.
+/// Ends the client's session in each group, and waits until the groups have too.
 pub async fn end_session(client: &Client) -> Result<()> {
     let end = client.call(|core| async move {
-        core.engines.log.end_session(Deadline::after(core.timeout)).await
+        for group in core.directory.in_use() {
+            group.engines.log.end_session(Deadline::after(core.timeout)).await?;
+        }
+        Ok(())
     });
     end.await
 }

@@ -1,19 +1,21 @@
 //! For dsm's own crates only. Nothing here is part of the public interface, and any of it may change in
 //! any release.
 
+mod backup;
 pub mod bindings;
 pub mod faults;
+pub mod groups;
 
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use backup::Backup;
+use dsm_consistency::group::Placement;
 use dsm_consistency::log::{Command, Operation, Outcome};
 use dsm_consistency::object::{Edit, Job, Kind, Lifetime, Portable, Transaction};
 use dsm_consistency::{FencingToken, Name, SessionId};
-use dsm_wire::backup::{self, Item};
-use dsm_wire::{
-    Failure, Host, Inbox, Member, MemberChange, MemberRefusal, Reply, Request, StreamKind,
-};
+use dsm_wire::backup::Object;
+use dsm_wire::{Host, Member, MemberChange, MemberRefusal, Reply, Request};
 
 use crate::catalog::Intent;
 pub use crate::catalog::Usage;
@@ -63,7 +65,7 @@ pub async fn change_members(
                 tokio::time::sleep(Duration::from_millis(50)).await;
             }
             let deadline = Deadline::after(core.timeout);
-            core.engines.log.submit(request, deadline).await.map_err(Fault::into_error)
+            core.home_log().submit(request, deadline).await.map_err(Fault::into_error)
         });
         let step = match asked.await {
             Ok(Reply::Pending(Some(step))) => step,
@@ -107,10 +109,10 @@ async fn is_joining(client: &Client, name: &Name) -> Result<bool> {
 /// The members, as of the latest commit.
 pub async fn members(client: &Client) -> Result<Vec<Member>> {
     client
-        .call(|core| async move { core.engines.log.catch_up(Deadline::after(core.timeout)).await })
+        .call(|core| async move { core.home_log().catch_up(Deadline::after(core.timeout)).await })
         .await?;
     let status = client.call(|core| async move {
-        core.engines.log.ask(Request::Status, Deadline::after(core.timeout)).await
+        core.home_log().ask(Request::Status, Deadline::after(core.timeout)).await
     });
     match status.await? {
         Reply::Status(status) => Ok(status.view.members),
@@ -134,7 +136,7 @@ pub async fn raise_tokens(client: &Client, floor: FencingToken) -> Result<()> {
     let request = Request::Propose(Command::RaiseTokens(floor));
     let raise = client.call(|core| async move {
         let deadline = Deadline::after(core.timeout);
-        core.engines.log.submit(request, deadline).await.map_err(Fault::into_error)
+        core.home_log().submit(request, deadline).await.map_err(Fault::into_error)
     });
     raise.await.map(drop)
 }
@@ -145,15 +147,16 @@ pub async fn probe_write(client: &Client, timeout: Duration) -> Result<()> {
     let request = Request::Propose(Command::Close { session: SessionId(0) });
     let probe = client.call(move |core| async move {
         let deadline = Deadline::after(core.timeout.min(timeout));
-        core.engines.log.submit(request, deadline).await.map_err(Fault::into_error)
+        core.home_log().submit(request, deadline).await.map_err(Fault::into_error)
     });
     probe.await.map(drop)
 }
 
-/// Every region in order of name, with its exact kind, and what it takes unless the node is too old to say.
+/// Every region in order of name, with its exact kind, and what it takes unless its group does not say.
 pub async fn regions(client: &Client) -> Result<Vec<(RegionInfo, Kind, Option<Usage>)>> {
-    let list =
-        client.call(|core| async move { core.catalog.list(Deadline::after(core.timeout)).await });
+    let list = client.call(|core| async move {
+        core.directory.list_with_usage(Deadline::after(core.timeout)).await
+    });
     let listed = list.await?.into_iter();
     Ok(listed.map(|(it, usage)| (RegionInfo::of(&it.info, it.kind), it.kind, usage)).collect())
 }
@@ -168,9 +171,10 @@ pub struct Restored(Arc<Handle>);
 
 impl Restored {
     /// Creates it.
-    pub async fn create(client: &Client, object: &backup::Object) -> Result<Self> {
+    pub async fn create(client: &Client, object: &Object, placement: Placement) -> Result<Self> {
         let mut opening = client.opening(object.name.as_str());
         opening.cached = Some(object.cached);
+        opening.placement = Ok(placement);
         opening.finish_object(object.kind, Intent::Create).await.map(Self)
     }
 
@@ -201,35 +205,5 @@ impl Restored {
             this.log().call(operation, StreamClass::Bulk, this.deadline()).await
         });
         call.await
-    }
-}
-
-/// A backup that a node is streaming.
-#[derive(Debug)]
-pub struct Backup(Inbox<Result<Item, Failure>>);
-
-impl Backup {
-    /// Starts a backup of every region. It needs an admin's certificate.
-    pub async fn start(client: &Client) -> Result<Self> {
-        let start = client.call(|core| async move {
-            let connection = core.engines.log.connection(Deadline::after(core.timeout)).await?;
-            let opened = dsm_wire::open_stream(&connection, &StreamKind::Backup).await;
-            Ok(Self(opened.map_err(|error| Error::unanswered(false, error))?.1))
-        });
-        start.await
-    }
-
-    /// The next item. The last is [`Item::End`].
-    pub async fn next(&mut self) -> Result<Item> {
-        let failed = |cause: &dyn std::fmt::Display| {
-            Error::unanswered(false, format!("the backup broke off ({cause}); take it again"))
-        };
-        match self.0.next().await.map_err(|error| failed(&error))? {
-            Ok(item) => Ok(item),
-            Err(denial @ Failure::Forbidden(_)) => {
-                Err(Error::Denied { message: denial.to_string() })
-            }
-            Err(failure) => Err(failed(&failure)),
-        }
     }
 }

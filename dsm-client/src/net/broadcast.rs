@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use dsm_consistency::{Name, RegionInfo};
 use dsm_wire::{Reply, Request};
-use futures::StreamExt;
 use futures::future::join_all;
 use futures::stream::FuturesUnordered;
+use futures::{Stream, StreamExt};
 
 use super::{Deadline, Links, StreamClass};
 
@@ -22,6 +22,15 @@ pub(crate) async fn await_all(links: &Links, request: &Request) {
     Deadline::after(STRAGGLER_TIMEOUT).within(join_all(replies)).await;
 }
 
+/// Sends a request to each node in reach that the client may talk through, and gives the successful replies as they arrive.
+pub(crate) fn ask_each(links: &Links, request: &Request) -> impl Stream<Item = Reply> + use<> {
+    let nodes = links.nodes.borrow();
+    let allowed = nodes.linked().filter(|(node, ..)| links.affinity.allows(node));
+    let replies: FuturesUnordered<_> =
+        allowed.map(|(_, link, _)| link.channel(StreamClass::Main).call(request)).collect();
+    replies.filter_map(|reply| std::future::ready(reply.ok().and_then(Result::ok)))
+}
+
 /// Looks a region up in each node's own copy of the catalog, which may be out of date. Returns the
 /// first entry to arrive that `is_acceptable`.
 pub(crate) async fn find_region(
@@ -29,15 +38,9 @@ pub(crate) async fn find_region(
     name: &Name,
     is_acceptable: impl Fn(&RegionInfo) -> bool,
 ) -> Option<RegionInfo> {
-    let request = Request::Find(name.clone());
-    let mut replies = FuturesUnordered::new();
-    for (node, link, _) in links.nodes.borrow().linked() {
-        if links.affinity.allows(node) {
-            replies.push(link.channel(StreamClass::Main).call(&request));
-        }
-    }
+    let mut replies = ask_each(links, &Request::Find(name.clone()));
     while let Some(reply) = replies.next().await {
-        if let Ok(Ok(Reply::Regions(found))) = reply
+        if let Reply::Regions(found) = reply
             && let Some(info) = found.into_iter().next_back()
             && is_acceptable(&info)
         {

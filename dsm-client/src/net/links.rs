@@ -1,4 +1,4 @@
-//! A connection to every node, each kept up by a task of its own.
+//! A connection to every node of one group, each kept up by a task of its own.
 //!
 //! Every node pushes its view of the cluster whenever that changes. So the client hears of a new
 //! leader, a new member or a new address from whichever node it can reach, without polling.
@@ -11,11 +11,12 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use dsm_consistency::{Name, NodeId};
+use dsm_consistency::group::Group;
+use dsm_consistency::{GroupId, Name, NodeId};
 use dsm_wire::config::Address;
 use dsm_wire::{
-    Channel, ClusterId, DialError, EndpointKeys, FrameError, Hello, Host, Inbox, Member, Push,
-    Response, Standing, StreamKind, Traffic, View, watch,
+    Channel, ClusterId, DialError, EndpointKeys, Founders, FrameError, Hello, Host, Inbox, Member,
+    Push, Response, Standing, StreamKind, Traffic, View, watch,
 };
 use quinn::{Connection, Endpoint};
 
@@ -115,11 +116,14 @@ impl Nodes {
 
 #[derive(Debug)]
 pub(crate) struct Links {
+    pub(crate) group: GroupId,
+    /// For a data group, the links of the home group, which know best where each node is.
+    home: Option<Arc<Links>>,
     pub(crate) host: Host,
     pub(crate) runtime: Runtime,
     pub(crate) affinity: Affinity,
     pub(crate) traffic: Arc<Traffic>,
-    pub(crate) reply_loss: ReplyLoss,
+    pub(crate) reply_loss: Arc<ReplyLoss>,
     pub(crate) nodes: watch::Sender<Nodes>,
     /// The nodes of the config file.
     listed: BTreeMap<Name, Address>,
@@ -146,7 +150,9 @@ impl Links {
             listed: config.nodes.clone(),
             affinity: config.affinity.clone(),
             traffic: Arc::default(),
-            reply_loss: ReplyLoss::default(),
+            reply_loss: Arc::default(),
+            group: GroupId::HOME,
+            home: None,
             nodes: watch::Sender::default(),
             cluster: OnceLock::new(),
             host,
@@ -154,6 +160,35 @@ impl Links {
         });
         links.add_listed();
         Ok(links)
+    }
+
+    /// The links to a data group, which share the socket. It dials nobody until it is told of the hosts.
+    pub(crate) fn for_group(self: &Arc<Self>, group: GroupId) -> Arc<Self> {
+        // A node that the program has named need not be one of the group's.
+        let affinity =
+            self.affinity.node().map_or(Affinity::Any, |node| Affinity::Prefer(node.into()));
+        Arc::new(Self {
+            group,
+            home: Some(self.clone()),
+            host: self.host.clone(),
+            runtime: self.runtime.subgroup(),
+            affinity,
+            traffic: self.traffic.clone(),
+            reply_loss: self.reply_loss.clone(),
+            nodes: watch::Sender::default(),
+            listed: BTreeMap::new(),
+            endpoint: self.endpoint.clone(),
+            certificates: self.certificates.clone(),
+            cluster: OnceLock::new(),
+        })
+    }
+
+    /// Starts dialing the hosts of a data group, whose nodes are among `members`.
+    pub(crate) fn add_hosts(self: &Arc<Self>, group: &Group, members: &[Member]) {
+        self.cluster.get_or_init(|| Founders(group.founders.clone()).cluster());
+        for member in members.iter().filter(|member| group.host(member.id).is_some()) {
+            self.add(&member.name, member.address.as_deref().unwrap_or_default());
+        }
     }
 
     /// Waits until some node has let this client in.
@@ -230,20 +265,23 @@ impl Links {
         Ok((Channel::new(outbox, self.traffic.clone()), inbox))
     }
 
-    /// Tells the nodes that this client is leaving, so that they need not wait for a timeout.
-    pub(crate) async fn close(&self) {
+    /// Closing discards what is still queued. That may be a paced store, and its replica would then
+    /// miss the last write, so this sends it first.
+    pub(crate) async fn send_queued(&self) {
         let channels = |(_, link, _): (_, &Arc<Link>, _)| [link.control.clone(), link.bulk.clone()];
         let mut unsent: Vec<Arc<Channel>> =
             self.nodes.borrow().linked().flat_map(channels).collect();
         unsent.retain(|channel| channel.outbox().queued() > 0);
-        // Closing discards what is still queued. That may be a paced store, and its replica would then
-        // miss the last write, so it is sent first.
         if !unsent.is_empty() {
             for channel in &unsent {
                 channel.outbox().hurry();
             }
             tokio::time::sleep(Duration::from_millis(1)).await;
         }
+    }
+
+    /// Tells the nodes of every group that this client is leaving, so that they need not wait for a timeout.
+    pub(crate) async fn close(&self) {
         self.endpoint.close(0u32.into(), b"");
         Deadline::after(Duration::from_millis(2)).within(self.endpoint.wait_idle()).await;
     }
@@ -267,6 +305,9 @@ impl Links {
     /// Dials a node again and again, until it is known not to be a member.
     async fn keep_linked(self: Arc<Self>, name: Name, address: String) {
         while !self.nodes.borrow().rules_out(&name) {
+            let at_home =
+                |home: &Arc<Self>| Some(home.nodes.borrow().0.get(&name)?.address.clone());
+            let address = self.home.as_ref().and_then(at_home).unwrap_or_else(|| address.clone());
             let Err(problem) = self.serve(&name, &address).await;
             if matches!(problem, DialError::Certificate(_)) {
                 self.certificates.handle_refusal();
@@ -295,13 +336,14 @@ impl Links {
         listed: &str,
     ) -> Result<(Connection, NodeId, String), DialError> {
         let member = |nodes: &Nodes| Member::named(nodes.members(), name).cloned();
-        let known = member(&self.nodes.borrow());
+        // A node may have had another replica of a data group since the client last heard from that group.
+        let known = member(&self.nodes.borrow()).filter(|_| self.home.is_none());
         let hello = Hello {
             cluster: self.cluster.get().copied(),
             node: known.map(|member| member.id),
             from: None,
         };
-        let tls = self.certificates.tls();
+        let tls = dsm_wire::for_group(self.certificates.tls(), &self.host, self.group);
         let attempt = async |address: String| {
             let (connection, welcome) =
                 dsm_wire::dial(&self.host, &self.endpoint, &tls, &address, &hello).await?;

@@ -49,6 +49,12 @@ macro_rules! builder {
                 self
             }
 
+            /// See [`RegionBuilder::beside`](crate::RegionBuilder::beside).
+            pub fn beside(mut self, other: &str) -> Self {
+                self.opening.place_beside(other);
+                self
+            }
+
             #[doc = concat!("Opens the ", $noun, ", or fails with [`Error::NotFound`](crate::Error::NotFound).")]
             pub async fn open(self) -> Result<$object<T>> {
                 self.finish(Intent::Open).await

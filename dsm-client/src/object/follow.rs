@@ -151,7 +151,7 @@ impl LocalCopy {
                     changed.send_replace(());
                 }
                 Err(Error::NotFound { .. }) => {
-                    handle.core.regions.handle_deleted(handle.info.id);
+                    handle.group.regions.handle_deleted(handle.info.id);
                     return Ok(());
                 }
                 Err(_) => tokio::time::sleep(RETRY_DELAY).await,

@@ -59,7 +59,7 @@ impl MapHandle {
             origin: handle.origin,
             cache: core.cache.clone(),
             keys: core.cache.key_table(handle.info.id),
-            requests: LogMap::new(core.engines.log.clone(), handle.info.id),
+            requests: LogMap::new(handle.group.engines.log.clone(), handle.info.id),
             handle,
         })
     }

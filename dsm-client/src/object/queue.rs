@@ -45,7 +45,7 @@ impl<T> fmt::Debug for Queue<T> {
 
 impl<T> Queue<T> {
     pub(super) fn new(handle: Arc<Handle>, codec: Codec<T>) -> Self {
-        let requests = LogQueue::new(handle.core.engines.log.clone(), handle.info.id);
+        let requests = LogQueue::new(handle.group.engines.log.clone(), handle.info.id);
         Self { handle, requests, codec }
     }
 

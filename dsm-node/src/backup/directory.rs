@@ -1,26 +1,20 @@
-//! A backup from the data directory of one stopped node, for when the rest of its cluster is lost.
-//!
-//! Every entry of the node's log is applied, committed or not. The record of a commit reaches the
-//! disk only with a later sync, so the last writes that a killed node acknowledged usually lie past
-//! the last commit that it recorded. The price is that an entry which never was committed takes effect
-//! too: a call whose outcome its client never learned, or that it repeated under a later leader.
+//! A backup from the data directories of stopped nodes, for when the rest of their cluster is lost.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::{io, iter};
 
-use dsm_consistency::log::{RegionState, StateMachine};
-use dsm_consistency::{Engine, LogIndex, Memory, Name, NodeId, RegionId, RegionInfo};
-use dsm_quorum::{CellId, Replica};
-use dsm_wire::Host;
+use dsm_consistency::log::RegionState;
+use dsm_consistency::{Format, GroupId, Name, RegionId};
 use dsm_wire::backup::Item;
-use dsm_wire::raft::Membership;
 
 use super::items;
 use super::read_only::ReadOnlyFolder;
+use super::replica::StoppedReplica;
 use crate::error::StorageError;
-use crate::storage::{Identity, Storage};
+use crate::group_disk::SharedDisk;
+use crate::storage::Stored;
 
 /// A stopped node's data directory cannot be read.
 #[derive(Debug, thiserror::Error)]
@@ -38,6 +32,10 @@ pub enum DirectoryError {
     NoData { path: PathBuf },
     #[error("{path:?} is damaged: {problem}; use another node's directory, or an earlier backup")]
     Damaged { path: PathBuf, problem: String },
+    #[error(
+        "{path:?} is of another cluster than the first directory; name the directories of one cluster"
+    )]
+    OtherCluster { path: PathBuf },
     #[error(transparent)]
     Storage(StorageError),
 }
@@ -54,117 +52,96 @@ impl From<StorageError> for DirectoryError {
     }
 }
 
-/// All that a stopped node holds, in memory.
+/// The data directories of some stopped nodes of one cluster, in memory. Of each group they keep the replica
+/// whose log is furthest along.
 #[derive(Debug)]
-pub struct DataDirectory {
-    /// The node's name.
-    pub name: Name,
-    /// The last log entry that is applied.
-    pub applied: LogIndex,
-    /// How many of the last entries the node did not know to be committed.
-    pub unconfirmed_entries: u64,
-    id: NodeId,
-    membership: Membership,
-    state: StateMachine,
-    /// The regions of the catalog that are not in `state`.
-    replicas: BTreeMap<RegionId, OwnReplica>,
+pub struct DataDirectories {
+    home: StoppedReplica,
+    data: BTreeMap<GroupId, StoppedReplica>,
 }
 
-#[derive(Debug)]
-enum OwnReplica {
-    Quorum(Replica),
-    Gossip(Memory),
-}
-
-impl DataDirectory {
-    /// Recovers the node's state, and changes nothing on the disk.
+impl DataDirectories {
+    /// Recovers a node's state, and changes nothing on the disk.
     pub fn read(path: &Path) -> Result<Self, DirectoryError> {
-        let no_data = || DirectoryError::NoData { path: path.to_owned() };
-        let disk = Arc::new(ReadOnlyFolder::lock(path)?);
-        let host = Host::real();
-        // An empty directory is given an identity of this name, which is in no cluster.
-        let unnamed = "unnamed".parse().expect("it is a name");
-        let identity = Identity::load_or_create(&*disk, &host, &unnamed)?;
-        if identity.cluster.is_none() {
-            return Err(no_data());
+        let disk = SharedDisk::new(Arc::new(ReadOnlyFolder::lock(path)?));
+        let home = StoppedReplica::read(disk.part(None))?;
+        let home = home.ok_or_else(|| DirectoryError::NoData { path: path.to_owned() })?;
+        let mut read = Self { home, data: BTreeMap::new() };
+        for key in Stored::on(&**disk.whole())?.whole {
+            if let Some(replica) = StoppedReplica::read(disk.part(Some(key)))? {
+                read.offer(key.group, replica);
+            }
         }
-        let (storage, _writer) = Storage::open(disk, host.entropy, identity.node, false, 0)?;
-
-        let mut machine = std::mem::take(&mut *storage.machine.lock());
-        let first_unconfirmed = machine.next_index();
-        for entry in storage.log.lock().range(first_unconfirmed..u64::MAX) {
-            machine.apply(entry, &mut Vec::new());
-        }
-        let own_replica = |info: &RegionInfo| {
-            let replica = match Engine::of(info.spec.model) {
-                Engine::Log => return None,
-                Engine::Quorum => {
-                    OwnReplica::Quorum(storage.registers.lock().replica(info.id).clone())
-                }
-                Engine::Gossip => {
-                    OwnReplica::Gossip(storage.replicas.lock().get(info.id).memory().clone())
-                }
-            };
-            Some((info.id, replica))
-        };
-        Ok(Self {
-            name: identity.name,
-            applied: machine.applied.last.ok_or_else(no_data)?.index,
-            unconfirmed_entries: machine.next_index() - first_unconfirmed,
-            id: identity.node,
-            replicas: machine.state.catalog().filter_map(own_replica).collect(),
-            membership: machine.applied.membership,
-            state: machine.state,
-        })
+        Ok(read)
     }
 
-    /// Whether there are quorum or gossip regions, of which the node has only its own replica.
-    pub fn has_regions_outside_the_log(&self) -> bool {
-        !self.replicas.is_empty()
+    /// Adds the directory of another node.
+    pub fn add(&mut self, path: &Path) -> Result<(), DirectoryError> {
+        let Self { home, data } = Self::read(path)?;
+        if home.cluster != self.home.cluster {
+            return Err(DirectoryError::OtherCluster { path: path.to_owned() });
+        }
+        if home.last > self.home.last {
+            self.home = home;
+        }
+        for (group, replica) in data {
+            self.offer(group, replica);
+        }
+        Ok(())
     }
 
-    /// The quorum regions whose writes did not go to this node.
-    pub fn regions_held_elsewhere(&self) -> impl Iterator<Item = &Name> {
-        let is_elsewhere = |info: &&RegionInfo| {
-            info.spec.registers.as_ref().is_some_and(|it| !it.replicas.contains(&self.id))
+    fn offer(&mut self, group: GroupId, replica: StoppedReplica) {
+        if self.data.get(&group).is_none_or(|best| replica.last > best.last) {
+            self.data.insert(group, replica);
+        }
+    }
+
+    /// The replica that stands for each group, the home group first.
+    pub fn replicas(&self) -> impl Iterator<Item = (GroupId, &StoppedReplica)> {
+        let data = self.data.iter().map(|(&group, replica)| (group, replica));
+        [(GroupId::HOME, &self.home)].into_iter().chain(data)
+    }
+
+    /// The regions that the catalog lists, and that none of the directories has.
+    pub fn missing_regions(&self) -> impl Iterator<Item = (GroupId, &Name)> {
+        let is_missing = |id: RegionId| {
+            self.data.get(&id.group()).is_none_or(|replica| replica.state.last_region() < id)
         };
-        self.state.catalog().filter(is_elsewhere).map(|info| &info.name)
+        let placed = self.home.state.directory().after(RegionId(0));
+        placed.filter(move |it| is_missing(it.id)).map(|it| (it.id.group(), &it.name))
+    }
+
+    /// The region that each name stands for. The replicas may have stopped at different times, so one may have a
+    /// region whose name has been freed, or one that the catalog has not heard of. The latter is the later.
+    fn regions_by_name(&self) -> BTreeMap<&Name, RegionId> {
+        let catalog = &self.home.state;
+        let mut regions = BTreeMap::new();
+        for info in self.replicas().flat_map(|(_, replica)| replica.state.catalog()) {
+            if catalog.id_of(&info.name) == Ok(info.id) {
+                regions.entry(&info.name).or_insert(info.id);
+            } else if !catalog.directory().has_placed(info.id) {
+                regions.insert(&info.name, info.id);
+            }
+        }
+        regions
     }
 
     /// A whole backup.
     pub fn items(&self) -> impl Iterator<Item = Item> {
-        let outside_the_log: u64 =
-            self.state.catalog().map(|info| self.bytes_outside_the_log(info)).sum();
-        let bytes = self.state.resident_bytes() + outside_the_log;
-        let regions = self.state.regions().flat_map(|region| self.items_of(region));
-        items::head(&self.state, bytes).chain(regions).chain([Item::End])
-    }
-
-    fn bytes_outside_the_log(&self, info: &RegionInfo) -> u64 {
-        match self.replicas.get(&info.id) {
-            None => 0,
-            Some(OwnReplica::Quorum(replica)) => {
-                let cell = info.spec.registers.as_ref().map_or(0, |registers| registers.cell);
-                replica.written() as u64 * u64::from(cell)
-            }
-            Some(OwnReplica::Gossip(memory)) => memory.extents().map(|it| it.end - it.start).sum(),
-        }
-    }
-
-    fn items_of<'a>(&'a self, region: &'a RegionState) -> Box<dyn Iterator<Item = Item> + 'a> {
-        let info = &region.info;
-        let name_of = |id| self.membership.nodes.get(&id)?.name.parse().ok();
-        let opening = iter::once(items::describe(info, name_of));
-        match self.replicas.get(&info.id) {
-            None => items::of_log_region(&self.state, region),
-            Some(OwnReplica::Quorum(replica)) => {
-                let first = replica.scan(CellId(0));
-                let pages = iter::successors(Some(first), |page| Some(replica.scan(page.next?)));
-                Box::new(opening.chain(pages.flat_map(|page| items::of_cells(&page))))
-            }
-            Some(OwnReplica::Gossip(memory)) => {
-                Box::new(opening.chain(items::of_memory(info, memory.clone())))
-            }
-        }
+        let kept: BTreeSet<RegionId> = self.regions_by_name().into_values().collect();
+        let replicas = || self.replicas().map(|(_, replica)| replica);
+        let format =
+            if self.data.is_empty() { items::format_of(&self.home.state) } else { Format::V2 };
+        let last_token = replicas().map(|it| it.state.last_token()).max().unwrap_or_default();
+        let head = items::head(format, replicas().map(StoppedReplica::bytes).sum(), last_token);
+        let parts = self.replicas().flat_map(move |(group, replica)| {
+            let regions = replica.state.regions().filter(|region| kept.contains(&region.info.id));
+            let regions: Vec<&RegionState> = regions.collect();
+            let opening = (group != GroupId::HOME).then_some(Item::Group(group));
+            opening
+                .into_iter()
+                .chain(regions.into_iter().flat_map(|region| replica.items_of(region)))
+        });
+        head.chain(parts).chain([Item::End])
     }
 }

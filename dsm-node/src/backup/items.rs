@@ -4,7 +4,9 @@ use std::iter::once;
 
 use dsm_consistency::log::{RegionState, StateMachine};
 use dsm_consistency::object::{Job, Object, Portable};
-use dsm_consistency::{Format, LogIndex, Memory, Name, NodeId, RegionInfo, Run, WriteBuffer};
+use dsm_consistency::{
+    FencingToken, Format, LogIndex, Memory, Name, NodeId, RegionInfo, Run, WriteBuffer,
+};
 use dsm_quorum::{Page, QuorumSystem};
 use dsm_wire::backup::{self, Item, Region};
 
@@ -21,10 +23,13 @@ pub(crate) fn format_of(state: &StateMachine) -> Format {
 }
 
 /// The items that a backup begins with. About `bytes` of data will follow.
-pub(crate) fn head(state: &StateMachine, bytes: u64) -> impl Iterator<Item = Item> + use<> {
-    let format = Some(format_of(state)).filter(|&format| format > Format::V1);
-    let head = Item::Head { bytes, last_token: state.last_token() };
-    format.map(Item::Format).into_iter().chain([head])
+pub(crate) fn head(
+    format: Format,
+    bytes: u64,
+    last_token: FencingToken,
+) -> impl Iterator<Item = Item> {
+    let format = (format > Format::V1).then_some(Item::Format(format));
+    format.into_iter().chain([Item::Head { bytes, last_token }])
 }
 
 /// The item that opens a byte region. Weighted and grid quorums list their nodes by name, because a

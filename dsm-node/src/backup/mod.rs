@@ -1,10 +1,12 @@
 //! Turning a node's state into a backup.
 //!
-//! A serving node streams the `items` of state that it has confirmed with its peers. A
-//! [`DataDirectory`] gives those of one stopped node, which it recovers from a `read_only` disk.
+//! A serving node streams the `items` of state that it has confirmed with its peers.
+//! [`DataDirectories`] gives those of stopped nodes, whose `replica`s it recovers from `read_only` disks.
 
 mod directory;
 pub(crate) mod items;
 mod read_only;
+mod replica;
 
-pub use directory::{DataDirectory, DirectoryError};
+pub use directory::{DataDirectories, DirectoryError};
+pub use replica::StoppedReplica;

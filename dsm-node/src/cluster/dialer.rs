@@ -1,15 +1,20 @@
 //! This node's endpoint and certificates, with which it makes its outgoing connections.
 
-use dsm_consistency::Format;
+use std::sync::Arc;
+
+use dsm_consistency::{Format, GroupId};
 use dsm_wire::{Credentials, DialError, Fingerprint, Hello, Host, TlsError, Welcome, watch};
 use parking_lot::Mutex;
 use quinn::{Connection, Endpoint};
 
+/// The dialers of a node's groups share everything but `group`.
+#[derive(Clone)]
 pub(crate) struct Dialer {
+    group: GroupId,
     host: Host,
     endpoint: Endpoint,
-    tls: Mutex<quinn::ClientConfig>,
-    credentials: watch::Sender<Credentials>,
+    tls: Arc<Mutex<quinn::ClientConfig>>,
+    credentials: Arc<watch::Sender<Credentials>>,
 }
 
 impl Dialer {
@@ -18,8 +23,17 @@ impl Dialer {
         endpoint: Endpoint,
         credentials: Credentials,
     ) -> Result<Self, TlsError> {
-        let tls = dsm_wire::client_config(&host, &credentials)?.into();
-        Ok(Self { host, endpoint, tls, credentials: watch::Sender::new(credentials) })
+        let tls = Arc::new(dsm_wire::client_config(&host, &credentials)?.into());
+        let credentials = Arc::new(watch::Sender::new(credentials));
+        Ok(Self { group: GroupId::HOME, host, endpoint, tls, credentials })
+    }
+
+    pub(crate) fn for_group(&self, group: GroupId) -> Self {
+        Self { group, ..self.clone() }
+    }
+
+    pub(crate) fn endpoint(&self) -> &Endpoint {
+        &self.endpoint
     }
 
     pub(super) async fn dial(
@@ -27,7 +41,7 @@ impl Dialer {
         address: &str,
         hello: &Hello,
     ) -> Result<(Connection, Welcome), DialError> {
-        let tls = self.tls.lock().clone();
+        let tls = dsm_wire::for_group(self.tls.lock().clone(), &self.host, self.group);
         dsm_wire::dial(&self.host, &self.endpoint, &tls, address, hello).await
     }
 

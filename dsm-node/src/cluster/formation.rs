@@ -141,6 +141,24 @@ pub(crate) async fn form(
     }
 }
 
+/// The same for a replica of a data group, whose founders are in the table and need not agree.
+pub(crate) async fn join_group(
+    disk: &Arc<dyn Disk>,
+    me: &mut Identity,
+) -> Result<ClusterId, StorageError> {
+    if let Some(cluster) = me.cluster {
+        return Ok(cluster);
+    }
+    let problem = "a data group's identity names no founders".into();
+    let founders = me
+        .founders
+        .as_ref()
+        .ok_or(StorageError::Damaged { path: disk.path_of(Identity::FILE), problem })?;
+    let cluster = *me.cluster.insert(founders.cluster());
+    let saved = me.clone();
+    offload(disk, move |disk| saved.save(disk)).await.map(|()| cluster)
+}
+
 async fn ask(dialer: &Dialer, name: &Name, address: &Address) -> Result<(Welcome, Format), String> {
     match dialer.probe(address.as_str()).await {
         Ok((welcome, format)) if welcome.name == *name => Ok((welcome, format)),

@@ -1,4 +1,4 @@
-//! Streaming a backup of every region.
+//! Streaming a backup of every region of one group.
 //!
 //! The catalog and all log regions come from one snapshot, taken after a linearizable read. Quorum
 //! and gossip regions follow one at a time, each as it is when its turn comes.
@@ -9,12 +9,15 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use dsm_consistency::{Engine, Refusal, RegionInfo, Versioned};
+use dsm_consistency::log::StateMachine;
+use dsm_consistency::{Engine, Format, Refusal, RegionInfo, Versioned};
 use dsm_quorum::CellId;
 use dsm_wire::backup::Item;
-use dsm_wire::{Failure, Outbox};
+use dsm_wire::groups::Cut;
+use dsm_wire::{Failure, Inbox, Outbox};
 
 use crate::backup::items;
+use crate::disk::Bulky;
 use crate::node::Node;
 use crate::storage::{Reader, Shed};
 
@@ -32,19 +35,30 @@ struct Backup {
 /// The caller's release could not decode all of a backup.
 #[derive(Debug, thiserror::Error)]
 #[error(
-    "the cluster has maps or queues, which this `dsm` cannot back up; use a later release of it"
+    "the cluster has maps, queues or data groups, which this `dsm` cannot back up; use a later release of it"
 )]
 pub(super) struct TooOld;
 
 pub(super) async fn serve(node: Arc<Node>, outbox: Outbox) -> Result<(), TooOld> {
     let backup = Backup { node, outbox };
-    let end = backup.send_all().await.map(|()| Item::End);
-    let needed = items::format_of(&backup.node.storage().machine.lock().state);
+    let end = backup.send_latest().await.map(|()| Item::End);
+    let state = &backup.node.storage().machine.lock().state;
+    let needed = if state.directory().count() > 0 { Format::V2 } else { items::format_of(state) };
     if end.is_err() && needed > backup.outbox.format() {
         return Err(TooOld);
     }
     backup.outbox.send(&end);
     Ok(())
+}
+
+/// Serves this group's part of a backup of several. If the [`Cut`] fails, the stream just ends.
+pub(super) async fn serve_part(node: Arc<Node>, inbox: Inbox<Cut>, outbox: Outbox) {
+    let backup = Backup { node, outbox };
+    let cut = tokio::time::timeout(backup.node.timeouts().dead_member(), backup.cut(inbox)).await;
+    if let Ok(Some(snapshot)) = cut {
+        backup.outbox.send(&Ok::<_, Failure>(Cut::Confirmed));
+        backup.outbox.send(&backup.send_all(snapshot.into_inner()).await.map(|()| Item::End));
+    }
 }
 
 /// Repeats an attempt until it succeeds, for at most [`MAX_OUTAGE`].
@@ -94,10 +108,43 @@ impl Backup {
         reader.supervise(|| None, sending).await.map_err(|Shed| Failure::TooSlow)?
     }
 
-    async fn send_all(&self) -> Result<(), Failure> {
+    /// Returns a clone of the state that was current from before [`Cut::Held`] was sent until after
+    /// [`Cut::Confirm`] came. Holding the proposals only makes that likely, and the check makes it sure.
+    async fn cut(&self, mut inbox: Inbox<Cut>) -> Option<Bulky<StateMachine>> {
+        let log = self.node.log();
+        let storage = self.node.storage();
+        let hold = log.hold().await;
+        storage.whole().await;
+        let (index, snapshot) = {
+            let machine = storage.machine.lock();
+            (machine.index(), storage.bulky(machine.state.clone()))
+        };
+        self.outbox
+            .send(&Ok::<_, Failure>(Cut::Held(snapshot.directory().groups_in_use().collect())));
+        let confirmed = async {
+            inbox.next().await.ok().filter(|message| *message == Cut::Confirm)?;
+            log.read_index().confirm().await
+        };
+        // A client that has gone quiet must not keep the writes waiting.
+        tokio::time::timeout(self.node.timeouts().request(), confirmed).await.ok()??;
+        let is_current = log.progress().applied() == index;
+        drop(hold);
+        is_current.then_some(snapshot)
+    }
+
+    async fn send_latest(&self) -> Result<(), Failure> {
         retry(Failure::NoLeader, || self.node.log().read_index().confirm()).await?;
         self.node.storage().whole().await;
-        for info in self.send_log().await? {
+        let snapshot = self.node.storage().machine.lock().state.clone();
+        // The caller has seen no data group, and so will ask for no other part.
+        if snapshot.directory().count() > 0 {
+            return Err(Failure::Behind);
+        }
+        self.send_all(snapshot).await
+    }
+
+    async fn send_all(&self, snapshot: StateMachine) -> Result<(), Failure> {
+        for info in self.send_log(snapshot).await? {
             self.send(self.describe(&info)).await?;
             match info.spec.registers {
                 Some(_) => self.send_registers(&info).await?,
@@ -108,15 +155,18 @@ impl Backup {
     }
 
     /// Sends the head and the log regions. Returns the other regions.
-    async fn send_log(&self) -> Result<Vec<RegionInfo>, Failure> {
-        let snapshot = self.node.storage().machine.lock().state.clone();
+    async fn send_log(&self, snapshot: StateMachine) -> Result<Vec<RegionInfo>, Failure> {
         let (in_the_log, others): (Vec<_>, Vec<_>) = snapshot
             .catalog()
             .cloned()
             .partition(|info| Engine::of(info.spec.model) == Engine::Log);
         let bytes = snapshot.resident_bytes();
         let outside_the_log: u64 = others.iter().map(|info| self.bytes_outside_the_log(info)).sum();
-        let head = items::head(&snapshot, bytes + outside_the_log);
+        let head = items::head(
+            items::format_of(&snapshot),
+            bytes + outside_the_log,
+            snapshot.last_token(),
+        );
         let mut regions = Vec::new();
         for info in in_the_log {
             regions.push(items::of_log_region(&snapshot, snapshot.region(info.id)?));

@@ -68,7 +68,14 @@ impl ConnectionBudget {
         self.unsent.room(self.limit).await;
         // Writes that wait for a stalled disk may hold all of the node's permits, and an operator must
         // still be told why. These requests are answered at once.
-        let is_inquiry = matches!(request, Request::Status | Request::Versions | Request::Health);
+        let is_inquiry = matches!(
+            request,
+            Request::Status
+                | Request::Versions
+                | Request::Health
+                | Request::Groups
+                | Request::Hosting
+        );
         let node_bytes = if is_inquiry { 0 } else { bytes };
         let node = self.node.clone().acquire_many_owned(node_bytes).await.ok()?;
         Some([own, node])
@@ -114,6 +121,10 @@ fn approx_bytes(request: &Request) -> usize {
         },
         Request::Watch { .. }
         | Request::Listings { .. }
+        | Request::Groups
+        | Request::Hosting
+        | Request::Regroup(_)
+        | Request::HomeContact
         | Request::CatchUp
         | Request::AwaitClaim { .. }
         | Request::WaitWhile { .. }

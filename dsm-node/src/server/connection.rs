@@ -115,8 +115,11 @@ impl Connection {
                 | StreamKind::Replica(_),
                 _,
             ) => calls::serve(node, *role, budget, kind, inbox.cast(), outbox).await?,
-            (StreamKind::Backup, _) if *role == Role::Client => {
+            (StreamKind::Backup | StreamKind::GroupBackup, _) if *role == Role::Client => {
                 outbox.send(&Err::<Item, Failure>(Failure::Forbidden(*role)));
+            }
+            (StreamKind::GroupBackup, _) => {
+                backup::serve_part(node.clone(), inbox.cast(), outbox).await
             }
             (StreamKind::Backup, _) => {
                 // Format 1 has no failure that says this, but the end of a connection can have any reason.

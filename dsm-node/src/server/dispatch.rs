@@ -6,7 +6,8 @@
 use std::sync::Arc;
 
 use dsm_consistency::object::Kind;
-use dsm_consistency::{Format, LogIndex, Name, RegionId};
+use dsm_consistency::{Format, LogIndex, Name, Refusal, RegionId};
+use dsm_wire::groups::{GroupChange, Groups};
 use dsm_wire::{Failure, MemberChange, Reply, Request, Role, Status, Versions};
 
 use super::health;
@@ -21,6 +22,15 @@ pub(super) fn dispatch(node: &Arc<Node>, request: Request, role: Role, responder
     let log = node.log();
     let stream = responder.stream().id();
     match request {
+        Request::Propose(command) if command.needs_home() && !node.is_home() => {
+            responder.send(Err(Refusal::Malformed.into()))
+        }
+        Request::Members(_) | Request::Upgrade(_) | Request::Regroup(_) | Request::Hosting
+            if !node.is_home() =>
+        {
+            responder.send(Err(Refusal::Malformed.into()));
+        }
+
         Request::Propose(command) => log.propose(command, responder),
         Request::Read { region, offset, len, keep } => {
             log.reads().serve(Query::Read(region, Read::One { offset, len, keep }), responder);
@@ -98,6 +108,13 @@ pub(super) fn dispatch(node: &Arc<Node>, request: Request, role: Role, responder
         Request::Versions => responder.send(Ok(Reply::Versions(versions(node)))),
         Request::Health => responder.send(Ok(Reply::Health(health::report(node)))),
         Request::Upgrade(format) => spawn(node, responder, |node| upgrade(node, format, role)),
+        Request::Groups => responder.send(Ok(Reply::Groups(groups(node)))),
+        Request::Hosting => spawn(node, responder, |node| async move {
+            Ok(Reply::Hosting(node.steward().surveyor.hosting().await))
+        }),
+        Request::HomeContact if node.has_home_contact() => responder.send(Ok(Reply::Done)),
+        Request::HomeContact => responder.send(Err(Failure::NoLeader)),
+        Request::Regroup(change) => spawn(node, responder, |node| regroup(node, change, role)),
     }
 }
 
@@ -110,23 +127,28 @@ where
     node.tasks().spawn(async move { responder.send(answer.await) });
 }
 
-/// A client of format 1 cannot be told of an object. It gets a final error instead, and not "no such
+/// A client of format 1 cannot be told of an object, or of another group. It gets a final error instead, and not "no such
 /// region", on which it would try to create the region for ever.
 fn find(node: &Node, name: &Name) -> Answer {
     Ok(match node.catalog().find(name)? {
-        (info, Kind::Bytes) => Reply::Regions(vec![info]),
-        (info, kind @ (Kind::Map(_) | Kind::Queue(_))) => Reply::Object(info, kind),
+        Ok((info, Kind::Bytes)) => Reply::Regions(vec![info]),
+        Ok((info, kind @ (Kind::Map(_) | Kind::Queue(_)))) => Reply::Object(info, kind),
+        Err(elsewhere) => Reply::Elsewhere(elsewhere),
     })
 }
 
 /// Answers once this node would know of the region even after a restart with no leader.
 async fn await_region(node: Arc<Node>, region: RegionId, responder: Responder) {
-    let is_known = || !matches!(node.catalog().lookup(region, |_| ()), Lookup::NotYet);
+    let is_placed = || node.catalog().directory().has_placed(region);
+    let is_known =
+        || is_placed() || !matches!(node.catalog().lookup(region, |_| ()), Lookup::NotYet);
     let known = node.log().progress().until(is_known);
     if tokio::time::timeout(node.timeouts().request(), known).await.is_err() {
         return responder.send(Err(Failure::NoLeader));
     }
-    node.gossip().announce(region);
+    if !is_placed() {
+        node.gossip().announce(region);
+    }
     node.storage().wal.on_durable(|| responder.send(Ok(Reply::Done)));
 }
 
@@ -144,6 +166,20 @@ async fn upgrade(node: Arc<Node>, format: Format, sender: Role) -> Answer {
     ask_leader(&node, &Request::Upgrade(format), sender).await
 }
 
+async fn regroup(node: Arc<Node>, change: GroupChange, sender: Role) -> Answer {
+    if node.log().leadership().is_leader() {
+        return node.steward().serve(&change).await;
+    }
+    ask_leader(&node, &Request::Regroup(change), sender).await
+}
+
+fn groups(node: &Node) -> Groups {
+    let directory = node.catalog().directory();
+    let regions =
+        directory.table.groups.keys().map(|&id| (id, directory.of(id).count() as u64)).collect();
+    Groups { regions, table: directory.table, applied: node.log().progress().applied() }
+}
+
 /// Relays an administrator's request. One that a peer has relayed goes no further, so that two nodes
 /// which each take the other for the leader do not pass it back and forth.
 async fn ask_leader(node: &Node, request: &Request, sender: Role) -> Answer {
@@ -154,11 +190,12 @@ async fn ask_leader(node: &Node, request: &Request, sender: Role) -> Answer {
 
 fn status(node: &Node) -> Status {
     let trimmed = node.storage().log.lock().trimmed;
+    let in_data_groups = if node.is_home() { node.hosted().resident_bytes() } else { 0 };
     Status {
         view: node.log().leadership().view().clone(),
         applied: node.log().progress().applied(),
         trimmed: trimmed.map_or(LogIndex(0), |id| id.index),
-        resident_bytes: node.storage().resident_bytes(),
+        resident_bytes: node.storage().resident_bytes() + in_data_groups,
         credentials: node.dialer().fingerprint(),
     }
 }

@@ -1,12 +1,13 @@
 //! What is wrong with this node, for `/ready`, the status and the log. Each sentence has a cause and,
 //! where the node does not mend it by itself, a remedy.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::convert::Infallible;
 use std::time::Duration;
 
-use dsm_consistency::NodeId;
+use dsm_consistency::{GroupId, NodeId};
 use dsm_wire::Health;
+use dsm_wire::groups::ReplicaStatus;
 
 use crate::node::Node;
 use crate::storage::Storage;
@@ -26,13 +27,42 @@ enum Topic {
 
 pub(super) fn report(node: &Node) -> Health {
     // `certificates` logs this one, on a schedule of its own.
-    let expiry = node.dialer().credentials().borrow().expiry_warning();
-    let warnings = warnings(node).into_iter().map(|(_, warning)| warning).chain(expiry).collect();
-    Health { why_not_ready: why_not_ready(node).map(String::from), warnings }
+    let expiry = node.dialer().credentials().borrow().expiry_warning().filter(|_| node.is_home());
+    let mut warnings: Vec<String> =
+        warnings(node).into_iter().map(|(_, warning)| warning).chain(expiry).collect();
+    for (group, status) in hosted(node) {
+        warnings.extend(
+            status.health.warnings.iter().map(|warning| format!("group {group}: {warning}")),
+        );
+    }
+    Health { why_not_ready: why_not_ready(node), warnings }
 }
 
-/// `None` if the node serves every model.
-pub(super) fn why_not_ready(node: &Node) -> Option<&'static str> {
+/// The home group speaks for the whole node.
+fn hosted(node: &Node) -> impl Iterator<Item = (GroupId, ReplicaStatus)> {
+    let summaries = node.is_home().then(|| node.hosted().summaries());
+    summaries.into_iter().flatten().map(|(group, summary)| (group, summary.status))
+}
+
+/// `None` if the node serves every model, in every group that it is meant to.
+pub(super) fn why_not_ready(node: &Node) -> Option<String> {
+    if let Some(why) = why_group_is_not_ready(node) {
+        return Some(why.into());
+    }
+    let table = node.catalog().directory().table;
+    let me = node.log().leadership().id();
+    let statuses: BTreeMap<GroupId, ReplicaStatus> = hosted(node).collect();
+    // While a group moves, its clients have the other replicas, and this node's other clients need not go.
+    let mut settled = table.hosted_by(me).filter(|(_, group)| !group.is_moving());
+    settled.find_map(|(group, _)| {
+        let why = statuses
+            .get(&group)
+            .map_or(Some("starting"), |it| it.health.why_not_ready.as_deref())?;
+        Some(format!("group {group}: {why}"))
+    })
+}
+
+fn why_group_is_not_ready(node: &Node) -> Option<&'static str> {
     let leadership = node.log().leadership();
     if node.storage().wal.is_stalled() {
         Some(STALLED)

@@ -1,6 +1,6 @@
 //! What a node tells those who watch it, over plain HTTP.
 //!
-//! `/health` says that the serving thread runs and Raft's core is not stuck, `/ready` that the node
+//! `/health` says that the serving thread runs and no group's Raft core is stuck, `/ready` that the node
 //! serves every model, and `/metrics` gives its figures in the OpenMetrics format. None of them shows
 //! a region or its data.
 
@@ -20,6 +20,7 @@ use tokio::sync::Semaphore;
 use super::listener::Listener;
 use super::report;
 use crate::error::NodeError;
+use crate::node::Node;
 use crate::tasks::Tasks;
 
 /// How many requests are served at once. Others wait in the kernel's queue.
@@ -68,6 +69,10 @@ pub(crate) async fn serve_http(socket: TcpListener, listener: Arc<Listener>, tas
     }
 }
 
+fn is_stuck(node: &Node) -> bool {
+    node.log().is_stuck() || node.hosted().summaries().values().any(|group| group.is_stuck)
+}
+
 fn answer(listener: &Arc<Listener>, method: &Method, path: &str) -> Response<String> {
     let text = |status, line: &str| (status, TEXT, format!("{line}\n"));
     let (status, kind, body) = match path {
@@ -76,7 +81,7 @@ fn answer(listener: &Arc<Listener>, method: &Method, path: &str) -> Response<Str
         }
         "/health"
             if listener.disgrace().is_none()
-                && listener.node().is_some_and(|node| node.log().is_stuck()) =>
+                && listener.node().is_some_and(|node| is_stuck(node)) =>
         {
             text(
                 StatusCode::SERVICE_UNAVAILABLE,

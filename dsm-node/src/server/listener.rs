@@ -3,13 +3,14 @@
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use dsm_consistency::{Format, NodeId};
 use dsm_wire::config::NodeLimits;
 use dsm_wire::{
     ClusterId, Credentials, FULL, Founders, Hello, Inbox, Outbox, Role, Welcome, watch,
 };
 use parking_lot::Mutex;
-use quinn::{Endpoint, Incoming};
-use tokio::sync::Semaphore;
+use quinn::Incoming;
+use tokio::sync::{Semaphore, mpsc};
 
 use super::budget::NodeBudget;
 use super::connection::{Connection, REFUSED, close, refuse, refuse_if_malformed};
@@ -24,14 +25,31 @@ const GREETING_TIMEOUT: Duration = Duration::from_secs(3);
 /// How many connections may be in their handshake at once.
 const MAX_HANDSHAKES: usize = 256;
 
+/// The limits on clients, which all of a node's groups share.
+pub(crate) struct Admission {
+    max_clients: usize,
+    /// One for each connection that clients may have. Peers need none, so clients cannot lock them out.
+    client_permits: Semaphore,
+    budget: NodeBudget,
+}
+
+impl Admission {
+    pub(crate) fn new(limits: &NodeLimits) -> Self {
+        let max_clients = limits.connections.min(Semaphore::MAX_PERMITS);
+        Self {
+            max_clients,
+            client_permits: Semaphore::new(max_clients),
+            budget: NodeBudget::new(limits),
+        }
+    }
+}
+
+/// Accepts the connections of one group.
 pub(crate) struct Listener {
     /// Its `members` are left empty here, and filled in from the view.
     welcome: Mutex<Welcome>,
     node: OnceLock<Arc<Node>>,
-    max_clients: usize,
-    /// One for each client that may connect. Peers need none, so clients cannot lock them out.
-    client_permits: Semaphore,
-    budget: NodeBudget,
+    admission: Arc<Admission>,
     runs: Arc<Runs>,
     credentials: watch::Receiver<Credentials>,
     tasks: Tasks,
@@ -40,9 +58,9 @@ pub(crate) struct Listener {
 impl Listener {
     /// Starts accepting. Until [`Listener::admit`], the node only says who it is.
     pub(crate) fn start(
-        endpoint: Endpoint,
+        incoming: mpsc::Receiver<Incoming>,
         identity: &Identity,
-        limits: &NodeLimits,
+        admission: Arc<Admission>,
         runs: Arc<Runs>,
         credentials: watch::Receiver<Credentials>,
         tasks: Tasks,
@@ -54,18 +72,15 @@ impl Listener {
             cluster: None,
             members: Vec::new(),
         };
-        let max_clients = limits.connections.min(Semaphore::MAX_PERMITS);
         let listener = Arc::new(Self {
             welcome: welcome.into(),
             node: OnceLock::new(),
-            max_clients,
-            client_permits: Semaphore::new(max_clients),
-            budget: NodeBudget::new(limits),
+            admission,
             runs,
             credentials,
             tasks,
         });
-        listener.tasks.spawn(listener.clone().accept(endpoint));
+        listener.tasks.spawn(listener.clone().accept(incoming));
         listener
     }
 
@@ -86,7 +101,11 @@ impl Listener {
 
     /// How many clients are connected.
     pub(super) fn clients(&self) -> usize {
-        self.max_clients - self.client_permits.available_permits()
+        self.admission.max_clients - self.admission.client_permits.available_permits()
+    }
+
+    pub(super) fn id(&self) -> NodeId {
+        self.welcome.lock().node
     }
 
     pub(super) fn disgrace(&self) -> Option<Disgrace> {
@@ -97,7 +116,7 @@ impl Listener {
     pub(super) fn why_not_ready(&self) -> Option<String> {
         match (self.disgrace(), self.node()) {
             (Some(disgrace), _) => Some(disgrace.to_string()),
-            (None, Some(node)) => health::why_not_ready(node).map(String::from),
+            (None, Some(node)) => health::why_not_ready(node),
             (None, None) => {
                 Some("not a member: its cluster has not formed, or has not admitted it".into())
             }
@@ -112,9 +131,9 @@ impl Listener {
         welcome
     }
 
-    async fn accept(self: Arc<Self>, endpoint: Endpoint) {
+    async fn accept(self: Arc<Self>, mut arrivals: mpsc::Receiver<Incoming>) {
         let handshakes = Arc::new(Semaphore::new(MAX_HANDSHAKES));
-        while let Some(incoming) = endpoint.accept().await {
+        while let Some(incoming) = arrivals.recv().await {
             let Ok(permit) = handshakes.clone().try_acquire_owned() else {
                 incoming.refuse();
                 continue;
@@ -183,19 +202,21 @@ impl Listener {
                 return None;
             }
         };
-        let budget = self.budget.for_connection();
+        let budget = self.admission.budget.for_connection();
         Some((Connection { node: node.clone(), quic, format, role, peer, budget }, greeting))
     }
 
     async fn serve(&self, connection: Connection, greeting: Outbox) {
         let permits = u32::from(connection.role != Role::Node);
-        let Ok(_permit) = self.client_permits.try_acquire_many(permits) else {
-            let limit = self.max_clients;
+        let Ok(_permit) = self.admission.client_permits.try_acquire_many(permits) else {
+            let limit = self.admission.max_clients;
             let why = format!(
                 "the node is at its limit of {limit} connections; close a client, or raise `limits.connections`"
             );
             return close(&connection.quic, FULL, &why);
         };
+        let is_old_client = connection.role != Role::Node && connection.format == Format::V1;
+        let _old_client = is_old_client.then(|| connection.node.hosted().old_clients.begin());
         greeting.send(&self.welcome());
         drop(greeting);
         let quic = connection.quic.clone();

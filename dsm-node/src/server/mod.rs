@@ -14,8 +14,10 @@ mod health;
 mod http;
 mod listener;
 mod report;
+mod summary;
 
 pub(crate) use certificates::watch_certificates;
 pub(crate) use health::log_changes;
 pub(crate) use http::{bind_http, serve_http};
-pub(crate) use listener::Listener;
+pub(crate) use listener::{Admission, Listener};
+pub(crate) use summary::summarize;

@@ -5,7 +5,6 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use dsm_consistency::object::Object;
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric, text};
 use prometheus_client::metrics::TypedMetric;
@@ -13,6 +12,8 @@ use prometheus_client::metrics::gauge::ConstGauge;
 use prometheus_client::registry::Registry;
 
 use super::listener::Listener;
+use super::summary::count_items;
+use crate::hosted::Summary;
 use crate::metrics::Kind;
 use crate::node::Node;
 
@@ -46,6 +47,7 @@ impl Collector for Report {
         page.add_raft(node)?;
         page.add_certificates(node)?;
         page.add_objects(node)?;
+        page.add_groups(node)?;
         page.add_memory(node)
     }
 }
@@ -147,31 +149,55 @@ impl Page<'_> {
         if node.storage().is_hollow() {
             return Ok(());
         }
-        let mut entries = 0;
-        let mut jobs = 0;
-        for region in node.storage().machine.lock().state.regions() {
-            match &region.object {
-                Some(map @ Object::Map(_)) => entries += map.items(),
-                Some(queue @ Object::Queue(_)) => jobs += queue.items(),
-                None => {}
-            }
+        let (mut entries, mut jobs) = count_items(node);
+        for summary in node.hosted().summaries().values() {
+            entries += summary.map_entries;
+            jobs += summary.queue_jobs;
         }
         self.gauge("map_entries", "The entries of all maps.", entries)?;
         self.gauge("queue_jobs", "The jobs of all queues that are not acknowledged.", jobs)
+    }
+
+    fn add_groups(&mut self, node: &Node) -> fmt::Result {
+        let summaries = node.hosted().summaries().into_iter();
+        let summaries: Vec<(String, Summary)> =
+            summaries.map(|(group, it)| (group.to_string(), it)).collect();
+        if summaries.is_empty() {
+            return Ok(());
+        }
+        let mut gauge = |name, help, read: fn(&Summary) -> u64| {
+            let series =
+                summaries.iter().map(|(group, it)| (group.as_str(), ConstGauge::new(read(it))));
+            self.each((name, "group"), help, series)
+        };
+        gauge("group_ready", "Whether this node serves a data group.", |it| {
+            it.status.health.why_not_ready.is_none().into()
+        })?;
+        gauge("group_leader", "Whether it leads that group.", |it| it.status.leads().into())?;
+        gauge("group_term", "The group's Raft term.", |it| it.status.view.term.0)?;
+        gauge("group_applied_index", "The last entry applied.", |it| it.status.applied.0)?;
+        gauge("group_resident_bytes", "The memory that its regions take.", |it| {
+            it.status.resident_bytes
+        })?;
+        gauge("group_quota_bytes", "The limit on that memory.", |it| it.quota)
     }
 
     fn add_memory(&mut self, node: &Node) -> fmt::Result {
         self.gauge(
             "resident_bytes",
             "The memory that regions take.",
-            node.storage().resident_bytes(),
+            node.storage().resident_bytes() + node.hosted().resident_bytes(),
         )?;
-        self.gauge("resident_limit_bytes", "The limit on that memory.", node.memory().limit())?;
+        self.gauge(
+            "resident_limit_bytes",
+            "The limit on that memory.",
+            node.memory().node_limit(),
+        )?;
         let storage = node.storage();
         self.gauge(
             "disk_limit_bytes",
             "How much of it the disk has room for.",
-            storage.disk_limit().min(node.memory().limit()),
+            storage.disk_limit().min(node.memory().node_limit()),
         )?;
         self.gauge(
             "disk_stalled",
@@ -186,7 +212,8 @@ impl Page<'_> {
             storage.copies().bytes,
         )?;
         let machine = node.storage().machine.lock();
-        self.gauge("regions", "Regions that exist.", machine.state.catalog().count() as u64)?;
+        let regions = machine.state.catalog().count() + machine.state.directory().count();
+        self.gauge("regions", "Regions that exist.", regions as u64)?;
         self.gauge("sessions", "Sessions that are open.", machine.state.session_count() as u64)
     }
 }

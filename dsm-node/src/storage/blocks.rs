@@ -126,7 +126,7 @@ impl BlockFile {
         name: &str,
         magic: &'static [u8; 8],
     ) -> Result<Self, StorageError> {
-        let path = disk.folder().join(name);
+        let path = disk.path_of(name);
         let file = match disk.open(name) {
             Err(error) if error.kind() == std::io::ErrorKind::NotFound => {
                 return Err(StorageError::Damaged { path, problem: "it is missing".into() });

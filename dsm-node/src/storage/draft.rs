@@ -34,7 +34,7 @@ impl Draft {
     pub(super) fn start(disk: &dyn Disk, stem: &str, header: Header) -> Result<Self, StorageError> {
         let name = format!("{stem}{SUFFIX}");
         let file = disk.create(&name).map_err(failed(disk, stem))?;
-        match BlockFile::start(file, disk.folder().join(stem), header) {
+        match BlockFile::start(file, disk.path_of(stem), header) {
             Ok(file) => Ok(Self { file, name, synced: 0 }),
             Err(error) => Err(graver(error, disk.remove(&name).map_err(failed(disk, &name)))),
         }
@@ -145,6 +145,6 @@ pub(super) fn read_one<T: DeserializeOwned>(
         Ok(())
     })?;
     let empty =
-        || StorageError::Damaged { path: disk.folder().join(name), problem: "it is empty".into() };
+        || StorageError::Damaged { path: disk.path_of(name), problem: "it is empty".into() };
     Ok((found.ok_or_else(empty)?, file.format))
 }

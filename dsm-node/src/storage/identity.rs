@@ -36,6 +36,8 @@ pub(crate) struct Identity {
 }
 
 impl Identity {
+    pub(crate) const FILE: &str = FILE;
+
     pub(crate) fn load_or_create(
         disk: &dyn Disk,
         host: &Host,
@@ -57,10 +59,7 @@ impl Identity {
         }
         let identity = Self::load(disk)?;
         if identity.format > host.speaks {
-            return Err(StorageError::Format {
-                path: disk.folder().join(FILE),
-                found: identity.format,
-            });
+            return Err(StorageError::Format { path: disk.path_of(FILE), found: identity.format });
         }
         // A killed process may have renamed a file without syncing, and it is about to be relied on.
         disk.sync_folder().map_err(failed(disk, ""))?;

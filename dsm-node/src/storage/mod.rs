@@ -39,6 +39,7 @@ mod space;
 mod spool;
 mod stall;
 mod state;
+mod stored;
 #[cfg(test)]
 pub(crate) mod tests;
 mod wal;
@@ -55,4 +56,5 @@ pub(crate) use reader::{Reader, Shed};
 pub(crate) use record::Record;
 pub(crate) use replicas::Change;
 pub use state::Backlog;
-pub(crate) use state::Storage;
+pub(crate) use state::{Storage, Writer};
+pub(crate) use stored::Stored;

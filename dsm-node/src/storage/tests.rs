@@ -158,7 +158,7 @@ impl TestDisk {
     }
 
     fn path(&self, name: &str) -> PathBuf {
-        self.disk.folder().join(name)
+        self.disk.path_of(name)
     }
 
     fn assert_refuses(&self, name: &str) {

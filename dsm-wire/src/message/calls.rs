@@ -15,7 +15,7 @@ use dsm_quorum::{CellId, Epoch, Page};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Fingerprint, MemberChange, MemberRefusal, Role, Versions, View, gossip, objects, raft,
+    Fingerprint, MemberChange, MemberRefusal, Role, Versions, View, gossip, groups, objects, raft,
 };
 
 /// Ties a reply to its request, within one stream.
@@ -55,7 +55,8 @@ pub enum Request {
     Invalidated { serial: u64 },
     /// The client has evicted pages, and needs no more news of them. It has no reply.
     Unsubscribe { region: RegionId, pages: Vec<PageNumber> },
-    /// Looks in this node's copy of the catalog. The reply is [`Reply::Object`] for a map or a queue.
+    /// Looks in this node's copy of the catalog. The reply is [`Reply::Object`] for a map or a queue, and
+    /// [`Reply::Elsewhere`] for a region in another group.
     Find(Name),
     /// Answers once this node would know of the region even after a restart with no leader.
     AwaitRegion(RegionId),
@@ -97,6 +98,14 @@ pub enum Request {
     /// Asks which of some pages have changed since an index; see `Memory::changes`. A node that has not
     /// applied the entry at `floor` says that it is behind.
     Changes { region: RegionId, pages: Range<PageNumber>, since: Option<LogIndex>, floor: LogIndex },
+    /// Asks for this node's copy of the table of groups.
+    Groups,
+    /// Asks how this node's replicas of data groups are doing.
+    Hosting,
+    /// Has the home group's leader begin a change to the groups, and say what is left to do.
+    Regroup(groups::GroupChange),
+    /// In a data group: succeeds if the home group has a leader, as this replica's node sees it.
+    HomeContact,
 }
 
 impl Request {
@@ -125,7 +134,10 @@ impl Request {
                 | Command::Publish { .. }
                 | Command::Upgrade(_)
                 | Command::Tick(_)
-                | Command::ExpireKeys { .. } => to_nodes,
+                | Command::ExpireKeys { .. }
+                | Command::SetGroups { .. }
+                | Command::Adopt(_)
+                | Command::Free { .. } => to_nodes,
             },
             Self::Read { .. }
             | Self::ReadBatch { .. }
@@ -148,13 +160,16 @@ impl Request {
             | Self::Object { .. }
             | Self::Watch { .. }
             | Self::Listings { .. }
-            | Self::Changes { .. } => to_all,
-            Self::Members(_) | Self::Upgrade(_) => to_operators,
+            | Self::Changes { .. }
+            | Self::Groups
+            | Self::Hosting => to_all,
+            Self::Members(_) | Self::Upgrade(_) | Self::Regroup(_) => to_operators,
             Self::Forward(_)
             | Self::ReadIndex
             | Self::Scan { .. }
             | Self::Drain(_)
             | Self::Position(_)
+            | Self::HomeContact
             | Self::Raft(_) => to_nodes,
         }
     }
@@ -213,6 +228,12 @@ pub enum Reply {
     Listings(Vec<objects::Listing>),
     /// Changed pages, as of this index.
     Changes(ChangedPages, LogIndex),
+    /// The region that was looked for has this id, and so is in a data group.
+    Elsewhere(RegionId),
+    /// The data groups.
+    Groups(groups::Groups),
+    /// What the node hosts.
+    Hosting(groups::Hosting),
 }
 
 /// Why a request has no successful answer. All but `Uncertain` mean that this attempt did nothing.

@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::Obstacles;
 use crate::config::Address;
+use crate::groups::GroupRefusal;
 
 /// What a member is meant to be. The leader works towards this, one safe step at a time.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -84,7 +85,7 @@ pub enum MemberChange {
     Replace { name: Name, address: Option<Address> },
 }
 
-/// Why a [`MemberChange`] or an upgrade was not begun.
+/// Why a [`MemberChange`], an upgrade or a change to the groups was not begun.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error, Serialize, Deserialize)]
 #[allow(missing_docs, reason = "each variant's message is its description")]
 pub enum MemberRefusal {
@@ -120,4 +121,6 @@ pub enum MemberRefusal {
     TooOld { name: Name, address: String, format: Format },
     #[error("{0}")]
     NotUpgradable(Obstacles),
+    #[error(transparent)]
+    Groups(#[from] GroupRefusal),
 }

@@ -2,6 +2,7 @@
 
 mod calls;
 pub mod gossip;
+pub mod groups;
 mod members;
 pub mod objects;
 pub mod raft;

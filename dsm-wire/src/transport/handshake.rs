@@ -119,6 +119,8 @@ pub enum StreamKind {
     Backup,
     /// The meeting of two members, which comes before any other stream between them.
     Runs,
+    /// One group's part of a backup, which begins with a [`Cut`](crate::groups::Cut).
+    GroupBackup,
 }
 
 /// Why a node could not be reached.

@@ -15,7 +15,9 @@ pub use handshake::{
     open_stream,
 };
 pub use outbox::{Backlog, Flush, FrameSink, Outbox, PACE};
-pub use quic::{EndpointKeys, KEEP_ALIVE, STREAMS, client_config, endpoint, server_config};
+pub use quic::{
+    EndpointKeys, KEEP_ALIVE, STREAMS, client_config, endpoint, for_group, group_of, server_config,
+};
 pub use tls::{
     Credentials, Fingerprint, Role, TlsError, certificates_in, distrusted, is_issued_under,
 };

@@ -5,10 +5,11 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use dsm_consistency::GroupId;
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use quinn::{
-    AckFrequencyConfig, ClientConfig, Endpoint, EndpointConfig, MtuDiscoveryConfig, ServerConfig,
-    TokioRuntime, TransportConfig, VarInt,
+    AckFrequencyConfig, ClientConfig, Endpoint, EndpointConfig, Incoming, MtuDiscoveryConfig,
+    ServerConfig, TokioRuntime, TransportConfig, VarInt,
 };
 use quinn_proto::{ConnectionId, ConnectionIdGenerator, InvalidCid};
 use ring::hmac;
@@ -28,6 +29,8 @@ const IDLE_TIMEOUT_MS: u32 = 3000;
 const MAX_DATAGRAM: u16 = 6400;
 /// How many streams one end of a connection may have open.
 pub const STREAMS: u32 = 1024;
+/// The most bytes in a connection id.
+const LONGEST_ID: usize = 20;
 const STREAM_WINDOW: u32 = 2 << 20;
 /// Larger than a few streams' windows, so that a stalled bulk stream does not stall the rest.
 const CONNECTION_WINDOW: u32 = 8 << 20;
@@ -111,12 +114,33 @@ pub fn client_config(host: &Host, credentials: &Credentials) -> Result<ClientCon
         QuicClientConfig::try_from(credentials.client(host.speaks)?).map_err(TlsError::setup)?;
     let mut config = ClientConfig::new(Arc::new(tls));
     config.transport_config(transport(0));
+    Ok(for_group(config, host, GroupId::HOME))
+}
+
+/// Makes the settings dial one group of a node.
+///
+/// The first connection id names the group, so that a node can hand the connection to that group's thread
+/// before the handshake. Every release gives the home group an id of the longest kind. One for a data group
+/// is a byte shorter, and begins with the group's number.
+pub fn for_group(mut config: ClientConfig, host: &Host, group: GroupId) -> ClientConfig {
     // The first packets' keys follow from this id. quinn would draw it from the system, and a late
     // repeat of such a packet would then not replay.
     let host = host.clone();
+    config.initial_dst_cid_provider(Arc::new(move || {
+        let mut id = host.random_bytes::<LONGEST_ID>();
+        if group == GroupId::HOME {
+            return ConnectionId::new(&id);
+        }
+        id[0] = group.0;
+        ConnectionId::new(&id[..LONGEST_ID - 1])
+    }));
     config
-        .initial_dst_cid_provider(Arc::new(move || ConnectionId::new(&host.random_bytes::<20>())));
-    Ok(config)
+}
+
+/// The group that a new connection is for; see [`for_group`].
+pub fn group_of(incoming: &Incoming) -> GroupId {
+    let id = incoming.orig_dst_cid();
+    if id.len() == LONGEST_ID - 1 { GroupId(id[0]) } else { GroupId::HOME }
 }
 
 /// The settings for accepting connections.

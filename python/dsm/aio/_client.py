@@ -35,6 +35,7 @@ class Client(ClientBase):
         pipelined: bool = False,
         create: bool = True,
         exist_ok: bool = True,
+        beside: str | None = None,
         timeout: float | None = None,
     ) -> Region:
         """Opens a byte region, and creates it if it is missing and `size` is given.
@@ -42,7 +43,9 @@ class Client(ClientBase):
         See `dsm.Client.region`.
         """
         return Region(
-            await run(self._native.region((name, create, exist_ok, timeout), size, model, no_cache, cell, pipelined))
+            await run(
+                self._native.region((name, create, exist_ok, timeout, beside), size, model, no_cache, cell, pipelined)
+            )
         )
 
     async def map(
@@ -53,22 +56,30 @@ class Client(ClientBase):
         no_cache: bool = False,
         create: bool = True,
         exist_ok: bool = True,
+        beside: str | None = None,
         timeout: float | None = None,
     ) -> Map:
         """Opens a map, and creates it if it is missing.
 
         See `dsm.Client.map`.
         """
-        return Map(await run(self._native.map((name, create, exist_ok, timeout), raw, no_cache)))
+        return Map(await run(self._native.map((name, create, exist_ok, timeout, beside), raw, no_cache)))
 
     async def queue(
-        self, name: str, *, raw: bool = False, create: bool = True, exist_ok: bool = True, timeout: float | None = None
+        self,
+        name: str,
+        *,
+        raw: bool = False,
+        create: bool = True,
+        exist_ok: bool = True,
+        beside: str | None = None,
+        timeout: float | None = None,
     ) -> Queue:
         """Opens a queue, and creates it if it is missing.
 
         See `dsm.Client.queue`.
         """
-        return Queue(await run(self._native.queue((name, create, exist_ok, timeout), raw)))
+        return Queue(await run(self._native.queue((name, create, exist_ok, timeout, beside), raw)))
 
     async def array(
         self,
@@ -79,13 +90,16 @@ class Client(ClientBase):
         rows: range | None = None,
         create: bool = True,
         exist_ok: bool = True,
+        beside: str | None = None,
         timeout: float | None = None,
     ) -> Array:
         """Opens an array and fetches it, or only some `rows`. It is created if it is missing and `shape` is given.
 
         See `dsm.Client.array`.
         """
-        return Array(await run(self._native.array((name, create, exist_ok, timeout), *describe(shape, dtype, rows))))
+        return Array(
+            await run(self._native.array((name, create, exist_ok, timeout, beside), *describe(shape, dtype, rows)))
+        )
 
     async def regions(self) -> list[RegionInfo]:
         """Lists the regions of every kind, in order of name."""

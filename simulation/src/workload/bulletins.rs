@@ -88,7 +88,7 @@ fn check_between(slot: u64, number: u64, least: &Numbers, most: &Numbers) -> Res
 
 impl Bulletins {
     pub(super) fn new(activity: Activity, plan: &Plan) -> Self {
-        let nodes_leave = plan.loses_a_node();
+        let nodes_leave = plan.loses_a_replica();
         // A party that has to start again needs several round trips to reach the barrier.
         let barrier_timeout = BARRIER_TIMEOUT + plan.round_trip.unwrap_or_default() * 10;
         Self {

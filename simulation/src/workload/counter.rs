@@ -112,7 +112,9 @@ impl Workload for Counter {
 
     fn judge_backup(&self) -> Judge<'_> {
         let least = self.0.lock().certain;
-        Box::new(move |memory| check_between(word_at(memory, 0), least, self.0.lock().possible))
+        Box::new(move |saved, name| {
+            check_between(word_at(&saved[name], 0), least, self.0.lock().possible)
+        })
     }
 
     fn check(&self, memory: &[u8]) -> Result<(), String> {

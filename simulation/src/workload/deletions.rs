@@ -4,18 +4,23 @@
 //!
 //! - No incarnation shows what was written to another.
 //! - A linearizable read fails if it begins after a deletion has returned.
+//! - It also fails if it begins after a lookup has found the name free, or a later incarnation.
+//! - Fencing tokens rise from one incarnation to the next, whichever groups those are in.
 //! - No handle says that it is deleted unless it may be.
 //! - Once the faults are over, every handle of a deleted incarnation fails, and its lock is lost.
 
 use std::time::Duration;
 
+use dsm_client::internal::groups::place;
 use dsm_client::{Client, Error, Guard, Model, Region, Result};
 use dsm_consistency::Feature;
+use dsm_consistency::group::Placement;
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
 
 use super::{Outcome, PAGE, Process, Workload};
 use crate::coverage::Seen;
+use crate::groups::Groups;
 
 /// The serial number that was drawn just before an incarnation was made.
 type Incarnation = u64;
@@ -33,10 +38,19 @@ struct State {
     undecided: u32,
     /// The serial number that was drawn when a deletion last returned.
     last_deletion: u64,
+    highest_token: u64,
+}
+
+impl State {
+    fn bury(&mut self, ended: Vec<Incarnation>) {
+        self.living.retain(|incarnation| !ended.contains(incarnation));
+        self.deleted.extend(ended);
+    }
 }
 
 pub(super) struct Deletions {
     model: Model,
+    groups: Groups,
     state: Mutex<State>,
 }
 
@@ -55,15 +69,27 @@ fn unless_gone<T>(result: Result<T>) -> Result<Option<T>> {
 }
 
 impl Deletions {
-    pub(super) fn new(model: Model) -> Self {
-        Self { model, state: Mutex::default() }
+    pub(super) fn new(model: Model, groups: Groups) -> Self {
+        Self { model, groups, state: Mutex::default() }
     }
 
-    async fn open(&self, client: &Client, name: &str, serial: u64) -> Result<Option<Opened>> {
+    async fn open(
+        &self,
+        client: &Client,
+        name: &str,
+        serial: u64,
+        placement: Placement,
+    ) -> Result<Option<Opened>> {
+        let earlier = self.state.lock().living.clone();
         let builder = client.region(name).model(self.model);
-        let region = match unless_gone(builder.clone().open().await)? {
+        let found = unless_gone(builder.clone().open().await)?;
+        if self.model == Model::Linearizable {
+            let current = found.as_ref().map(incarnation_of);
+            self.state.lock().bury(earlier.into_iter().filter(|&it| Some(it) != current).collect());
+        }
+        let region = match found {
             Some(region) => region,
-            None => match builder.size(serial * PAGE).create().await {
+            None => match place(builder, placement).size(serial * PAGE).create().await {
                 Err(Error::AlreadyExists { .. }) => return Ok(None),
                 created => created?,
             },
@@ -77,6 +103,21 @@ impl Deletions {
         Ok(Some(Opened { region, guard }))
     }
 
+    async fn open_and_check(&self, process: &mut Process, name: &str) -> Option<Opened> {
+        let (client, floor) = (process.client.clone(), self.state.lock().highest_token);
+        let placement = self.groups.draw_placement(process.chance.within(0..2), &process.chance);
+        let open = self.open(&client, name, process.stage.serial(), placement);
+        let opened = process.call("open", open).await.done()??;
+        if let Some(token) = opened.guard.as_ref().map(Guard::token) {
+            if token <= floor {
+                process.accuse(format!("got token {token} after {floor}"));
+            }
+            let mut state = self.state.lock();
+            state.highest_token = state.highest_token.max(token);
+        }
+        Some(opened)
+    }
+
     async fn delete(&self, process: &mut Process, name: &str) {
         let doomed = self.state.lock().living.clone();
         self.state.lock().undecided += 1;
@@ -88,8 +129,7 @@ impl Deletions {
         state.last_deletion = process.stage.serial();
         if let Outcome::Done(Some(())) = outcome {
             process.stage.trace.count(Seen::Deletion);
-            state.living.retain(|incarnation| !doomed.contains(incarnation));
-            state.deleted.extend(doomed);
+            state.bury(doomed);
         }
     }
 
@@ -125,6 +165,9 @@ impl Deletions {
             process
                 .accuse(format!("read {word} in {incarnation}, known as deleted: {was_deleted}"));
         }
+        if process.has_hit {
+            process.expose().await;
+        }
         if !was_deleted {
             process.progressed();
         }
@@ -135,16 +178,17 @@ impl Deletions {
 impl Workload for Deletions {
     fn play<'a>(&'a self, process: &'a mut Process) -> BoxFuture<'a, ()> {
         Box::pin(async move {
-            let (client, name) =
-                (process.client.clone(), format!("{}-brief", process.region.name()));
+            let name = format!("{}-brief", process.region.name());
             let mut opened = None;
             while process.proceed().await {
                 if process.stage.is_stormy() && process.chance.percent(8) {
                     self.delete(process, &name).await;
                 }
                 if opened.is_none() {
-                    let open = self.open(&client, &name, process.stage.serial());
-                    opened = process.call("open", open).await.done().flatten();
+                    opened = self.open_and_check(process, &name).await;
+                } else if process.stage.is_stormy() && process.chance.percent(30) {
+                    // The old handle is kept, to be tried after whatever this finds.
+                    self.open_and_check(process, &name).await;
                 }
                 if let Some(current) = &opened
                     && self.visit(process, current).await == Some(true)

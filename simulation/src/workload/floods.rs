@@ -51,7 +51,7 @@ impl Workload for Floods {
     }
 
     fn judge_backup(&self) -> Judge<'_> {
-        Box::new(check_pages)
+        Box::new(|saved, name| check_pages(&saved[name]))
     }
 
     fn check(&self, memory: &[u8]) -> Result<(), String> {

@@ -15,12 +15,15 @@ mod process;
 mod queues;
 mod registers;
 mod stage;
+mod twins;
 mod views;
 mod watches;
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use dsm_checker::Verdict;
+use dsm_client::internal::groups::place;
 use dsm_client::{Client, Model, Region, RegionBuilder};
 use futures::future::BoxFuture;
 use process::{Outcome, Process};
@@ -34,8 +37,10 @@ const REGION_SIZE: u64 = 3 * PAGE;
 /// Real time, and far more than a check of a few hundred calls needs.
 const CHECK_LIMIT: Duration = Duration::from_secs(60);
 
-/// Judges what a region holds in a backup.
-pub(crate) type Judge<'a> = Box<dyn FnOnce(&[u8]) -> Result<(), String> + 'a>;
+/// The bytes of each region in a backup, by name.
+pub(crate) type Saved = BTreeMap<String, Vec<u8>>;
+/// Judges a backup, which has the region of this name.
+pub(crate) type Judge<'a> = Box<dyn FnOnce(&Saved, &str) -> Result<(), String> + 'a>;
 
 pub(crate) trait Workload: Send + Sync {
     /// States what the region and its handles are like.
@@ -49,7 +54,8 @@ pub(crate) trait Workload: Send + Sync {
         client: &'a Client,
         subject: &'a Subject,
     ) -> BoxFuture<'a, dsm_client::Result<Region>> {
-        Box::pin(self.shape(client.region(&subject.name).model(subject.model)).open_or_create())
+        let builder = place(client.region(&subject.name), subject.placement.clone());
+        Box::pin(self.shape(builder.model(subject.model)).open_or_create())
     }
 
     /// Makes calls for as long as the process may proceed.
@@ -71,7 +77,7 @@ pub(crate) trait Workload: Send + Sync {
 
     /// A backup begins now.
     fn judge_backup(&self) -> Judge<'_> {
-        Box::new(|_| Ok(()))
+        Box::new(|_, _| Ok(()))
     }
 
     /// Judges all the calls, given what the region held after them.
@@ -94,6 +100,7 @@ pub(crate) enum Activity {
     Maps,
     Queues,
     Views,
+    Twins,
 }
 
 impl Activity {
@@ -131,12 +138,13 @@ impl Activity {
             Self::Counter => Box::new(counter::Counter::default()),
             Self::Locks => Box::new(locks::Locks::new(model)),
             Self::Overlaps => Box::new(overlaps::Overlaps::new(model, chance)),
-            Self::Deletions => Box::new(deletions::Deletions::new(model)),
+            Self::Deletions => Box::new(deletions::Deletions::new(model, plan.groups)),
             Self::Discards => Box::new(discards::Discards::new(plan)),
             Self::Floods => Box::new(floods::Floods(model)),
             Self::Maps => Box::new(maps::Maps::default()),
             Self::Queues => Box::new(queues::Queues::default()),
             Self::Views => Box::new(views::Views::new()),
+            Self::Twins => Box::new(twins::Twins::new(plan.groups, chance)),
             Self::Syncs | Self::Barriers | Self::Flushes => {
                 Box::new(bulletins::Bulletins::new(self, plan))
             }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dsm_client::{Client, Config, Model};
+use dsm_consistency::group::Placement;
 use dsm_node::NodeError;
 use dsm_wire::Host;
 use parking_lot::Mutex;
@@ -34,6 +35,7 @@ pub(crate) enum Phase {
 pub(crate) struct Subject {
     pub(crate) name: String,
     pub(crate) model: Model,
+    pub(super) placement: Placement,
     pub(crate) workload: Box<dyn Workload>,
 }
 
@@ -76,6 +78,7 @@ impl Stage {
         let subjects = plan.regions.iter().enumerate().map(|(index, &(model, activity))| Subject {
             name: format!("{model}-{index}"),
             model,
+            placement: plan.groups.draw_placement(index, chance),
             workload: activity.workload(model, plan, chance),
         });
         let seats_of = |client| (0..plan.regions.len()).map(move |region| Seat { client, region });

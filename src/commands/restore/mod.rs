@@ -1,30 +1,32 @@
 //! `dsm restore`. It reads the file twice: to check all of it, and then to load it, through the
 //! same calls as any program would.
 
+mod placer;
 mod survey;
 
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{BufReader, Read, Seek};
 use std::path::PathBuf;
-use std::time::SystemTime;
 
 use anyhow::{Context, Result, bail, ensure};
 use dsm_admin::backup::Reader;
-use dsm_client::internal::{self, Restored};
+use dsm_client::internal::{self, Restored, groups};
 use dsm_client::{BulkWriter, Client, Model, Quorums, Region};
-use dsm_consistency::{FencingToken, Name, Run};
+use dsm_consistency::group::Placement;
+use dsm_consistency::limits::TOKEN_LEAP;
+use dsm_consistency::{FencingToken, GroupId, Name, Run};
 use dsm_quorum::QuorumSystem;
 use dsm_wire::backup::{self, Item};
+use placer::Placer;
 use survey::Survey;
 
 use super::backup::Tally;
+use super::tokens;
 use crate::exit::Exit;
 use crate::global::{Global, with_client};
 use crate::interrupt::Interrupts;
 use crate::output;
-
-/// The least that fencing tokens rise past a backup's last.
-const TOKEN_LEAP: u64 = 1 << 32;
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "\
@@ -44,8 +46,8 @@ pub async fn run(global: &Global, Args { file: path }: Args) -> Result<Exit> {
 
     let restore = async |client: &Client| {
         check_cluster(client, &survey).await?;
-        internal::raise_tokens(client, token_floor(survey.last_token)).await?;
-        let load = load(client, BufReader::new(&file), survey.tally.bytes);
+        tokens::raise(client, FencingToken(survey.last_token.0.saturating_add(TOKEN_LEAP))).await?;
+        let load = load(client, BufReader::new(&file), &survey);
         let load = async { load.await.context(Exit::Unknown.because("the restore broke off")) };
         let loaded = Interrupts::catch()?.unless(load).await;
         loaded.context("delete the regions that were made, and restore again")
@@ -71,13 +73,6 @@ async fn check_cluster(client: &Client, survey: &Survey) -> Result<()> {
         );
     }
     Ok(())
-}
-
-/// The old cluster may have gone on after the backup, and so may one that was restored from it.
-/// Neither issues a token or a map's version every microsecond, so neither has caught up with the clock.
-fn token_floor(last: FencingToken) -> FencingToken {
-    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
-    FencingToken(last.0.saturating_add(TOKEN_LEAP).max(now))
 }
 
 /// The region that the next items are about.
@@ -108,24 +103,52 @@ impl Target {
     }
 }
 
-async fn load(client: &Client, file: impl Read, bytes: u64) -> Result<()> {
+/// How far one group's items have come.
+struct Part {
+    target: Target,
+    placer: Placer,
+}
+
+async fn load(client: &Client, file: impl Read, survey: &Survey) -> Result<()> {
     let mut reader = Reader::new(file)?;
-    let progress = output::progress(bytes);
-    let mut target = Target::None;
+    let progress = output::progress(survey.tally.bytes);
     let mut tally = Tally::default();
+    let mut parts = BTreeMap::new();
+    let mut group = GroupId::HOME;
     loop {
         let item = reader.read()?;
         tally.count(&item);
-        if let Item::Region(_) | Item::Object(_) | Item::End = item {
-            std::mem::replace(&mut target, Target::None).finish().await?;
+        match item {
+            Item::Group(next) => group = next,
+            Item::End => break,
+            item => {
+                let new = || Part { target: Target::None, placer: Placer::new(survey.has_groups) };
+                parts.entry(group).or_insert_with(new).load(client, item).await?;
+            }
         }
-        match (item, &mut target) {
-            (Item::Format(_) | Item::Head { .. }, _) => {}
+        progress.set_position(tally.bytes);
+    }
+    for part in parts.into_values() {
+        part.target.finish().await?;
+    }
+    Ok(())
+}
+
+impl Part {
+    async fn load(&mut self, client: &Client, item: Item) -> Result<()> {
+        if let Item::Region(_) | Item::Object(_) = item {
+            std::mem::replace(&mut self.target, Target::None).finish().await?;
+        }
+        match (item, &mut self.target) {
+            (Item::Format(_) | Item::Head { .. } | Item::Group(_) | Item::End, _) => {}
             (Item::Region(described), _) => {
-                target = Target::of(create(client, described).await?).await?;
+                let placement = self.placer.place(&described.name, described.model);
+                self.target = Target::of(create(client, described, placement).await?).await?;
             }
             (Item::Object(described), _) => {
-                target = Target::Object(Restored::create(client, &described).await?);
+                let placement = self.placer.place(&described.name, Model::Linearizable);
+                self.target =
+                    Target::Object(Restored::create(client, &described, placement).await?);
             }
             (Item::Binding { lock, range }, Target::Bound(region, bound)) => {
                 region.bind(lock.as_str(), range).await?;
@@ -139,18 +162,22 @@ async fn load(client: &Client, file: impl Read, bytes: u64) -> Result<()> {
             }
             (Item::Entries(entries), Target::Object(map)) => map.insert(entries).await?,
             (Item::Jobs(jobs), Target::Object(queue)) => queue.push(jobs).await?,
-            (Item::End, _) => return Ok(()),
             (Item::Binding { .. } | Item::Data(_) | Item::Entries(_) | Item::Jobs(_), _) => {
                 bail!("the file has changed since it was checked")
             }
         }
-        progress.set_position(tally.bytes);
+        Ok(())
     }
 }
 
-async fn create(client: &Client, described: backup::Region) -> Result<Region> {
+async fn create(
+    client: &Client,
+    described: backup::Region,
+    placement: Placement,
+) -> Result<Region> {
     let backup::Region { name, size, model, cached, cell, quorums } = described;
-    let mut builder = client.region(name.as_str()).size(size).model(model);
+    let mut builder =
+        groups::place(client.region(name.as_str()), placement).size(size).model(model);
     if !cached {
         builder = builder.no_cache();
     }

@@ -11,7 +11,7 @@ use dsm_client::internal::Restored;
 use dsm_consistency::limits::{MAX_BINDINGS, MAX_TRANSACTION_BYTES};
 use dsm_consistency::object::{Job, Kind, check_value};
 use dsm_consistency::{
-    Feature, FencingToken, Name, NodeId, RegionId, RegionInfo, RegionSpec, Registers, Run,
+    Feature, FencingToken, GroupId, Name, NodeId, RegionId, RegionInfo, RegionSpec, Registers, Run,
 };
 use dsm_quorum::{Epoch, QuorumSystem};
 use dsm_wire::backup::{Item, Object, Region};
@@ -24,12 +24,16 @@ use crate::output;
 pub struct Survey {
     pub tally: Tally,
     pub last_token: FencingToken,
+    pub has_groups: bool,
     /// Each node that some quorums name, with one of their regions.
     pub named_nodes: BTreeMap<Name, Name>,
     regions: BTreeSet<Name>,
     /// What the items are about just now: a byte region, or else an object of this kind.
     current: Option<Contents>,
     object: Option<Kind>,
+    group: GroupId,
+    /// The same for each other group, as of its last item.
+    paused: BTreeMap<GroupId, (Option<Contents>, Option<Kind>)>,
 }
 
 /// What has been seen of one region.
@@ -67,6 +71,13 @@ impl Survey {
         self.tally.count(item);
         match (item, &mut self.current) {
             (Item::Data(run), Some(contents)) => contents.add_data(run),
+            (&Item::Group(next), _) => {
+                self.has_groups = true;
+                self.paused.insert(self.group, (self.current.take(), self.object.take()));
+                (self.current, self.object) = self.paused.remove(&next).unwrap_or_default();
+                self.group = next;
+                Ok(())
+            }
             (_, Some(Contents { awaited: Some(_), .. })) => bail!("a binding lacks its bytes"),
             (Item::Binding { lock, range }, Some(contents)) => contents.add_binding(lock, range),
             (Item::Region(region), _) => self.add_region(region),
@@ -79,7 +90,11 @@ impl Survey {
                 ensure!(bytes <= MAX_TRANSACTION_BYTES, "it has too many jobs");
                 Ok(jobs.iter().try_for_each(|job| check_value(&job.value))?)
             }
-            (Item::End, _) => Ok(()),
+            (Item::End, _) => {
+                let mut others = self.paused.values().filter_map(|(contents, _)| contents.as_ref());
+                ensure!(others.all(|it| it.awaited.is_none()), "a binding lacks its bytes");
+                Ok(())
+            }
             _ => bail!("it is out of place"),
         }
     }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use dsm_consistency::{LogIndex, NodeId, Refusal};
+use dsm_consistency::{GroupId, LogIndex, NodeId, Refusal};
 use dsm_wire::{
     Channel, DialError, Failure, MemberRefusal, PendingReply, Push, Reply, Request, StreamKind,
     watch,
@@ -109,7 +109,7 @@ impl Router {
                 _ = self.serve(&link, &cache, &regions) => true,
             };
             self.route.send_replace(None);
-            cache.clear(Feed::Log);
+            cache.clear(Feed::Log(links.group));
             if broke {
                 tokio::time::sleep(RETRY_DELAY).await;
             }
@@ -135,13 +135,13 @@ impl Router {
         let handle_push = |push: Push| match (push.deleted_region(), push) {
             (Some(region), _) => regions.handle_deleted(region),
             (None, Push::Reached(index)) => drop(self.seen.fetch_max(index.0, Ordering::Relaxed)),
-            (None, push) => cache.handle_push(push, Feed::Log, &ordered),
+            (None, push) => cache.handle_push(push, Feed::Log(self.links.group), &ordered),
         };
         tokio::select! {
             biased;
             _ = ordered.receive(ordered_inbox, handle_push) => {}
             _ = bulk.receive(bulk_inbox, drop) => {}
-            () = cache.renew_leases(&ordered) => {}
+            () = cache.renew_leases(self.links.group, &ordered) => {}
         }
         Ok(())
     }
@@ -272,8 +272,11 @@ impl Router {
                             return Err(Error::unanswered(true, refusal).into());
                         }
                         // The leader says this only after it has caught up and found the old format,
-                        // so no earlier attempt has upgraded the cluster.
-                        Err(Failure::Declined(refusal @ MemberRefusal::NotUpgradable(_))) => {
+                        // so no earlier attempt has upgraded the cluster. Likewise it would have found an
+                        // earlier attempt's change to the groups.
+                        Err(Failure::Declined(
+                            refusal @ (MemberRefusal::NotUpgradable(_) | MemberRefusal::Groups(_)),
+                        )) => {
                             return Err(Error::invalid(refusal).into());
                         }
                         // `OutOfOrder` is transient: it passes once the call before has arrived.
@@ -358,9 +361,13 @@ impl Router {
             _ => "a majority of the nodes must be up and in touch".to_owned(),
         };
         let nodes = self.links.nodes.borrow().describe();
+        let leader = match self.links.group {
+            GroupId::HOME => "a leader".to_owned(),
+            group => format!("a leader of group {group}"),
+        };
         Error::unanswered(
             may_have_happened,
-            format!("no answer from a leader within {:?}; {remedy} ({nodes})", deadline.timeout),
+            format!("no answer from {leader} within {:?}; {remedy} ({nodes})", deadline.timeout),
         )
     }
 }

@@ -314,6 +314,7 @@ fn is_change(operation: &Operation) -> bool {
         | Create { .. }
         | CreateHeaded { .. }
         | CreateObject { .. }
+        | Place { .. }
         | Delete { .. } => true,
         Stage(_) | Acquire { .. } | Pop { .. } | Join { .. } | Break { .. } | Cancel { .. } => {
             false

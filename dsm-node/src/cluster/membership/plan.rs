@@ -69,7 +69,18 @@ pub(super) fn next_step(log: &LogGroup, catalog: &Catalog) -> Step {
         caught_up: alive.iter().copied().filter(has_caught_up).collect(),
         alive,
     };
-    plan(leadership.id(), &view, &progress, catalog.quorum_regions())
+    let step = plan(leadership.id(), &view, &progress, catalog.quorum_regions());
+    let Step::Drop(leaving) = &step else { return step };
+    let table = catalog.directory().table;
+    match leaving.iter().find_map(|&node| table.hosted_by(node).next()) {
+        Some((group, _)) => Step::Wait(format!("group {group} to move off a node that is leaving")),
+        None => step,
+    }
+}
+
+/// Whether this node leads, and every member is what it is meant to be.
+pub(crate) fn is_settled(log: &LogGroup, catalog: &Catalog) -> bool {
+    log.leadership().is_leader() && next_step(log, catalog) == Step::Done
 }
 
 fn plan(me: NodeId, view: &View, progress: &Progress, regions: Vec<QuorumRegion>) -> Step {

@@ -12,6 +12,7 @@ use super::plan::{Step, next_step};
 use super::rules::{self, Edits};
 use crate::catalog::Catalog;
 use crate::cluster::dialer::Dialer;
+use crate::cluster::groups::Steward;
 use crate::cluster::upgrade::JoinLock;
 use crate::engine::log::{ConfigurationChange, LogGroup};
 use crate::storage::Storage;
@@ -31,6 +32,7 @@ pub(crate) struct MemberRequests {
     pub(crate) catalog: Catalog,
     pub(crate) dialer: Arc<Dialer>,
     pub(crate) storage: Arc<Storage>,
+    pub(crate) steward: Arc<Steward>,
     pub(crate) join_lock: JoinLock,
     pub(crate) timeouts: Timeouts,
 }
@@ -54,6 +56,13 @@ impl MemberRequests {
         let view = self.log.leadership().view().clone();
         let edits = self.edits_for(change, &view).await?;
         self.vet(&edits, &view).await?;
+        for (&node, _) in edits
+            .iter()
+            .filter(|&(&node, it)| it.standing == Standing::Leaving && view.is_staying(node))
+        {
+            let is_replaced = edits.len() > 1;
+            self.steward.check_departure(node, is_replaced).await.map_err(MemberRefusal::from)?;
+        }
         let is_news = |(&id, contact): (&NodeId, &Contact)| {
             view.member(id).is_none_or(|member| member.standing != contact.standing)
         };

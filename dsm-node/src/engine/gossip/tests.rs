@@ -59,7 +59,7 @@ impl Gossiper {
             log_bytes: LOG_BYTES,
             view: view.subscribe(),
             storage: storage.clone(),
-            catalog: Catalog::new(storage.clone()),
+            catalog: Catalog::new(Default::default(), storage.clone()),
             memory: MemoryLimit::new(memory_limit, storage.clone(), Arc::default()),
             streams: streams.clone(),
             peers: Arc::default(),

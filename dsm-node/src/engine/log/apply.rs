@@ -74,7 +74,9 @@ impl Observer for EventRouter {
                 Event::Deleted(region) => {
                     delivery.handle_delete(region);
                     self.streams.push_to_feed(self.progress.feed(), &Push::deletion(region));
+                    self.progress.handle_catalog_change();
                 }
+                Event::Regrouped => self.progress.handle_catalog_change(),
                 Event::Revised { .. }
                 | Event::ClaimChanged(_)
                 | Event::Renewed { .. }
@@ -97,6 +99,7 @@ impl Observer for EventRouter {
         self.timekeeper.handle_applied(&machine.state);
         self.watches.handle_snapshot();
         self.pending.fail_all();
+        self.progress.handle_catalog_change();
         self.progress.wake_tasks();
     }
 }

@@ -21,7 +21,7 @@ use super::leases::Leases;
 use super::locks;
 use super::pending::PendingProposals;
 use super::progress::Progress;
-use super::proposer::Proposer;
+use super::proposer::{Hold, Proposer};
 use super::queue::ProposalQueue;
 use super::raft::{self, Inbound, Network, Raft, Watchdog};
 use super::read_index::ReadIndex;
@@ -32,6 +32,7 @@ use super::timekeeper::Timekeeper;
 use super::upkeep::Upkeep;
 use super::waiters::{Condition, Waiters};
 use super::watches::Watches;
+use crate::activity::Activity;
 use crate::error::NodeError;
 use crate::memory_limit::MemoryLimit;
 use crate::metrics::Meters;
@@ -158,6 +159,8 @@ impl LogGroup {
             peers: peers.clone(),
             tasks: tasks.clone(),
             timeouts,
+            holds: Activity::default(),
+            appends: Activity::default(),
         });
         let read_index = Arc::new(ReadIndex {
             raft: raft.clone(),
@@ -248,6 +251,11 @@ impl LogGroup {
     /// Makes one attempt to log a command of this node's own. Nobody is told if it fails.
     pub(crate) fn propose_own(&self, command: Command) {
         self.proposer.propose_own(command);
+    }
+
+    /// On the leader: stops the log from growing, for as long as the result is kept.
+    pub(crate) async fn hold(&self) -> Hold {
+        self.proposer.hold().await
     }
 
     /// Logs the commands that a follower has taken.

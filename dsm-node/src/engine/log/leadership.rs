@@ -182,10 +182,16 @@ impl Leadership {
     /// If this node leads, has the voter that is furthest along take over, so that nobody waits for
     /// an election.
     pub(crate) async fn hand_over(&self) {
+        self.hand_over_among(|_| true).await;
+    }
+
+    /// The same, to one of the voters that are wanted.
+    pub(crate) async fn hand_over_among(&self, is_wanted: impl Fn(NodeId) -> bool) {
         let metrics = self.raft.metrics().borrow_watched().clone();
         let may_succeed = |id: NodeId| {
             let stays_a_voter = |it: &Member| it.voter && it.standing == Standing::Voter;
             id != self.id
+                && is_wanted(id)
                 && self.is_alive(id)
                 && !self.peers.is_stalled(id)
                 && self.view().member(id).is_some_and(stays_a_voter)

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use dsm_consistency::LogIndex;
-use dsm_wire::Push;
+use dsm_wire::{Push, watch};
 use tokio::sync::Notify;
 
 use crate::streams::Feed;
@@ -14,12 +14,27 @@ pub(crate) struct Progress {
     applied: AtomicU64,
     feed: Arc<Feed>,
     advanced: Notify,
+    /// Changes when a region is deleted, and with the directory of groups.
+    catalog: watch::Sender<()>,
 }
 
 impl Progress {
     pub(super) fn new(applied: LogIndex) -> Self {
         let feed = Feed::new(Push::Reached(applied));
-        Self { applied: applied.0.into(), feed, advanced: Notify::new() }
+        Self {
+            applied: applied.0.into(),
+            feed,
+            advanced: Notify::new(),
+            catalog: watch::Sender::default(),
+        }
+    }
+
+    pub(crate) fn watch_catalog(&self) -> watch::Receiver<()> {
+        self.catalog.subscribe()
+    }
+
+    pub(super) fn handle_catalog_change(&self) {
+        self.catalog.send_replace(());
     }
 
     pub(crate) fn applied(&self) -> LogIndex {

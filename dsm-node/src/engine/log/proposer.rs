@@ -28,6 +28,7 @@ use super::queue::{Forwarded, ProposalQueue, Queued, Receipt, Urgency};
 use super::raft::{Commands, Raft};
 use super::retention::Retention;
 use super::timekeeper::Timekeeper;
+use crate::activity::{Activity, ActivityGuard};
 use crate::peers::Peers;
 use crate::storage::Storage;
 use crate::streams::Responder;
@@ -38,6 +39,7 @@ use crate::timeouts::Timeouts;
 const ENTRIES_IN_FLIGHT: usize = 2;
 /// How often a leader whose log is overrun looks whether it has been trimmed.
 const TRIM_POLL: Duration = Duration::from_millis(5);
+const HOLD_POLL: Duration = Duration::from_millis(1);
 
 pub(super) struct Proposer {
     pub(super) raft: Raft,
@@ -52,6 +54,23 @@ pub(super) struct Proposer {
     pub(super) peers: Arc<Peers>,
     pub(super) tasks: Tasks,
     pub(super) timeouts: Timeouts,
+    /// Goes on while a leader is to begin no entry.
+    pub(super) holds: Activity,
+    /// Goes on while an entry is on its way.
+    pub(super) appends: Activity,
+}
+
+/// While this lives, a leader begins no entry.
+pub(crate) struct Hold {
+    proposer: Arc<Proposer>,
+    held: Option<ActivityGuard>,
+}
+
+impl Drop for Hold {
+    fn drop(&mut self) {
+        self.held = None;
+        self.proposer.queue.wake();
+    }
 }
 
 impl Proposer {
@@ -70,6 +89,15 @@ impl Proposer {
         if !self.storage.wal.is_stalled() {
             self.propose(command, None);
         }
+    }
+
+    /// Holds proposals back, and waits until those that were on their way have been applied.
+    pub(super) async fn hold(self: &Arc<Self>) -> Hold {
+        let hold = Hold { proposer: self.clone(), held: Some(self.holds.begin()) };
+        while self.appends.is_ongoing() {
+            sleep(HOLD_POLL).await;
+        }
+        hold
     }
 
     /// Takes the commands that a follower has forwarded.
@@ -117,7 +145,8 @@ impl Proposer {
             // Only a leader writes what it takes. A follower's disk must not hold up its clients' calls.
             let waits_for_disk = leading.is_some() && !self.storage.has_room();
             let waits_for_trim = leading.is_some() && self.retention.is_overrun();
-            let has_room = !waits_for_disk && !waits_for_trim;
+            let is_held = leading.is_some() && self.holds.is_ongoing();
+            let has_room = !waits_for_disk && !waits_for_trim && !is_held;
             while has_room
                 && in_flight.len() < ENTRIES_IN_FLIGHT
                 && let Some((proposals, receipts)) = self.queue.take_batch()
@@ -153,6 +182,7 @@ impl Proposer {
 
     /// On the leader: returns once the entry has been applied here, or has failed.
     async fn append(&self, batch: Batch, receipts: Vec<Receipt>) {
+        let _appending = self.appends.begin();
         let term = batch.term;
         let result = self.write(Commands(Arc::new(batch))).await;
         self.leases.handle_settled(term, &receipts);

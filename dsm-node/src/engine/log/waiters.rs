@@ -192,7 +192,8 @@ impl Waiters {
             | Event::Renewed { .. }
             | Event::Graced(_)
             | Event::Created(_)
-            | Event::Moved(_) => {}
+            | Event::Moved(_)
+            | Event::Regrouped => {}
         }
     }
 

@@ -56,7 +56,11 @@ impl Replica {
         let created = create(Model::Abd, Some(layout(0, &[1])));
         apply(&mut storage.machine.lock(), vec![open_session(), created]);
         let memory = MemoryLimit::new(memory_limit, storage.clone(), Arc::default());
-        let engine = QuorumEngine::new(storage.clone(), Catalog::new(storage.clone()), memory);
+        let engine = QuorumEngine::new(
+            storage.clone(),
+            Catalog::new(Default::default(), storage.clone()),
+            memory,
+        );
         Self { engine: Arc::new(engine), storage, _disk: disk }
     }
 

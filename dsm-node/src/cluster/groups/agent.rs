@@ -1,0 +1,209 @@
+//! What a data group does because the home group says so.
+//!
+//! Every node is a member of the home group, so each replica has that group's catalog at hand, on another thread.
+//! The copy may be old. That is harmless for adopting regions, which only ever gain successors. A change of
+//! members first has the copy brought up to date, or it could bring back a replica that has been dropped.
+
+use std::collections::BTreeMap;
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use dsm_consistency::group::{Blueprint, Group, Placed};
+use dsm_consistency::log::{Command, Directory};
+use dsm_consistency::{FencingToken, Format, GroupId, NodeId, RegionId};
+use dsm_quorum::QuorumSystem;
+use dsm_wire::raft::Contact;
+use dsm_wire::{Introduction, Member, Standing, View, watch};
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::{sleep, timeout};
+
+use crate::engine::log::{ConfigurationChange, LogGroup};
+use crate::memory_limit::MemoryLimit;
+use crate::peers::Peers;
+use crate::storage::Storage;
+use crate::timeouts::Timeouts;
+
+pub(super) const TICK: Duration = Duration::from_millis(100);
+/// How many regions are adopted or freed at once.
+const MAX_BATCH: usize = 256;
+
+/// The home group's state, as far as data groups need it.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Charter {
+    pub(crate) directory: Directory,
+    /// The nodes.
+    pub(crate) members: Vec<Member>,
+    /// Without one, the copy is not being kept current.
+    pub(crate) has_leader: bool,
+}
+
+/// What a data group asks of the home group, on the same node.
+pub(crate) enum Errand {
+    /// See [`Command::Free`]. Nobody is told if it fails.
+    Free { regions: Vec<RegionId>, last_token: FencingToken },
+    /// Asks for a charter with all that was committed before this was sent.
+    Current(oneshot::Sender<Charter>),
+}
+
+/// A data group's way to the home group's thread.
+#[derive(Clone)]
+pub(crate) struct Uplink {
+    pub(crate) charter: watch::Receiver<Charter>,
+    pub(crate) errands: mpsc::Sender<Errand>,
+}
+
+pub(crate) struct Agent {
+    pub(crate) group: GroupId,
+    pub(crate) uplink: Uplink,
+    pub(crate) log: Arc<LogGroup>,
+    pub(crate) storage: Arc<Storage>,
+    pub(crate) memory: MemoryLimit,
+    pub(crate) peers: Arc<Peers>,
+    pub(crate) timeouts: Timeouts,
+}
+
+impl Charter {
+    pub(super) fn group(&self, id: GroupId) -> Option<&Group> {
+        self.directory.table.groups.get(&id)
+    }
+
+    fn member(&self, node: NodeId) -> Option<&Member> {
+        self.members.iter().find(|member| member.id == node)
+    }
+
+    /// Passes on a group's quota, and the addresses of its hosts.
+    pub(crate) fn apply(&self, id: GroupId, memory: &MemoryLimit, peers: &Peers) {
+        let Some(group) = self.group(id) else { return };
+        memory.set_quota(Some(group.quota.bytes()));
+        for host in &group.hosts {
+            if let Some(address) = self.member(host.node).and_then(|member| member.address.clone())
+            {
+                peers.handle_introduction(Introduction { node: host.replica, address });
+            }
+        }
+    }
+
+    /// What a group's members must be told to become. A member that is leaving never stays after all.
+    fn edits(&self, id: GroupId, view: &View) -> BTreeMap<NodeId, Contact> {
+        let Some(group) = self.group(id) else { return BTreeMap::new() };
+        let contact = |member: &Member, standing| Contact {
+            name: member.name.as_str().to_owned(),
+            address: None,
+            standing,
+        };
+        let joining = group.staying().filter(|host| view.member(host.replica).is_none());
+        let joining = joining.filter_map(|host| {
+            Some((host.replica, contact(self.member(host.node)?, Standing::Voter)))
+        });
+        let leaving =
+            view.staying().filter(|member| group.staying().all(|host| host.replica != member.id));
+        joining
+            .chain(leaving.map(|member| (member.id, contact(member, Standing::Leaving))))
+            .collect()
+    }
+}
+
+impl Agent {
+    pub(crate) async fn run(&self) -> Infallible {
+        tokio::select! {
+            biased;
+            never = self.follow_catalog() => never,
+            never = self.follow_hosts() => never,
+            never = self.steer_lead() => never,
+        }
+    }
+
+    async fn follow_catalog(&self) -> Infallible {
+        let mut charters = self.uplink.charter.clone();
+        let mut deletions = self.log.progress().watch_catalog();
+        loop {
+            let charter = charters.borrow_and_update().clone();
+            charter.apply(self.group, &self.memory, &self.peers);
+            if self.log.leadership().is_leader() && self.log.format() >= Format::V2 {
+                self.free_names(&charter.directory);
+                if self.adopt(&charter.directory).await {
+                    continue;
+                }
+            }
+            tokio::select! {
+                biased;
+                Ok(()) = charters.changed() => {}
+                Ok(()) = deletions.changed() => {}
+                () = sleep(TICK) => {}
+            }
+        }
+    }
+
+    fn free_names(&self, directory: &Directory) {
+        let state = &self.storage.machine.lock().state;
+        let deleted =
+            directory.of(self.group).map(|placed| placed.id).filter(|&id| state.was_deleted(id));
+        let regions: Vec<RegionId> = deleted.take(MAX_BATCH).collect();
+        if !regions.is_empty() {
+            self.uplink
+                .errands
+                .try_send(Errand::Free { regions, last_token: state.last_token() })
+                .ok();
+        }
+    }
+
+    /// Makes one attempt to adopt the next regions, and says whether there were any.
+    async fn adopt(&self, directory: &Directory) -> bool {
+        let last_adopted = || self.storage.machine.lock().state.last_region();
+        let after = last_adopted().max(self.group.before_first_region());
+        let next = directory.after(after).take_while(|placed| placed.id.group() == self.group);
+        let next: Vec<&Arc<Placed>> = next.take(MAX_BATCH).collect();
+        let Some(last) = next.last().map(|placed| placed.id) else { return false };
+        for placed in next {
+            self.log.propose_own(Command::Adopt(Arc::new(self.with_own_replicas(placed))));
+        }
+        let adopted = self.log.progress().until(|| last_adopted() >= last);
+        timeout(self.timeouts.request(), adopted).await.ok();
+        true
+    }
+
+    /// The creator of a quorum region has named the home group's voters.
+    fn with_own_replicas(&self, placed: &Placed) -> Placed {
+        let mut placed = placed.clone();
+        if let Blueprint::Bytes(spec) = &mut placed.blueprint
+            && let Some(registers) = &mut spec.registers
+        {
+            let view = self.log.leadership().view();
+            registers.replicas =
+                view.members.iter().filter(|it| it.voter).map(|it| it.id).collect();
+            registers.system = QuorumSystem::Majority { replicas: registers.replicas.len() as u8 };
+        }
+        placed
+    }
+
+    /// Records what each member is meant to be. The reconciler does the rest.
+    async fn follow_hosts(&self) -> Infallible {
+        let leadership = self.log.leadership();
+        loop {
+            sleep(TICK).await;
+            // The view is read before the charter, and the change is void if the members have changed since.
+            let view = leadership.view().clone();
+            if !leadership.is_leader()
+                || self.uplink.charter.borrow().edits(self.group, &view).is_empty()
+            {
+                continue;
+            }
+            let (sender, current) = oneshot::channel();
+            self.uplink.errands.try_send(Errand::Current(sender)).ok();
+            let Ok(charter) = current.await else { continue };
+            let edits = charter.edits(self.group, &view);
+            if !edits.is_empty() {
+                self.log
+                    .configuration()
+                    .change(ConfigurationChange::SetNodes(edits), view.since)
+                    .await
+                    .ok();
+            }
+        }
+    }
+
+    pub(crate) fn has_home_contact(&self) -> bool {
+        self.uplink.charter.borrow().has_leader
+    }
+}

@@ -1,0 +1,18 @@
+//! Deciding where data groups run, and having each follow that decision.
+//!
+//! `dsm_consistency::group` has the protocols. On the home group's leader, the `steward` takes a `survey` of
+//! the nodes and logs the next table, which `layout` and `quotas` work out with no I/O. In each data group,
+//! the `agent` reads its own node's copy of the table, and does what that asks; `lead` is its choice of a leader.
+
+mod agent;
+mod layout;
+mod lead;
+mod quotas;
+mod steward;
+mod survey;
+#[cfg(test)]
+mod tests;
+
+pub(crate) use agent::{Agent, Charter, Errand, Uplink};
+pub(crate) use steward::Steward;
+pub(crate) use survey::Surveyor;
