@@ -3,6 +3,7 @@
 //! A [row](rows) is one ratio with a target, and a [study](studies) is a table of how a cost grows.
 //! Each starts the [`systems`] that it needs, and has them take turns in a [`race`].
 
+mod caps;
 mod chart;
 mod lab;
 mod race;

@@ -2,6 +2,7 @@
 
 pub mod arrays;
 pub mod failover;
+mod groups;
 mod hit;
 pub mod jacobi;
 pub mod objects;
@@ -55,9 +56,10 @@ enum Method {
     ArrayScan,
     Jacobi,
     PythonHit,
+    Groups,
 }
 
-pub const ROWS: [Row; 25] = {
+pub const ROWS: [Row; 26] = {
     use Method::*;
     const fn row(name: &'static str, target: f64, against: &'static str, method: Method) -> Row {
         Row { name, target, against, method }
@@ -94,6 +96,7 @@ pub const ROWS: [Row; 25] = {
         row("array-scan", 0.95, "a Vec", ArrayScan),
         row("jacobi", 0.85, "two threads", Jacobi),
         row("python-hit", 30.0, "redis-py", PythonHit),
+        row("groups", 2.5, "three nodes in one group", Groups),
     ]
 };
 
@@ -139,6 +142,7 @@ impl Row {
             Method::ArrayScan => arrays::scan(lab).await?,
             Method::Jacobi => jacobi::measure(lab).await?,
             Method::PythonHit => python::hit(lab).await?,
+            Method::Groups => groups::measure(lab).await?,
         };
         scores.judge(self.name)
     }
