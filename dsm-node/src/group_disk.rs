@@ -4,13 +4,13 @@
 //! have a prefix, as in `group-2.7.identity`. Each group sees only its own, so the storage needs to know
 //! nothing of groups.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use dsm_consistency::{GroupId, TableVersion};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 
 use crate::disk::{Disk, DiskFile};
 
@@ -44,6 +44,8 @@ pub(crate) struct SharedDisk {
     whole: Arc<dyn Disk>,
     /// The home group measures it for all, since that takes a look at every file.
     usage: Mutex<Usage>,
+    /// A job that such a replica has left behind must make no file after the others have been removed.
+    retired: RwLock<BTreeSet<ReplicaKey>>,
 }
 
 #[derive(Debug, Default)]
@@ -80,11 +82,16 @@ impl Usage {
 
 impl SharedDisk {
     pub(crate) fn new(whole: Arc<dyn Disk>) -> Arc<Self> {
-        Arc::new(Self { whole, usage: Mutex::default() })
+        Arc::new(Self { whole, usage: Mutex::default(), retired: RwLock::default() })
     }
 
     pub(crate) fn whole(&self) -> &Arc<dyn Disk> {
         &self.whole
+    }
+
+    /// From now on, no file of a replica gets a new name. It blocks until those that are getting one have.
+    pub(crate) fn retire(&self, replica: ReplicaKey) {
+        self.retired.write().insert(replica);
     }
 
     /// With no `owner`, that of the home group, which must be opened first.
@@ -101,6 +108,16 @@ struct GroupDisk {
 }
 
 impl GroupDisk {
+    fn unless_retired<T>(&self, change: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
+        let Some(replica) = self.owner else { return change() };
+        let retired = self.shared.retired.read();
+        if retired.contains(&replica) {
+            Err(io::Error::other("the replica has been removed"))
+        } else {
+            change()
+        }
+    }
+
     fn full_name(&self, name: &str) -> String {
         match self.owner {
             Some(ReplicaKey { group, since }) => format!("{PREFIX}{group}.{since}.{name}"),
@@ -126,7 +143,7 @@ impl Disk for GroupDisk {
     }
 
     fn create(&self, name: &str) -> io::Result<Box<dyn DiskFile>> {
-        self.whole.create(&self.full_name(name))
+        self.unless_retired(|| self.whole.create(&self.full_name(name)))
     }
 
     fn open(&self, name: &str) -> io::Result<Box<dyn DiskFile>> {
@@ -134,7 +151,7 @@ impl Disk for GroupDisk {
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        self.whole.rename(&self.full_name(from), &self.full_name(to))
+        self.unless_retired(|| self.whole.rename(&self.full_name(from), &self.full_name(to)))
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
@@ -165,6 +182,19 @@ impl Disk for GroupDisk {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_late_job_of_a_retired_replica_leaves_no_file() {
+        let folder = tempfile::tempdir().unwrap();
+        let shared = SharedDisk::new(Arc::new(crate::disk::Folder::lock(folder.path()).unwrap()));
+        let key = split_name("group-1.3.runs").0.unwrap();
+        let disk = shared.part(Some(key));
+        disk.create("runs.tmp").unwrap();
+        shared.retire(key);
+        assert!(disk.create("late").is_err() && disk.rename("runs.tmp", "runs").is_err());
+        disk.remove("runs.tmp").unwrap();
+        assert!(shared.whole().list().unwrap().is_empty());
+    }
 
     #[test]
     fn the_groups_together_count_on_no_more_than_the_disk() {

@@ -237,10 +237,18 @@ impl<'a> Access<'a> {
     /// Resolves when some node's catalog has a later layout than this one.
     ///
     /// Normally an old replica reports a move. But all of the old replicas may be gone, so a round
-    /// that stalls asks the other nodes too.
+    /// that stalls asks the other nodes too. With none of them in reach it asks soon, or a call with a short
+    /// timeout never would.
     async fn await_move(&self, layout: &Registers) -> Registers {
-        loop {
+        let reaches_a_replica = || {
+            let nodes = self.engine.links.nodes.borrow();
+            nodes.linked().any(|(_, link, _)| layout.replicas.contains(&link.id))
+        };
+        tokio::time::sleep(RETRY_DELAY).await;
+        if reaches_a_replica() {
             tokio::time::sleep(STALL_TIMEOUT).await;
+        }
+        loop {
             let is_later = |info: &RegionInfo| {
                 info.id == self.region.id
                     && info.spec.registers.as_ref().is_some_and(|found| found.epoch > layout.epoch)
@@ -250,6 +258,7 @@ impl<'a> Access<'a> {
             if let Some(later) = found.and_then(|info| info.spec.registers) {
                 return later;
             }
+            tokio::time::sleep(STALL_TIMEOUT).await;
         }
     }
 

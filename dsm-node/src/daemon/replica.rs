@@ -25,7 +25,7 @@ fn remove_files(disk: &dyn Disk) -> Result<(), StorageError> {
     names.sort_by_key(|name| name != Identity::FILE);
     for name in &names {
         match disk.remove(name) {
-            // A last job of the replica's may have renamed it.
+            // A last job of the replica's may have removed it.
             Err(error) if error.kind() == std::io::ErrorKind::NotFound => {}
             removed => removed.map_err(failed(disk, name))?,
         }
@@ -38,7 +38,12 @@ fn remove_files(disk: &dyn Disk) -> Result<(), StorageError> {
 
 /// Removes a replica's files. It must not be running.
 pub(super) async fn delete(shared: &Shared, key: ReplicaKey) -> Result<(), StorageError> {
-    offload(&shared.disk.part(Some(key)), remove_files).await
+    let whole = shared.disk.clone();
+    let delete = move |disk: &dyn Disk| {
+        whole.retire(key);
+        remove_files(disk)
+    };
+    offload(&shared.disk.part(Some(key)), delete).await
 }
 
 /// Makes the files of a replica that has never run.

@@ -12,8 +12,10 @@ use openraft::ChangeMembers;
 use openraft::async_runtime::WatchReceiver;
 use openraft::raft::Precondition;
 
+use super::late_quorum;
 use super::leadership::Leadership;
 use super::raft::Raft;
+use crate::timeouts::Timeouts;
 
 pub(crate) enum ConfigurationChange {
     /// Adds learners, or rewrites the contacts of members.
@@ -39,6 +41,7 @@ pub(crate) struct Replication {
 pub(crate) struct Configuration {
     pub(super) raft: Raft,
     pub(super) leadership: Arc<Leadership>,
+    pub(super) timeouts: Timeouts,
 }
 
 impl Configuration {
@@ -69,10 +72,13 @@ impl Configuration {
             ConfigurationChange::SetVoters(voters) => ChangeMembers::ReplaceAllVoters(voters),
             ConfigurationChange::RemoveNodes(nodes) => ChangeMembers::RemoveNodes(nodes),
         };
-        let unchanged = Precondition::LastMembershipLogId { last_membership_log_id: current };
+        let attempt = || {
+            let unchanged = Precondition::LastMembershipLogId { last_membership_log_id: current };
+            self.raft.change_membership_if(change.clone(), true, [unchanged])
+        };
         let changed = tokio::select! {
             biased;
-            changed = self.raft.change_membership_if(change, true, [unchanged]) => {
+            changed = late_quorum::write(self.timeouts, attempt) => {
                 changed.map_err(|_| Failure::Uncertain)?
             }
             () = self.leadership.change() => return Err(Failure::Uncertain),

@@ -205,7 +205,11 @@ impl LogGroup {
         tasks.spawn(reads.clone().run());
         tasks.spawn(Waiters::run(waiters.clone(), storage.clone()));
         Ok(Self {
-            configuration: Configuration { raft: raft.clone(), leadership: leadership.clone() },
+            configuration: Configuration {
+                raft: raft.clone(),
+                leadership: leadership.clone(),
+                timeouts,
+            },
             raft,
             inbound: Arc::new(inbound),
             watchdog,

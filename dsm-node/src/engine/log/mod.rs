@@ -18,6 +18,7 @@ mod expiry;
 mod freshness;
 mod group;
 mod last_contact;
+mod late_quorum;
 mod leadership;
 mod leases;
 mod locks;

@@ -17,10 +17,10 @@ use dsm_wire::{Failure, Request};
 use futures::StreamExt;
 use futures::future::OptionFuture;
 use futures::stream::FuturesOrdered;
-use openraft::errors::{ClientWriteError, ForwardReason, RaftError};
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{sleep, sleep_until};
 
 use super::last_contact::LastLeaderContact;
+use super::late_quorum;
 use super::leadership::Leadership;
 use super::leases::Leases;
 use super::pending::PendingProposals;
@@ -184,29 +184,11 @@ impl Proposer {
     async fn append(&self, batch: Batch, receipts: Vec<Receipt>) {
         let _appending = self.appends.begin();
         let term = batch.term;
-        let result = self.write(Commands(Arc::new(batch))).await;
+        let commands = Commands(Arc::new(batch));
+        let write = || self.raft.client_write(commands.clone());
+        let result = late_quorum::write(self.timeouts, write).await.map(drop);
         self.leases.handle_settled(term, &receipts);
         self.settle(receipts, result);
-    }
-
-    /// openraft takes no entry while the quorum's last answer is late. With a long round trip that is so
-    /// for a part of each, and the next answer is on its way.
-    async fn write(&self, commands: Commands) -> Result<(), Failure> {
-        let began = Instant::now();
-        loop {
-            match self.raft.client_write(commands.clone()).await {
-                Ok(_) => return Ok(()),
-                Err(RaftError::APIError(ClientWriteError::ForwardToLeader(forward))) => {
-                    let may_pass = forward.reason == ForwardReason::LeaseExpired
-                        && began.elapsed() < self.timeouts.max_round_trip();
-                    if !may_pass {
-                        return Err(Failure::NoLeader);
-                    }
-                }
-                Err(_) => return Err(Failure::Uncertain),
-            }
-            sleep(self.timeouts.heartbeat / 5).await;
-        }
     }
 
     /// On a follower.

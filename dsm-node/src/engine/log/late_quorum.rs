@@ -1,0 +1,36 @@
+//! Writing to Raft's log while the quorum's last answer is late.
+//!
+//! openraft takes no entry then. With a long round trip that is so for a part of each, and the next answer is on
+//! its way. A caller that only tried again at its own pace could meet the same part every time.
+
+use dsm_wire::Failure;
+use openraft::RaftTypeConfig;
+use openraft::errors::{ClientWriteError, ForwardReason, RaftError};
+use tokio::time::{Instant, sleep};
+
+use crate::timeouts::Timeouts;
+
+/// Repeats a write for as long as the answer may yet come.
+pub(super) async fn write<C: RaftTypeConfig, T, F>(
+    timeouts: Timeouts,
+    attempt: impl Fn() -> F,
+) -> Result<T, Failure>
+where
+    F: Future<Output = Result<T, RaftError<C, ClientWriteError<C>>>>,
+{
+    let began = Instant::now();
+    loop {
+        match attempt().await {
+            Ok(written) => return Ok(written),
+            Err(RaftError::APIError(ClientWriteError::ForwardToLeader(forward))) => {
+                let may_pass = forward.reason == ForwardReason::LeaseExpired
+                    && began.elapsed() < timeouts.max_round_trip();
+                if !may_pass {
+                    return Err(Failure::NoLeader);
+                }
+            }
+            Err(_) => return Err(Failure::Uncertain),
+        }
+        sleep(timeouts.heartbeat / 5).await;
+    }
+}
