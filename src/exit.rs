@@ -87,7 +87,7 @@ fn of_admin(error: &dsm_admin::Error) -> Exit {
         Client(error) => of_client(error),
         File { .. } | NoCluster { .. } | Occupied { .. } | Config(_) => Exit::BadInput,
         BundleExists { .. } | NoBundle { .. } | ForeignBundle { .. } => Exit::BadInput,
-        NoRotation | NotReissued { .. } | ForeignKey { .. } => Exit::BadInput,
+        NoRotation | NotReissued { .. } | ForeignKey { .. } | Revoked { .. } => Exit::BadInput,
         Elsewhere { .. } | ClusterExists { .. } | Authority(_) | Tls(_) => Exit::BadInput,
         Stopped { code: Some(2), .. } => Exit::BadInput,
         Stopped { .. } | NotRunning { .. } | System { .. } | Timeout { .. } => Exit::Unavailable,

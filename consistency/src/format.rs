@@ -22,7 +22,8 @@ pub struct Format(pub u16);
 impl Format {
     /// The only format of release 0.1.0.
     pub const V1: Self = Self(1);
-    /// Adds the upgrade itself, a node's description of its release, discards, transactions, objects, views and groups.
+    /// Adds the upgrade itself, a node's description of its release, discards, transactions, objects, views, groups,
+    /// the owners of sessions, and revocations.
     pub const V2: Self = Self(2);
     /// This release speaks and reads every format up to this one.
     pub const LATEST: Self = Self::V2;
@@ -90,7 +91,9 @@ impl Versioned for Command {
             | Self::ExpireKeys { .. }
             | Self::SetGroups { .. }
             | Self::Adopt(_)
-            | Self::Free { .. } => Format::V2,
+            | Self::Free { .. }
+            | Self::OpenFor { .. }
+            | Self::Revoke(_) => Format::V2,
             // Only a node that knows the new format may learn that the cluster has it.
             Self::Upgrade(format) => Format::V2.max(*format),
         }
@@ -222,7 +225,12 @@ impl Versioned for Refusal {
             | Self::BytesConflict { .. }
             | Self::NoSuchGroup { .. }
             | Self::QuorumsNeedHome { .. }
-            | Self::OutOfRegionIds { .. } => Format::V2,
+            | Self::OutOfRegionIds { .. }
+            | Self::OutOfReach { .. }
+            | Self::ReadOnly { .. }
+            | Self::UnknownWrite
+            | Self::RevokesItself { .. }
+            | Self::TooManyRevoked => Format::V2,
         }
     }
 }

@@ -5,6 +5,7 @@
 //! Nothing here reads a clock, a socket or a disk. Time is an argument, `handle_*` methods feed
 //! events in, and the caller carries out what they return.
 
+pub mod access;
 mod census;
 mod diff;
 mod format;

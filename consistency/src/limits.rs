@@ -25,6 +25,8 @@ pub const MAX_CALLS: usize = 1 << 16;
 pub const MAX_BINDINGS: usize = 1 << 16;
 /// The most parties at a barrier, holders and waiters of a lock, and waiting consumers of a queue.
 pub const MAX_PARTIES: usize = 1 << 14;
+/// The most holders whose certificates a cluster can revoke. All of their names fit in one command.
+pub const MAX_REVOKED: usize = 4096;
 /// The longest key of a map, in bytes.
 pub const MAX_KEY: usize = 1 << 10;
 /// The largest value of a map and the largest job, in bytes.

@@ -7,8 +7,8 @@ use dsm_quorum::QuorumError;
 use serde::{Deserialize, Serialize};
 
 use crate::limits::{
-    MAX_ACCESS, MAX_CELL, MAX_CONDITION, MAX_KEY, MAX_REGION, MAX_RELEASE, MAX_TRANSACTION_BYTES,
-    MAX_TRANSACTION_STEPS, MAX_VALUE, SESSION_TIMEOUTS,
+    MAX_ACCESS, MAX_CELL, MAX_CONDITION, MAX_KEY, MAX_REGION, MAX_RELEASE, MAX_REVOKED,
+    MAX_TRANSACTION_BYTES, MAX_TRANSACTION_STEPS, MAX_VALUE, SESSION_TIMEOUTS,
 };
 use crate::object::{Key, Kind};
 use crate::{Feature, Format, GroupId, Model, Name, Version};
@@ -169,6 +169,27 @@ pub enum Refusal {
     QuorumsNeedHome { region: Name },
     #[error("group {group} has given out all of its 268 million region ids; add another group")]
     OutOfRegionIds { group: GroupId },
+    #[error(
+        "the certificate of {holder} has no pattern that matches region {region}; check the name, or have one issued with `--allow` or `--allow-read`"
+    )]
+    OutOfReach { holder: Name, region: Name },
+    #[error(
+        "the certificate of {holder} may only read{}; to write, lock, create or delete, have one issued with `--allow`",
+        region.as_ref().map_or(String::new(), |region| format!(" region {region}"))
+    )]
+    ReadOnly { holder: Name, region: Option<Name> },
+    #[error(
+        "this certificate may only read the region, and no replica in reach has the write that it passed on"
+    )]
+    UnknownWrite,
+    #[error(
+        "{holder} is the name in this certificate, which cannot revoke itself; use the cluster's own folder, or another administrator's bundle"
+    )]
+    RevokesItself { holder: Name },
+    #[error(
+        "a cluster can revoke at most {MAX_REVOKED} holders; shut further ones out with `dsm certs rotate --ca`"
+    )]
+    TooManyRevoked,
 }
 
 fn describe(version: Version) -> String {

@@ -2,10 +2,10 @@
 
 use std::time::{Duration, SystemTime};
 
-use dsm_wire::{Role, certificates_in, is_issued_under};
+use dsm_wire::{Holder, RESTRICTED_CLIENT, Role, certificates_in, is_issued_under};
 use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa,
-    Issuer, KeyPair, KeyUsagePurpose, PKCS_ED25519,
+    Issuer, KeyPair, KeyUsagePurpose, PKCS_ED25519, SanType,
 };
 
 const DAY: Duration = Duration::from_secs(24 * 3600);
@@ -52,13 +52,20 @@ impl Authority {
         })
     }
 
-    /// Makes a key and a certificate for a role. `holder` is only for people to read.
-    pub fn issue(&self, role: Role, holder: &str) -> Result<Issued, AuthorityError> {
-        let mut params = base_params(holder);
-        params.subject_alt_names.push(rcgen::SanType::DnsName(role.dns_name().try_into()?));
+    /// Makes a key and a certificate.
+    pub fn issue(&self, holder: &Holder) -> Result<Issued, AuthorityError> {
+        let mut params = base_params(holder.name.as_str());
+        params.subject_alt_names.push(SanType::DnsName(holder.role.dns_name().try_into()?));
+        for uri in holder.uris() {
+            params.subject_alt_names.push(SanType::URI(uri.try_into()?));
+        }
         params.key_usages.push(KeyUsagePurpose::DigitalSignature);
-        params.extended_key_usages.push(ExtendedKeyUsagePurpose::ClientAuth);
-        if role == Role::Node {
+        params.extended_key_usages.push(if holder.rights.is_restricted() {
+            ExtendedKeyUsagePurpose::Other(RESTRICTED_CLIENT.into())
+        } else {
+            ExtendedKeyUsagePurpose::ClientAuth
+        });
+        if holder.role == Role::Node {
             params.extended_key_usages.push(ExtendedKeyUsagePurpose::ServerAuth);
         }
         let key = KeyPair::generate_for(&PKCS_ED25519)?;
@@ -69,7 +76,7 @@ impl Authority {
     /// Whether this is one of `authorities`, which are certificates in PEM text. The test is whether
     /// they validate a certificate that this authority has just issued.
     pub fn is_among(&self, authorities: &str) -> bool {
-        let trial = self.issue(Role::Client, "trial");
+        let trial = self.issue(&Holder::unnamed(Role::Client));
         trial.is_ok_and(|trial| is_issued_under(&certificates_in(&trial.certificate), authorities))
     }
 

@@ -4,6 +4,8 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use dsm_consistency::Name;
+
 use crate::{AuthorityError, Node};
 
 /// The result of a call to this crate.
@@ -41,6 +43,10 @@ pub enum Error {
         "{path:?} is not the key of an authority in ca.pem; put the cluster's current key there"
     )]
     ForeignKey { path: PathBuf },
+    #[error(
+        "{holder} has been revoked, and a name stays revoked for good; choose another with --name"
+    )]
+    Revoked { holder: Name },
     #[error("no change of authority is under way; begin with `--phase trust`")]
     NoRotation,
     #[error("{path:?} is not from the new authority yet; run `--phase reissue` first")]

@@ -22,6 +22,6 @@ mod poll;
 
 pub use authority::{Authority, AuthorityError, Issued};
 pub use error::{Error, Result};
-pub use folder::{Folder, Listing, Placement, Plan, Rotation, Site};
+pub use folder::{Certificate, Folder, Listing, Placement, Plan, Rotation, Site};
 pub use local::{Lifetime, Node, Port, Processes, Reaper, STARTUP_TIMEOUT};
 pub use poll::poll_until;

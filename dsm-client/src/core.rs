@@ -14,7 +14,7 @@ use crate::directory::Directory;
 use crate::engine::log::LogEngine;
 use crate::entry_copies::EntryCopies;
 use crate::group::Shared;
-use crate::net::{Deadline, Links};
+use crate::net::{Deadline, Links, Nodes};
 use crate::runtime::Runtime;
 use crate::{Config, Error, Result};
 
@@ -56,7 +56,7 @@ impl Core {
         let pipelines = Arc::default();
         let core =
             Arc::new(Self { links, cache, directory, label, timeout, session_timeout, pipelines });
-        core.links.runtime.background(core.clone().close_if_replaced());
+        core.links.runtime.background(core.clone().close_if_shut_out());
         Ok(core)
     }
 
@@ -65,24 +65,28 @@ impl Core {
         &self.directory.home.engines.log
     }
 
-    /// Closes the client once its nodes answer as another cluster. It cannot move to that one, where
-    /// its region ids, sessions and locks mean nothing, or something else.
-    async fn close_if_replaced(self: Arc<Self>) {
-        self.links.until(|nodes| nodes.are_replaced().then_some(())).await;
-        tracing::warn!("{REPLACED}");
+    /// Closes the client once its certificate is revoked, or its nodes answer as another cluster. It cannot move to
+    /// that one, where its region ids, sessions and locks mean nothing, or something else.
+    async fn close_if_shut_out(self: Arc<Self>) {
+        let replaced = |nodes: &Nodes| {
+            nodes.are_replaced().then(|| Error::Closed { message: REPLACED.into() })
+        };
+        let cause = self.links.until(|nodes| nodes.revocation().or_else(|| replaced(nodes))).await;
+        tracing::warn!("{cause}");
         // There is no node to tell, but the guards must learn that their locks are lost.
-        self.disconnect(Duration::ZERO, |runtime| runtime.abort(REPLACED)).await;
+        self.links.runtime.set_abort_cause(cause);
+        self.disconnect(Duration::ZERO).await;
     }
 
     /// Lets pipelined writes land, ends the sessions, which frees their locks, and stops all of the
     /// client's tasks.
     pub(crate) async fn close(&self) {
         Deadline::after(self.timeout).within(self.pipelines.write()).await;
-        self.disconnect(SESSION_CLOSE_TIMEOUT, Runtime::stop).await;
+        self.disconnect(SESSION_CLOSE_TIMEOUT).await;
     }
 
     /// Gives each group this long to end its session.
-    async fn disconnect(&self, within: Duration, stop: impl FnOnce(&Runtime)) {
+    async fn disconnect(&self, within: Duration) {
         let deadline = Deadline::after(within);
         let groups = self.directory.in_use();
         let _no_new_sessions =
@@ -90,6 +94,6 @@ impl Core {
         join_all(groups.iter().map(|group| group.links.send_queued())).await;
         self.links.close().await;
         self.cache.clear_all();
-        stop(&self.links.runtime);
+        self.links.runtime.stop();
     }
 }

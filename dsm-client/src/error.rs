@@ -94,7 +94,8 @@ errors! {
     ContinuityLost,
     /// A config file or certificate cannot be used.
     Config,
-    /// The cluster refused this client's certificate, or its role.
+    /// This client's certificate does not allow the call, by its role or by its patterns. Or the cluster has refused
+    /// or revoked the certificate.
     Denied,
     /// The client has been closed, another cluster has taken the place of its own, or this process is a
     /// fork of the one that connected it. Connect again.
@@ -187,7 +188,9 @@ impl Error {
             | TooManyRegions { .. }
             | OutOfRegionIds { .. }
             | TooManySessions { .. }
+            | TooManyRevoked
             | TooManyClaims { .. } => Self::LimitReached { message },
+            OutOfReach { .. } | ReadOnly { .. } => Self::Denied { message },
             LockLost => Self::LockLost { message },
             BarrierBroken => Self::BarrierBroken { message },
             VersionConflict { key, found, .. } => {
@@ -204,6 +207,7 @@ impl Error {
             | OutOfOrder
             | PredecessorFailed
             | Forgotten
+            | UnknownWrite
             | LockHeld { .. } => Self::unanswered(false, message),
             RegionSize { .. }
             | CellSize { .. }
@@ -233,6 +237,7 @@ impl Error {
             | Overflow { .. }
             | NoSuchGroup { .. }
             | QuorumsNeedHome { .. }
+            | RevokesItself { .. }
             | Malformed => Self::InvalidInput { message },
         }
     }

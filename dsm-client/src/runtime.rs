@@ -74,15 +74,13 @@ impl Thread {
 
 /// Why a client has stopped by itself, once it has.
 #[derive(Clone, Debug, Default)]
-struct AbortCause(Arc<OnceLock<&'static str>>);
+struct AbortCause(Arc<OnceLock<Error>>);
 
 impl AbortCause {
     /// Puts the cause in an error that would otherwise have the program try again.
     fn explain(&self, error: Error) -> Error {
         match (self.0.get(), error) {
-            (Some(&cause), Error::Unavailable { .. } | Error::Closed { .. }) => {
-                Error::Closed { message: cause.into() }
-            }
+            (Some(cause), Error::Unavailable { .. } | Error::Closed { .. }) => cause.clone(),
             (Some(cause), Error::OutcomeUnknown { .. }) => Error::unanswered(true, cause),
             (_, error) => error,
         }
@@ -132,10 +130,13 @@ impl Runtime {
         self.stopped.cancel();
     }
 
-    /// Ends all of its tasks, and has its calls fail with `cause` from then on.
-    pub(crate) fn abort(&self, cause: &'static str) {
+    /// Has its calls fail with `cause` once it is stopped.
+    pub(crate) fn set_abort_cause(&self, cause: Error) {
         self.abort_cause.0.get_or_init(|| cause);
-        self.stop();
+    }
+
+    pub(crate) fn abort_cause(&self) -> Option<&Error> {
+        self.abort_cause.0.get()
     }
 
     /// The error to give the program in place of this one.
@@ -143,7 +144,7 @@ impl Runtime {
         self.abort_cause.explain(error)
     }
 
-    /// Waits for the cluster until the deadline, or until [`Runtime::abort`].
+    /// Waits for the cluster until the deadline, or until it is stopped with an abort cause.
     ///
     /// A task that is stopped has an unknown outcome, but one that times out knows whether it has sent
     /// anything. Stopping polls each task a last time, and this ends its wait in that poll.

@@ -6,6 +6,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use dsm_consistency::access::{Access, Rights};
 use dsm_consistency::log::{Directory, RegionState};
 use dsm_consistency::object::{Kind, Object};
 use dsm_consistency::{
@@ -76,16 +77,19 @@ impl Catalog {
         self.storage.machine.lock().state.is_plausible(self.group, id)
     }
 
-    /// The next byte regions past `after`, in order of id. It is what a client of format 1 can use.
-    pub(crate) fn page_after(&self, after: RegionId) -> Vec<RegionInfo> {
+    /// The next byte regions past `after` that `rights` reach, in order of id. It is what a client of format 1 can use.
+    pub(crate) fn page_after(&self, after: RegionId, rights: &Rights) -> Vec<RegionInfo> {
         let state = &self.storage.machine.lock().state;
-        let is_listed = |region: &&RegionState| region.info.id > after && region.object.is_none();
+        let is_listed = |region: &&RegionState| {
+            region.info.id > after
+                && region.object.is_none()
+                && rights.allows(&region.info.name, Access::Read)
+        };
         state.regions().filter(is_listed).take(PAGE).map(|region| region.info.clone()).collect()
     }
 
-    /// The next regions of every kind past `after`, with what they take on this node. Those of other groups
-    /// take nothing.
-    pub(crate) async fn listings_after(&self, after: RegionId) -> Vec<Listing> {
+    /// The same for regions of every kind, with what they take on this node. Those of other groups take nothing.
+    pub(crate) async fn listings_after(&self, after: RegionId, rights: &Rights) -> Vec<Listing> {
         self.storage.whole().await;
         let state = &self.storage.machine.lock().state;
         let listing = |region: &RegionState| {
@@ -105,7 +109,10 @@ impl Catalog {
             resident_bytes: 0,
             items: None,
         });
-        own.chain(placed).take(PAGE).collect()
+        own.chain(placed)
+            .filter(|it| rights.allows(&it.info.name, Access::Read))
+            .take(PAGE)
+            .collect()
     }
 
     /// The regions that run on an engine.

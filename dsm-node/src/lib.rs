@@ -15,7 +15,7 @@
 //! | `engine` | replicates regions: by Raft's log, by quorums, or by gossip |
 //! | `streams`, `peers` | hold the node's ends of client streams, and its links to other nodes |
 //! | `hosted`, `group_disk` | are the way to each data group's thread, and its part of the disk |
-//! | `runs` | finds out if this node has forgotten its promises |
+//! | `runs`, `revocations` | find out if this node has forgotten its promises, and whose certificates it shuts out |
 //! | `catalog`, `memory_limit` | say which regions exist, and whether they may grow |
 //! | `backup` | turns state into the items of a backup, and reads a stopped node's directory |
 //! | `storage` | keeps everything durable: one write-ahead log and one checkpoint for all engines |
@@ -34,6 +34,7 @@ mod memory_limit;
 mod metrics;
 mod node;
 mod peers;
+mod revocations;
 mod runs;
 mod server;
 mod storage;

@@ -109,6 +109,7 @@ pub(crate) struct Meters {
     pub(crate) requests: [(Counter, Durations); Kind::LABELS.len()],
     pub(crate) lock_waits: Durations,
     pub(crate) failures: Counter,
+    pub(crate) denials: Counter,
     pub(crate) leader_changes: Counter,
     pub(crate) invalidations: Counter,
 }

@@ -21,6 +21,7 @@ use crate::hosted::Hosted;
 use crate::memory_limit::MemoryLimit;
 use crate::metrics::Meters;
 use crate::peers::Peers;
+use crate::revocations::Revocations;
 use crate::runs::Runs;
 use crate::storage::Storage;
 use crate::streams::Streams;
@@ -35,6 +36,7 @@ pub(crate) struct Setup<'a> {
     pub(crate) uplink: Option<Uplink>,
     pub(crate) hosted: Arc<Hosted>,
     pub(crate) meters: Arc<Meters>,
+    pub(crate) revocations: Revocations,
     pub(crate) cluster: ClusterId,
     pub(crate) me: Introduction,
     pub(crate) founders: Option<Founders>,
@@ -79,7 +81,7 @@ impl Node {
         let Setup { config, cluster, me, host, disk, storage, runs, dialer, tasks, .. } = setup;
         let id = me.node;
         let timeouts = Timeouts { heartbeat: config.tuning.heartbeat };
-        let Setup { group, hosted, meters, .. } = setup;
+        let Setup { group, hosted, meters, revocations, .. } = setup;
         let catalog = Catalog::new(group, storage.clone());
         let streams = Arc::new(Streams::new(meters.clone()));
         let peers = Arc::new(Peers::new(config.nodes.clone()));
@@ -100,6 +102,7 @@ impl Node {
             storage: storage.clone(),
             memory: memory.clone(),
             runs: runs.clone(),
+            revocations: revocations.clone(),
             streams: streams.clone(),
             peers: peers.clone(),
             meters: meters.clone(),
@@ -126,6 +129,7 @@ impl Node {
 
         let meetings = Arc::new(Meetings {
             runs,
+            revocations,
             peers: peers.clone(),
             storage: storage.clone(),
             memory: memory.clone(),
@@ -283,6 +287,10 @@ impl Node {
 
     pub(crate) fn runs(&self) -> &Runs {
         &self.meetings.runs
+    }
+
+    pub(crate) fn revocations(&self) -> &Revocations {
+        &self.meetings.revocations
     }
 
     pub(crate) fn members(&self) -> &MemberRequests {

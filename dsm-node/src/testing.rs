@@ -43,7 +43,11 @@ pub(crate) struct TestClient {
 impl TestClient {
     pub(crate) fn open(streams: &Streams, feed: Option<Arc<Feed>>) -> Self {
         let (outbox, inbox) = pipe();
-        Self { stream: streams.open(outbox, feed, usize::MAX), inbox, last_call: 0 }
+        Self {
+            stream: streams.open(outbox, Default::default(), feed, usize::MAX),
+            inbox,
+            last_call: 0,
+        }
     }
 
     /// The responder of a new call. Calls are numbered from 1.

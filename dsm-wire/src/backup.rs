@@ -3,6 +3,7 @@
 //! It describes regions and their contents, and nothing of how they were replicated, so it can be
 //! restored into a cluster of any shape.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 
 use dsm_consistency::object::{Job, Kind, Portable};
@@ -63,4 +64,6 @@ pub enum Item {
     /// The items up to the next such one are this group's, and go on from where its last ones stopped. Those before
     /// the first are the home group's.
     Group(GroupId),
+    /// The holders whose certificates are shut out. It is left out if there are none.
+    Revoked(BTreeSet<Name>),
 }

@@ -68,3 +68,9 @@ pub fn decode_all<T: DeserializeOwned>(
         })
     })
 }
+
+/// The first half of the SHA-256 of some bytes.
+pub(crate) fn digest(bytes: &[u8]) -> [u8; 16] {
+    let digest = ring::digest::digest(&ring::digest::SHA256, bytes);
+    std::array::from_fn(|at| digest.as_ref()[at])
+}

@@ -19,9 +19,10 @@ pub use message::{
 };
 pub use transport::{
     Allowance, Backlog, Channel, Closed, ClusterId, Credentials, DialError, EndpointKeys, FULL,
-    Fingerprint, Flush, Founders, FrameError, FrameSink, Hello, Inbox, Introduction, KEEP_ALIVE,
-    Lapse, MAX_FRAME, Outbox, PACE, PendingReply, Role, STREAMS, StreamKind, TlsError, Traffic,
-    Welcome, certificates_in, client_config, dial, distrusted, endpoint, for_group, group_of,
-    hang_up, is_issued_under, open_stream, server_config,
+    Fingerprint, Flush, Founders, FrameError, FrameSink, Hello, Holder, Inbox, Introduction,
+    KEEP_ALIVE, Lapse, MAX_FRAME, Outbox, PACE, PendingReply, RESTRICTED_CLIENT, REVOKED, Role,
+    STREAMS, StreamKind, TlsError, Traffic, Welcome, certificates_in, client_config, date, dial,
+    distrusted, endpoint, expiry_of, for_group, group_of, hang_up, is_issued_under, open_stream,
+    server_config,
 };
 pub use version::{FIRST_RELEASE, GROUP, RELEASE, downgrade, negotiated};

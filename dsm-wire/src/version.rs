@@ -10,8 +10,8 @@ use quinn::crypto::rustls::HandshakeData;
 
 use crate::backup::Item;
 use crate::{
-    CallId, Envelope, Failure, Hello, MemberRefusal, Push, Reply, Request, Response, StreamKind,
-    Welcome, gossip, groups, raft, runs,
+    CallId, Envelope, Failure, Hello, MemberRefusal, Push, Reply, Request, Response, Role,
+    StreamKind, Welcome, gossip, groups, raft, runs,
 };
 
 /// This release's version.
@@ -42,7 +42,7 @@ pub fn negotiated(connection: &Connection) -> Format {
 
 /// An answer as a caller that speaks only `format` can be told it.
 ///
-/// What that format cannot express becomes a refusal, and one on which no client retries or waits.
+/// What that format cannot express becomes the nearest failure that it has, or else one on which no client retries or waits.
 pub fn downgrade(answer: Result<Reply, Failure>, format: Format) -> Result<Reply, Failure> {
     if format == Format::LATEST || answer.format() <= format {
         return answer;
@@ -55,6 +55,9 @@ pub fn downgrade(answer: Result<Reply, Failure>, format: Format) -> Result<Reply
         Err(Failure::Refused(Refusal::DiskFull { limit })) => {
             Err(Refusal::MemoryFull { limit }.into())
         }
+        Err(Failure::Refused(
+            Refusal::OutOfReach { .. } | Refusal::ReadOnly { .. } | Refusal::UnknownWrite,
+        )) => Err(Failure::Forbidden(Role::Client)),
         _ => Err(Refusal::Malformed.into()),
     }
 }
@@ -157,7 +160,8 @@ impl Versioned for Request {
             | Self::Groups
             | Self::Hosting
             | Self::Regroup(_)
-            | Self::HomeContact => Format::V2,
+            | Self::HomeContact
+            | Self::Revoked => Format::V2,
         }
     }
 }
@@ -196,7 +200,8 @@ impl Versioned for Reply {
             | Self::Changes(..)
             | Self::Elsewhere(_)
             | Self::Groups(_)
-            | Self::Hosting(_) => Format::V2,
+            | Self::Hosting(_)
+            | Self::Revoked(_) => Format::V2,
         }
     }
 }
@@ -289,7 +294,11 @@ impl Versioned for gossip::Envelope {
 impl Versioned for runs::Message {
     fn format(&self) -> Format {
         match self {
-            Self::Hello(_) | Self::Challenge(_) | Self::Passed | Self::Pulse(_) => Format::V2,
+            Self::Hello(_)
+            | Self::Challenge(_)
+            | Self::Passed
+            | Self::Pulse(_)
+            | Self::Revoked(_) => Format::V2,
         }
     }
 }
@@ -302,7 +311,11 @@ impl Versioned for Item {
             | Self::Binding { .. }
             | Self::Data(_)
             | Self::End => Format::V1,
-            Self::Object(_) | Self::Entries(_) | Self::Jobs(_) | Self::Group(_) => Format::V2,
+            Self::Object(_)
+            | Self::Entries(_)
+            | Self::Jobs(_)
+            | Self::Group(_)
+            | Self::Revoked(_) => Format::V2,
             Self::Format(format) => Format::V2.max(*format),
         }
     }

@@ -709,3 +709,49 @@ fn groups_are_pinned() {
     pin_2("group-stream", [StreamKind::GroupBackup]);
     pin_in(FORMAT_2, "group-cut", [Cut::Held(vec![id]), Cut::Confirm, Cut::Confirmed]);
 }
+
+#[test]
+fn owners_and_revocations_are_pinned() {
+    let owner = dsm_consistency::access::Owner(std::array::from_fn(|at| at as u8));
+    let commands = [
+        Command::OpenFor { owner, label: name(), timeout: Duration::from_secs(1) },
+        Command::Revoke(vec![name()]),
+    ];
+    pin_2("access-command", commands.clone());
+    let proposals = commands.map(|command| Proposal { id: ProposalId(9), command }).into();
+    let mut machine = StateMachine::default();
+    machine.apply(INDEX, Term(2), &Batch { term: Term(2), proposals }, &mut Vec::new());
+    let mut restored = StateMachine::default();
+    for piece in machine.clone().into_pieces() {
+        restored.restore(codec::decode(&codec::encode(&piece)).unwrap()).unwrap();
+    }
+    assert_eq!(restored, machine);
+    pin_2("access-piece", machine.into_pieces().filter(|piece| piece.format() > Format::V1));
+
+    pin_2("access-request", [Request::Revoked]);
+    pin_2("access-reply", [Reply::Revoked([name()].into())]);
+    pin_2("access-runs", [runs::Message::Revoked([name()].into())]);
+    pin_2("access-backup", [backup::Item::Revoked([name()].into())]);
+    let refusals = [
+        Refusal::OutOfReach { holder: name(), region: name() },
+        Refusal::ReadOnly { holder: name(), region: Some(name()) },
+        Refusal::UnknownWrite,
+        Refusal::RevokesItself { holder: name() },
+        Refusal::TooManyRevoked,
+    ];
+    for denial in &refusals[..3] {
+        assert_eq!(
+            downgrade(Err(denial.clone().into()), Format::V1),
+            Err(Failure::Forbidden(Role::Client))
+        );
+    }
+    pin_2("access-refusal", refusals);
+
+    // Nodes of different releases must take a holder for the same owner.
+    let rights = dsm_consistency::access::Rights::new([(
+        "a*".parse().unwrap(),
+        dsm_consistency::access::Access::Read,
+    )]);
+    let holder = dsm_wire::Holder { name: name(), role: Role::Client, rights: rights.unwrap() };
+    pin_in(FORMAT_2, "access-owner", [holder.owner()]);
+}

@@ -186,11 +186,16 @@ impl Cluster {
 
     /// The config of one client that has links of its own, and its name at the proxy.
     pub fn linked_config(&self) -> Result<(Config, Party)> {
+        self.linked_config_from(self.config()?)
+    }
+
+    /// The same, for a client with another certificate.
+    pub fn linked_config_from(&self, config: Config) -> Result<(Config, Party)> {
         let mut clients = self.network.clients.lock();
         let party = Party::Client(clients.len() + 1);
         let site = self.network.site(party)?;
         clients.push(party);
-        Ok((self.config()?.bind(site.listen.unwrap_or(site.address)), party))
+        Ok((config.bind(site.listen.unwrap_or(site.address)), party))
     }
 
     /// Connects a client that has links of its own.

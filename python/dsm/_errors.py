@@ -50,7 +50,7 @@ class ConfigError(Error):
 
 
 class Denied(Error):
-    """The cluster refused this client's certificate, or its role."""
+    """This client's certificate does not allow the call, or has been refused or revoked."""
 
 
 class Closed(Error):

@@ -61,6 +61,7 @@ struct Newest {
 #[derive(Clone, Debug)]
 pub struct Operation {
     goal: Goal,
+    cells: Range<CellId>,
     /// Fixed for the whole round, so a retry reuses its tag. With a fresh tag, a repeated write
     /// could land on top of a later one and bring its old value back.
     request: Request,
@@ -84,6 +85,7 @@ impl Operation {
     fn new(goal: Goal, query: Query) -> Self {
         Self {
             goal,
+            cells: query.cells.clone(),
             request: Request::Query(query),
             heard: SlotSet::default(),
             newest: BTreeMap::new(),
@@ -116,16 +118,23 @@ impl Operation {
         }
     }
 
+    /// Starts a read again from its first round, and returns true. A write cannot start again, since its first value
+    /// could then come back after a later one.
+    pub fn restart_read(&mut self) -> bool {
+        let Goal::Read(semantics) = self.goal else { return false };
+        *self = Self::read(self.cells.clone(), semantics);
+        true
+    }
+
     /// Counts a reply. Repeats, and late replies to the first round, change nothing.
     pub fn handle_reply(&mut self, system: &QuorumSystem, from: Slot, reply: Reply) -> Step {
         match (&self.request, reply) {
-            (Request::Query(query), Reply::Held(cells)) => {
-                let first = query.cells.start;
+            (Request::Query(_), Reply::Held(cells)) => {
                 self.hear(from, cells);
                 if !system.is_read_quorum(self.heard) {
                     return Step::Wait;
                 }
-                let cells = self.cells_to_store(system, first);
+                let cells = self.cells_to_store(system);
                 if cells.is_empty() {
                     return Step::Done;
                 }
@@ -156,7 +165,7 @@ impl Operation {
     }
 
     /// What the second round must store. With nothing, there is no second round.
-    fn cells_to_store(&self, system: &QuorumSystem, first: CellId) -> Vec<(CellId, Tagged)> {
+    fn cells_to_store(&self, system: &QuorumSystem) -> Vec<(CellId, Tagged)> {
         debug_assert!(system.is_read_quorum(self.heard), "fewer replicas could miss a write");
         match &self.goal {
             Goal::Read(Semantics::Regular) => Vec::new(),
@@ -170,7 +179,7 @@ impl Operation {
                 let highest = self.newest.values().map(|newest| newest.tagged.tag.counter).max();
                 let tag = Tag { counter: highest.unwrap_or(0).saturating_add(1), write: *id };
                 let tagged = values.iter().map(|value| Tagged { tag, value: value.clone() });
-                (first.0..).map(CellId).zip(tagged).collect()
+                (self.cells.start.0..).map(CellId).zip(tagged).collect()
             }
         }
     }

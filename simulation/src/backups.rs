@@ -51,7 +51,7 @@ async fn read_regions(mut backup: Backup, stage: &Stage) -> Result<Saved> {
     let mut current = BTreeMap::new();
     loop {
         match backup.next().await? {
-            Item::Format(_) | Item::Head { .. } | Item::Binding { .. } => {}
+            Item::Format(_) | Item::Revoked(_) | Item::Head { .. } | Item::Binding { .. } => {}
             Item::Object(_) | Item::Entries(_) | Item::Jobs(_) => {}
             Item::Group(next) => {
                 stage.trace.count(Seen::GroupBackup);

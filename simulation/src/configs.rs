@@ -9,8 +9,9 @@ use std::sync::LazyLock;
 
 use dsm_admin::{Authority, Issued};
 use dsm_client::Config;
+use dsm_consistency::access::{Access, Rights};
 use dsm_wire::config::{CLIENT_FILE, NodeConfig, TlsFiles, Tuning};
-use dsm_wire::{Credentials, Role};
+use dsm_wire::{Credentials, Holder, Role};
 use parking_lot::Mutex;
 
 use crate::world::MachineId;
@@ -24,18 +25,18 @@ static AUTHORITY: LazyLock<Authority> = LazyLock::new(|| Authority::generate().e
 
 /// A serial number that happens to start with zero makes a certificate shorter, and with it a
 /// handshake's datagrams. The longest of a few has the same size in every process.
-fn issue(role: Role) -> Result<Issued> {
+fn issue(holder: &Holder) -> Result<Issued> {
     let size = |issued: &Issued| issued.certificate.replace(['=', '\n'], "").len();
-    let mut longest = AUTHORITY.issue(role, "simulation")?;
+    let mut longest = AUTHORITY.issue(holder)?;
     for _ in 0..4 {
-        longest = std::cmp::max_by_key(longest, AUTHORITY.issue(role, "simulation")?, size);
+        longest = std::cmp::max_by_key(longest, AUTHORITY.issue(holder)?, size);
     }
     Ok(longest)
 }
 
 /// Certificates are loaded only from files, so this puts some in a folder while `load` runs.
-fn with_files<T>(role: Role, load: impl FnOnce(&Path) -> Result<T>) -> Result<T> {
-    let (folder, issued) = (tempfile::tempdir()?, issue(role)?);
+fn with_files<T>(holder: &Holder, load: impl FnOnce(&Path) -> Result<T>) -> Result<T> {
+    let (folder, issued) = (tempfile::tempdir()?, issue(holder)?);
     std::fs::write(folder.path().join("ca.pem"), AUTHORITY.own()?.certificate)?;
     std::fs::write(folder.path().join("certificate.pem"), issued.certificate)?;
     std::fs::write(folder.path().join("key.pem"), issued.key)?;
@@ -60,7 +61,7 @@ pub(crate) fn node(
                 ["ca.pem", "certificate.pem", "key.pem"].map(|file| folder.join(file));
             Ok(Credentials::load(&TlsFiles { ca, certificate, key })?)
         };
-        with_files(Role::Node, load).expect(NEEDS)
+        with_files(&Holder::unnamed(Role::Node), load).expect(NEEDS)
     });
     let address = |id: MachineId| id.node_address().to_string();
     let tables = tables(nodes).replace(&address(name), &address(machine));
@@ -71,20 +72,29 @@ pub(crate) fn node(
 
 /// The config of a client on this machine, which knows of these nodes.
 pub(crate) fn client(id: MachineId, nodes: &[MachineId]) -> Config {
-    static LOADED: Mutex<BTreeMap<(bool, Vec<MachineId>), Config>> = Mutex::new(BTreeMap::new());
     let is_admin = matches!(id, MachineId::Admin | MachineId::Archive);
-    let load = || {
-        let loaded = with_files(if is_admin { Role::Admin } else { Role::Client }, |folder| {
+    config_of(Holder::unnamed(if is_admin { Role::Admin } else { Role::Client }), id, nodes)
+}
+
+/// The same, with a name of its own and a pattern that gives it this access to every region.
+pub(crate) fn restricted_client(id: MachineId, nodes: &[MachineId], access: Access) -> Config {
+    let holder = || -> Result<Holder> {
+        let rights = Rights::new([("*".parse()?, access)])?;
+        Ok(Holder { name: id.to_string().parse()?, role: Role::Client, rights })
+    };
+    config_of(holder().expect("the name and the pattern are sound"), id, nodes)
+}
+
+fn config_of(holder: Holder, id: MachineId, nodes: &[MachineId]) -> Config {
+    static LOADED: Mutex<BTreeMap<(Holder, Vec<MachineId>), Config>> = Mutex::new(BTreeMap::new());
+    let load = |(holder, _): &(Holder, _)| {
+        let loaded = with_files(holder, |folder| {
             std::fs::write(folder.join(CLIENT_FILE), tables(nodes))?;
             Ok(Config::from_dir(folder)?)
         });
         loaded.expect(NEEDS)
     };
+    let config = LOADED.lock().entry((holder, nodes.to_vec())).or_insert_with_key(load).clone();
     // The default label holds the process id, which would differ in a replay.
-    LOADED
-        .lock()
-        .entry((is_admin, nodes.to_vec()))
-        .or_insert_with(load)
-        .clone()
-        .label(id.to_string())
+    config.label(id.to_string())
 }

@@ -25,6 +25,10 @@ pub(crate) struct Plan {
     pub(crate) clients: u8,
     /// Whether each client prefers a node of its own. Otherwise most follow the leader.
     pub(crate) spread: bool,
+    /// Whether the clients' certificates have patterns.
+    pub(crate) is_restricted: bool,
+    /// The first client whose pattern lets it only read, if any does. All after it are such too.
+    pub(crate) first_reader: Option<u8>,
     pub(crate) regions: Vec<(Model, Activity)>,
     pub(crate) tuning: Tuning,
     pub(crate) segment_bytes: u64,
@@ -102,6 +106,8 @@ impl Plan {
                 &[2, 2, 3]
             }),
             spread: chance.percent(if uses(Engine::Gossip) { 80 } else { 20 }),
+            is_restricted: false,
+            first_reader: None,
             regions,
             tuning: Tuning {
                 heartbeat: Duration::from_millis(chance.pick(&[15, 30, 50, 50])),
@@ -138,7 +144,21 @@ impl Plan {
         if plan.releases == Releases::Latest && chance.percent(30) {
             plan.add_groups(chance);
         }
+        if plan.releases == Releases::Latest {
+            plan.add_patterns(chance);
+        }
         plan
+    }
+
+    /// Only the workload of registers has a part for a reader. On `abd`, the nodes write back for it.
+    fn add_patterns(&mut self, chance: &Chance) {
+        let suits_readers =
+            self.regions.iter().all(|&(_, activity)| activity == Activity::Registers);
+        let writes_back = self.regions.iter().any(|&(model, _)| model == Model::Abd);
+        self.is_restricted = chance.percent(if suits_readers && writes_back { 50 } else { 20 });
+        if self.is_restricted && suits_readers {
+            self.first_reader = Some(chance.within(2..self.clients + 1));
+        }
     }
 
     fn add_groups(&mut self, chance: &Chance) {

@@ -56,6 +56,7 @@ impl Tally {
             | Item::Head { .. }
             | Item::Binding { .. }
             | Item::Group(_)
+            | Item::Revoked(_)
             | Item::End => {}
         }
     }

@@ -3,12 +3,8 @@
 use dsm_client::Model::Linearizable;
 use dsm_client::{Client, Config};
 use dsm_consistency::Format;
-use dsm_consistency::limits::Limits;
-use dsm_consistency::log::Command;
 use dsm_harness::{Node, PATIENCE};
-use dsm_wire::{
-    CallId, Envelope, Failure, Inbox, MAX_FRAME, Request, Response, Role, StreamKind, codec,
-};
+use dsm_wire::{MAX_FRAME, StreamKind, codec};
 
 use crate::support::{Result, User, assert_fails, builder, dial, start_alone};
 
@@ -41,29 +37,6 @@ async fn a_bad_frame_ends_its_connection_with_the_cause_and_no_other() -> Result
         }
     }
     assert_eq!((user.fetch_add(0, 1).await?, cluster.exit_status(NODE)), (0, None));
-    Ok(())
-}
-
-#[tokio::test]
-async fn a_client_certificate_cannot_make_the_requests_of_a_node() -> Result {
-    let cluster = start_alone().await?;
-    let connection = dial(&cluster, NODE).await?;
-    let (outbox, mut inbox): (_, Inbox<Response>) =
-        dsm_wire::open_stream(&connection, &StreamKind::Calls).await?;
-    let no_regions = Command::SetLimits(Limits { regions: 0, ..Limits::default() });
-    for request in [Request::ReadIndex, Request::Forward(Vec::new()), Request::Propose(no_regions)]
-    {
-        outbox.send(&Envelope(CallId(1), request));
-        let refusal = Response::Reply(CallId(1), Err(Failure::Forbidden(Role::Client)));
-        assert_eq!(inbox.next().await?, refusal);
-    }
-    for kind in [StreamKind::Appends, StreamKind::Snapshot] {
-        let connection = dial(&cluster, NODE).await?;
-        let _stream = dsm_wire::open_stream::<Response>(&connection, &kind).await?;
-        let farewell = connection.closed().await.to_string();
-        assert!(farewell.contains("role client"), "{farewell}");
-    }
-    assert_eq!(User::join(&cluster, Linearizable).await?.fetch_add(0, 1).await?, 0);
     Ok(())
 }
 

@@ -4,10 +4,13 @@ use std::fs;
 use std::path::Path;
 
 use dsm_client::Client;
-use dsm_client::internal::{members, node_reports};
-use dsm_consistency::Format;
+use dsm_client::internal::{members, node_reports, revoked};
+use dsm_consistency::log::Command;
+use dsm_consistency::{Format, GroupId, SessionId};
 use dsm_harness::{Cluster, Node, PATIENCE, wait_for};
+use dsm_wire::Request;
 
+use crate::access::wire::{Raw, files_of};
 use crate::operator::Operator;
 use crate::shell::{DSM, Shell};
 use crate::support::{Result, start_with};
@@ -123,6 +126,29 @@ async fn data_groups_open_from_a_directory_and_from_a_backup() -> Result {
         .await
         .exits(0)
         .says(&["Group 4"]);
+    Ok(())
+}
+
+/// The early holder and session are in the checkpoint, and the late ones in the write-ahead log. Both sessions are those
+/// of the folder's client, and have an hour to live.
+#[tokio::test]
+async fn revocations_and_the_owners_of_sessions_open_from_a_directory_and_from_a_backup() -> Result
+{
+    let restored = Operator::of(1).await?;
+    restored.ok(&format!("restore '{FIXTURES}/format-2/access/backup.dsm'")).await;
+    let opened = open_directory("format-2/access/data").await?;
+    for cluster in [&opened, &restored] {
+        let admin = Client::connect(cluster.folder().admin_config()?.timeout(PATIENCE)).await?;
+        assert_eq!(revoked(&admin).await?, ["early".parse()?, "late".parse()?].into());
+    }
+    for (config, is_owner) in [("admin.toml", false), ("client.toml", true)] {
+        let files = files_of(&opened.folder().path().join(config))?;
+        let mut caller = Raw::connect(&opened, NODE, GroupId::HOME, &files).await?;
+        for session in [2, 15].map(SessionId) {
+            let renew = Request::Propose(Command::Renew { session, floor: 0.into() });
+            assert_eq!(caller.ask(renew).await?.is_ok(), is_owner);
+        }
+    }
     Ok(())
 }
 

@@ -1,7 +1,8 @@
-//! Running a cluster: changing its members, backups, certificates, limits, and long or hard use.
+//! Running a cluster: changing its members, backups, certificates, access, limits, and long or hard use.
 //!
 //! Each test starts real nodes of its own on loopback. A test that fails prints their logs.
 
+mod access;
 mod backups;
 mod certificates;
 mod crashes;

@@ -82,6 +82,7 @@ async fn call_as_peer(
     meeting.send(&runs::Message::Hello(runs::Run { number: 1, id: 1 }));
     meeting.send(&runs::Message::Challenge(runs::Challenge { seen: None, has_twin: false }));
     meeting.send(&runs::Message::Passed);
+    meeting.send(&runs::Message::Revoked(Default::default()));
     // The node keeps the connection for as long as this stream lasts.
     tokio::spawn(async move {
         while theirs.next().await.is_ok() {}

@@ -2,6 +2,7 @@
 //!
 //! The tests are ignored by default. `.ci/release-1` builds that command.
 
+mod access;
 mod discards;
 mod groups;
 mod mixed;

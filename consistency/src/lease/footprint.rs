@@ -38,6 +38,8 @@ impl Footprint {
             }
             // The end of a session removes only entries that are never leased.
             Command::Open { .. }
+            | Command::OpenFor { .. }
+            | Command::Revoke(_)
             | Command::Renew { .. }
             | Command::Close { .. }
             | Command::Grace { .. }

@@ -80,7 +80,7 @@ impl StateMachine {
         let region = self.regions.remove(&id).ok_or(Refusal::RegionDeleted)?;
         self.names.remove(&region.info.name);
         self.counters.resident_bytes -= region.resident_bytes();
-        step.events.push(Event::Deleted(id));
+        step.events.push(Event::Deleted(id, region.info.name.clone()));
         self.deleted_contents.add(region);
         for request_id in self.claims_on(id).collect::<Vec<RequestId>>() {
             self.drop_claim(request_id, step);

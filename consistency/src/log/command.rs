@@ -9,6 +9,7 @@ use dsm_quorum::Epoch;
 use serde::{Deserialize, Serialize};
 
 use super::transaction::ByteTransaction;
+use crate::access::Owner;
 use crate::group::{Blueprint, GroupTable, Placed, Placement};
 use crate::limits::Limits;
 use crate::object::{Edit, Edited, Job, Key, Kind, Revision, Tick};
@@ -84,6 +85,10 @@ pub enum Command {
     Adopt(Arc<Placed>),
     /// In the home group: frees the names of regions that a data group has deleted.
     Free { regions: Vec<RegionId>, last_token: FencingToken },
+    /// As `Open`, for a session that only its owner may use. The node that takes an `Open` logs this instead.
+    OpenFor { owner: Owner, label: Name, timeout: Duration },
+    /// In the home group: shuts out every certificate of these holders, for good.
+    Revoke(Vec<Name>),
 }
 
 /// An operation, with what is needed to perform it exactly once.
@@ -258,10 +263,12 @@ pub enum Event {
     Created(RegionInfo),
     /// A quorum region has new replicas.
     Moved(RegionId),
-    /// A region was deleted.
-    Deleted(RegionId),
+    /// A region of this name was deleted.
+    Deleted(RegionId, Name),
     /// The [`Directory`](super::Directory) has changed.
     Regrouped,
+    /// Some holders have been revoked.
+    Revoked,
 }
 
 impl Command {
@@ -275,7 +282,7 @@ impl Command {
         }
     }
 
-    /// Whether only the home group may log it, because it gives out the names and ids of regions.
+    /// Whether only the home group may log it, because it gives out the names and ids of regions, or concerns all groups.
     pub fn needs_home(&self) -> bool {
         use Operation::{Create, CreateHeaded, CreateObject, Place};
         matches!(
@@ -283,7 +290,7 @@ impl Command {
             Self::Call(Call {
                 operation: Create { .. } | CreateObject { .. } | CreateHeaded { .. } | Place { .. },
                 ..
-            })
+            }) | Self::Revoke(_)
         )
     }
 
@@ -294,7 +301,11 @@ impl Command {
         const SEQUENCE: usize = 9;
         let call = match self {
             Self::Call(call) => call,
-            Self::Open { .. } | Self::Retarget { .. } => return NAMED,
+            Self::Open { .. } | Self::OpenFor { .. } | Self::Retarget { .. } => return NAMED,
+            Self::Revoke(holders) => {
+                return PLAIN
+                    + holders.iter().map(|it| SEQUENCE + it.as_str().len()).sum::<usize>();
+            }
             Self::ExpireKeys { keys, .. } => {
                 return PLAIN + keys.iter().map(|key| SEQUENCE + key.as_str().len()).sum::<usize>();
             }

@@ -69,7 +69,9 @@ impl<'a> Estimate<'a> {
             Command::Delete(region) => self.delete(region),
             Command::ExpireKeys { region, ref keys } => self.touch(region, keys.iter()),
             Command::Adopt(_) => self.charge(1, WRITE_PAGE),
+            Command::Revoke(ref holders) => self.charge(holders.len(), ENTRY),
             Command::SetGroups { .. }
+            | Command::OpenFor { .. }
             | Command::Free { .. }
             | Command::Open { .. }
             | Command::Grace { .. }

@@ -1,19 +1,21 @@
 //! The state machine, its sessions, and the dispatch of commands.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::time::Duration;
 
 use imbl::{OrdMap, OrdSet};
 use serde::{Deserialize, Serialize};
 
 use super::claims::Claim;
-use super::session::Session;
+use super::session::{Ownership, Session};
 use super::{
     Answer, Batch, Call, Command, Contents, Directory, Event, Operation, Outcome, RegionState,
 };
+use crate::access::Owner;
 use crate::census::Census;
 use crate::group::Blueprint;
-use crate::limits::{Limits, SESSION_TIMEOUTS};
+use crate::limits::{Limits, MAX_REVOKED, SESSION_TIMEOUTS};
 use crate::object::ClusterClock;
 use crate::{
     FencingToken, Format, GroupId, LogIndex, Name, Refusal, RegionId, RegionInfo, RequestId,
@@ -63,6 +65,8 @@ pub struct StateMachine {
     pub(super) claims: OrdMap<RequestId, Claim>,
     /// Exactly the claims on locks, barriers and queues, by region.
     pub(super) region_claims: OrdSet<(RegionId, RequestId)>,
+    /// The holders whose certificates are shut out. It only grows.
+    pub(super) revoked: Arc<BTreeSet<Name>>,
     pub(super) deleted_contents: DeletedContents,
 }
 
@@ -153,6 +157,20 @@ impl StateMachine {
         self.sessions.len()
     }
 
+    /// Who may use a session.
+    pub fn ownership(&self, id: SessionId) -> Ownership {
+        match self.sessions.get(&id) {
+            Some(session) => session.owner.map_or(Ownership::Unowned, Ownership::Owned),
+            None if id <= self.counters.last_session => Ownership::Ended,
+            None => Ownership::NotYet,
+        }
+    }
+
+    /// In the home group, the holders whose certificates are shut out.
+    pub fn revoked(&self) -> &BTreeSet<Name> {
+        &self.revoked
+    }
+
     /// The last fencing token that was issued.
     pub fn last_token(&self) -> FencingToken {
         self.counters.last_token
@@ -203,7 +221,11 @@ impl StateMachine {
     fn execute(&mut self, command: &Command, step: &mut Step<'_>) -> Answer {
         match *command {
             Command::Call(ref call) => return self.call(call, step),
-            Command::Open { ref label, timeout } => return self.open(label, timeout, step),
+            Command::Open { ref label, timeout } => return self.open(None, label, timeout, step),
+            Command::OpenFor { owner, ref label, timeout } => {
+                return self.open(Some(owner), label, timeout, step);
+            }
+            Command::Revoke(ref holders) => return self.revoke(holders, step),
             Command::Renew { session: id, floor } => {
                 let session = self.session_mut(id)?;
                 session.confirm(floor);
@@ -253,7 +275,23 @@ impl StateMachine {
         Ok(Outcome::Done)
     }
 
-    fn open(&mut self, label: &Name, timeout: Duration, step: &mut Step<'_>) -> Answer {
+    fn revoke(&mut self, holders: &[Name], step: &mut Step<'_>) -> Answer {
+        let new: BTreeSet<&Name> = holders.iter().filter(|it| !self.revoked.contains(it)).collect();
+        if self.revoked.len() + new.len() > MAX_REVOKED {
+            return Err(Refusal::TooManyRevoked);
+        }
+        Arc::make_mut(&mut self.revoked).extend(new.into_iter().cloned());
+        step.events.push(Event::Revoked);
+        Ok(Outcome::Done)
+    }
+
+    fn open(
+        &mut self,
+        owner: Option<Owner>,
+        label: &Name,
+        timeout: Duration,
+        step: &mut Step<'_>,
+    ) -> Answer {
         if !SESSION_TIMEOUTS.contains(&timeout) {
             return Err(Refusal::SessionTimeout);
         }
@@ -263,7 +301,7 @@ impl StateMachine {
         }
         self.counters.last_session.0 += 1;
         let session = self.counters.last_session;
-        self.sessions.insert(session, Session::new(label.clone(), timeout, step.index));
+        self.sessions.insert(session, Session::new(owner, label.clone(), timeout, step.index));
         step.events.push(Event::Renewed { session, timeout });
         Ok(Outcome::Opened(session))
     }

@@ -35,6 +35,7 @@ pub use command::{
 pub use directory::Directory;
 pub use machine::StateMachine;
 pub use region::{Contents, RegionState};
+pub use session::Ownership;
 pub use snapshot::Piece;
 pub use timers::SessionTimers;
 pub use transaction::ByteTransaction;

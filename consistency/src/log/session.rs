@@ -11,6 +11,7 @@ use imbl::OrdMap;
 use serde::{Deserialize, Serialize};
 
 use super::{Answer, Call};
+use crate::access::Owner;
 use crate::limits::MAX_CALLS;
 use crate::persistent::{self, pop_first};
 use crate::{LogIndex, Name, Refusal, Sequence};
@@ -30,11 +31,33 @@ pub struct Session {
     /// Holds no number below `floor`.
     #[serde(with = "persistent::as_map")]
     pub(super) results: OrdMap<Sequence, Answer>,
+    /// A session that was opened at format 1 has none. A snapshot has it in a piece of its own.
+    #[serde(skip)]
+    pub(super) owner: Option<Owner>,
+}
+
+/// Who may use the session with some id.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ownership {
+    /// It is open, and belongs to this owner until it ends.
+    Owned(Owner),
+    /// It was opened at format 1, which cannot record an owner.
+    Unowned,
+    /// It has ended, so nothing can be done in it.
+    Ended,
+    /// No entry that has been applied opens it, but a later one may.
+    NotYet,
 }
 
 impl Session {
-    pub(super) fn new(label: Name, timeout: Duration, renewal: LogIndex) -> Self {
+    pub(super) fn new(
+        owner: Option<Owner>,
+        label: Name,
+        timeout: Duration,
+        renewal: LogIndex,
+    ) -> Self {
         Self {
+            owner,
             label,
             timeout,
             renewal,

@@ -2,7 +2,7 @@
 //!
 //! The same pieces go to a checkpoint file and to a follower that is too far behind.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::iter::{from_fn, once};
 use std::sync::Arc;
 
@@ -15,6 +15,7 @@ use super::lock::Lock;
 use super::machine::Counters;
 use super::session::Session;
 use super::{Answer, Directory, RegionState, StateMachine};
+use crate::access::Owner;
 use crate::group::{GroupTable, Placed};
 use crate::object::{ClusterClock, Job, JobId, JobState, Kind, Map, Object, SavedEntry};
 use crate::persistent::drain;
@@ -52,6 +53,9 @@ enum Part {
     /// It is left out until the first data group is added.
     Groups(Arc<GroupTable>, BTreeMap<GroupId, RegionId>),
     Placed(Arc<Placed>),
+    Owner(SessionId, Owner),
+    /// It is left out until the first revocation.
+    Revoked(Arc<BTreeSet<Name>>),
 }
 
 impl Piece {
@@ -84,7 +88,9 @@ impl Versioned for Piece {
             | Part::Entry(..)
             | Part::Job(..)
             | Part::Groups(..)
-            | Part::Placed(_) => Format::V2,
+            | Part::Placed(_)
+            | Part::Owner(..)
+            | Part::Revoked(_) => Format::V2,
             Part::Format(format) => Format::V2.max(*format),
         }
     }
@@ -123,7 +129,8 @@ impl StateMachine {
             let results = drain(std::mem::take(&mut session.results));
             let result =
                 move |(sequence, answer)| Part::Result(RequestId { session: id, sequence }, answer);
-            once(Part::Session(id, session)).chain(results.map(result))
+            let owner = session.owner.take().map(|owner| Part::Owner(id, owner));
+            once(Part::Session(id, session)).chain(owner).chain(results.map(result))
         });
         // The index is not encoded. It is freed claim by claim, since in one step that could take long.
         let mut region_claims = self.region_claims;
@@ -135,7 +142,9 @@ impl StateMachine {
         });
         let format = (self.format > Format::V1).then_some(Part::Format(self.format));
         let clock = (self.clock != ClusterClock::default()).then_some(Part::Clock(self.clock));
-        let head = format.into_iter().chain([Part::Counters(self.counters)]).chain(clock);
+        let revoked = (!self.revoked.is_empty()).then_some(Part::Revoked(self.revoked));
+        let head =
+            format.into_iter().chain([Part::Counters(self.counters)]).chain(clock).chain(revoked);
         let Directory { table, last_regions, placed } = self.directory;
         let groups = (table.version > TableVersion(0)).then_some(Part::Groups(table, last_regions));
         let placed = drain(placed).map(|(_, placed)| Part::Placed(placed));
@@ -175,6 +184,8 @@ impl StateMachine {
                 self.region_mut(id)?.bindings.insert(name, binding)?
             }
             Part::Session(id, session) => drop(self.sessions.insert(id, session)),
+            Part::Owner(id, owner) => self.session_mut(id)?.owner = Some(owner),
+            Part::Revoked(revoked) => self.revoked = revoked,
             Part::Result(request_id, answer) => drop(
                 self.session_mut(request_id.session)?.results.insert(request_id.sequence, answer),
             ),

@@ -57,7 +57,8 @@ impl SessionTimers {
             | Event::Created(_)
             | Event::Moved(_)
             | Event::Regrouped
-            | Event::Deleted(_) => {}
+            | Event::Revoked
+            | Event::Deleted(..) => {}
         }
     }
 

@@ -4,8 +4,8 @@
 use std::path::Path;
 use std::{fs, io};
 
-use dsm_wire::config::{ClientConfig, TlsFiles};
-use dsm_wire::{Clock, Credentials, Role};
+use dsm_wire::config::{ClientConfig, NodeConfig, TlsFiles};
+use dsm_wire::{Clock, Credentials, Holder, Role, certificates_in};
 
 use super::configs::{client_config, config_file, tls_files};
 use super::files::{read_pem, replace, replace_private, write_config};
@@ -13,24 +13,35 @@ use super::{CA_FILE, CA_KEY_FILE, Folder};
 use crate::error::IoContext;
 use crate::{Authority, Error, Result};
 
-/// A node, client or administrator, and the files of its certificate.
+/// The files of one holder's certificate.
 #[derive(Debug)]
-pub(super) struct Holder {
-    pub(super) role: Role,
-    pub(super) name: String,
+pub(super) struct Keyring {
+    pub(super) holder: Holder,
     pub(super) files: TlsFiles,
 }
 
-impl Holder {
-    /// A holder whose files are in `folder`, under their usual names.
-    pub(super) fn at(folder: &Path, role: Role, name: &str) -> Self {
-        let TlsFiles { ca, certificate, key } = tls_files(CA_FILE, role);
+impl Keyring {
+    /// Files that are in `folder`, under their usual names.
+    pub(super) fn at(folder: &Path, holder: Holder) -> Self {
+        let TlsFiles { ca, certificate, key } = tls_files(CA_FILE, holder.role);
         let files = TlsFiles {
             ca: folder.join(ca),
             certificate: folder.join(certificate),
             key: folder.join(key),
         };
-        Self { role, name: name.to_owned(), files }
+        Self { holder, files }
+    }
+
+    /// Takes the holder from the certificate, unless that is damaged. So a certificate that is replaced gains no rights,
+    /// whatever its file is called. A node keeps the name that its config gives it.
+    pub(super) fn with_certified_holder(self) -> Self {
+        let text = read_pem(&self.files.certificate).unwrap_or_default();
+        match certificates_in(&text).first().and_then(Holder::of) {
+            Some(holder) if (holder.role, self.holder.role) != (Role::Node, Role::Node) => {
+                Self { holder, ..self }
+            }
+            _ => self,
+        }
     }
 
     /// Gives the holder a new key and certificate.
@@ -38,7 +49,7 @@ impl Holder {
     /// Two files cannot change at one instant, so the key file holds both keys while the certificate
     /// changes. A program that starts meanwhile, or after a crash, always finds a pair that fits.
     pub(super) fn certify(&self, authority: &Authority) -> Result<()> {
-        let issued = authority.issue(self.role, &self.name)?;
+        let issued = authority.issue(&self.holder)?;
         let files = &self.files;
         let former = read_pem(&files.key).unwrap_or_default();
         replace_private(&files.key, &format!("{}{former}", issued.key))?;
@@ -86,26 +97,57 @@ impl Folder {
         Ok(authority)
     }
 
-    /// The folder's own client or administrator.
-    pub(super) fn client(&self, role: Role) -> Result<Holder> {
-        let files = ClientConfig::load(&config_file(&self.root, role))?.tls;
-        Ok(Holder { role, name: role.to_string(), files })
+    /// Whether this is the cluster's own folder, which has the authority's key, and not a bundle.
+    pub fn has_authority(&self) -> bool {
+        self.root.join(CA_KEY_FILE).exists()
     }
 
-    /// Writes the bundle of a client or an administrator. `name` is only for people to read.
-    pub fn issue_client(&self, bundle: &Path, role: Role, name: &str) -> Result<()> {
-        let config = client_config(role, self.listing()?);
-        self.issue(bundle, role, name)?;
-        write_config(&config_file(bundle, role), &config)
+    /// The folder's own client or administrator.
+    pub(super) fn client(&self, role: Role) -> Result<Keyring> {
+        let files = ClientConfig::load(&config_file(&self.root, role))?.tls;
+        Ok(Keyring { holder: Holder::unnamed(role), files }.with_certified_holder())
+    }
+
+    /// Its administrator and its client. A bundle may have only one of them.
+    pub(super) fn clients(&self) -> Result<Vec<Keyring>> {
+        let roles = [Role::Admin, Role::Client].into_iter();
+        roles
+            .filter(|&role| config_file(&self.root, role).exists())
+            .map(|role| self.client(role))
+            .collect()
+    }
+
+    /// Every certificate in the folder, and in the bundles that it keeps.
+    pub(super) fn keyrings(&self) -> Result<Vec<Keyring>> {
+        let mut keyrings = self.clients()?;
+        for node in self.nodes()? {
+            let files = self.node_config(node)?.tls;
+            keyrings.push(Keyring { holder: Holder::new(node.name(), Role::Node), files });
+        }
+        for bundle in self.bundles()? {
+            keyrings.extend(keyrings_in(&bundle)?);
+        }
+        Ok(keyrings)
+    }
+
+    /// Writes the bundle of a client or an administrator.
+    pub fn issue_client(&self, bundle: &Path, holder: &Holder) -> Result<()> {
+        if self.revoked()?.contains(&holder.name) {
+            return Err(Error::Revoked { holder: holder.name.clone() });
+        }
+        let config = client_config(holder.role, self.listing()?);
+        self.issue(bundle, holder.clone())?;
+        write_config(&config_file(bundle, holder.role), &config)
     }
 
     /// Writes a bundle's key and certificates. The bundle may already hold another role of this
     /// cluster, but no file is overwritten.
-    pub(super) fn issue(&self, bundle: &Path, role: Role, name: &str) -> Result<()> {
+    pub(super) fn issue(&self, bundle: &Path, holder: Holder) -> Result<()> {
         let authority = self.authority()?;
         let trusted = read_pem(&self.root.join(CA_FILE))?;
-        let holder = Holder::at(bundle, role, name);
-        let TlsFiles { ca, certificate, key } = &holder.files;
+        let role = holder.role;
+        let keyring = Keyring::at(bundle, holder);
+        let TlsFiles { ca, certificate, key } = &keyring.files;
         for path in [&config_file(bundle, role), certificate, key] {
             if path.exists() {
                 return Err(Error::BundleExists { path: path.clone() });
@@ -116,7 +158,22 @@ impl Folder {
             return Err(Error::BundleExists { path: ca.clone() });
         }
         fs::create_dir_all(bundle).file_context("make the folder", bundle)?;
-        holder.trust(&trusted)?;
-        holder.certify(&authority)
+        keyring.trust(&trusted)?;
+        keyring.certify(&authority)
     }
+}
+
+pub(super) fn keyrings_in(bundle: &Path) -> Result<Vec<Keyring>> {
+    let keyring = |role: Role| match NodeConfig::load(&config_file(bundle, role)) {
+        Ok(node) => Keyring::at(bundle, Holder::new(node.name, role)),
+        Err(_) => Keyring::at(bundle, Holder::unnamed(role)),
+    };
+    let mut keyrings = Vec::from([Role::Client, Role::Admin, Role::Node].map(keyring));
+    keyrings.retain(|keyring| keyring.files.certificate.exists() && keyring.files.ca.exists());
+    // Only a cluster's own folder has an authority's key. That may be another cluster, whose files
+    // must not be touched.
+    if keyrings.is_empty() || bundle.join(CA_KEY_FILE).exists() {
+        return Err(Error::NoBundle { path: bundle.to_owned() });
+    }
+    Ok(keyrings.into_iter().map(Keyring::with_certified_holder).collect())
 }

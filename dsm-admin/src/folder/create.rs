@@ -9,12 +9,12 @@ use std::fs;
 use std::net::SocketAddr;
 use std::path::Path;
 
-use dsm_wire::Role;
 use dsm_wire::config::{CLIENT_FILE, NodeConfig, NodeLimits, Tuning};
+use dsm_wire::{Holder, Role};
 
 use super::configs::{client_config, config_file, node_config};
 use super::files::{entries, remove_tree, replace, replace_private, write_config};
-use super::{CA_FILE, CA_FILE_FROM_NODE_DIR, CA_KEY_FILE, Folder, Holder, Listing};
+use super::{CA_FILE, CA_FILE_FROM_NODE_DIR, CA_KEY_FILE, Folder, Keyring, Listing};
 use crate::error::IoContext;
 use crate::{Authority, Error, Node, Result};
 
@@ -107,7 +107,7 @@ impl Folder {
     }
 
     fn write_client(&self, role: Role, nodes: &Listing, authority: &Authority) -> Result<()> {
-        Holder::at(&self.root, role, &role.to_string()).certify(authority)?;
+        Keyring::at(&self.root, Holder::unnamed(role)).certify(authority)?;
         write_config(&config_file(&self.root, role), &client_config(role, nodes.clone()))
     }
 

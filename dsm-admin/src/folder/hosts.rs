@@ -12,6 +12,7 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
 use dsm_consistency::Name;
+use dsm_wire::Holder;
 use dsm_wire::Role::{self, Admin, Client};
 use dsm_wire::config::{Address, NodeConfig};
 
@@ -72,8 +73,11 @@ impl Folder {
                 staged.write_node_bundle(&staged.node_bundle(name), &config)?;
             }
             // An administrator reads the status and the regions as a client, so its bundle has both roles.
-            for (holder, role) in [(Client, Client), (Admin, Admin), (Admin, Client)] {
-                staged.issue_client(&staged.client_bundle(holder), role, &holder.to_string())?;
+            for (user, role) in [(Client, Client), (Admin, Admin), (Admin, Client)] {
+                staged.issue_client(
+                    &staged.client_bundle(user),
+                    &Holder { role, ..Holder::unnamed(user) },
+                )?;
             }
             Ok(())
         })?;
@@ -148,7 +152,7 @@ impl Folder {
     }
 
     fn write_node_bundle(&self, bundle: &Path, config: &NodeConfig) -> Result<()> {
-        self.issue(bundle, Role::Node, config.name.as_str())?;
+        self.issue(bundle, Holder::new(config.name.clone(), Role::Node))?;
         write_config(&config_file(bundle, Role::Node), config)
     }
 }

@@ -4,6 +4,7 @@
 //! ca.pem  ca.key                       the authority
 //! client.toml  client.pem  client.key  what a program needs to use regions
 //! admin.toml  admin.pem  admin.key     the same, with the admin role
+//! issued.pem  revoked.toml             the register of holders
 //! n1/node.toml  node.pem  node.key     one node
 //! n1/data/  node.log  node.pid         what it leaves when it runs
 //! ```
@@ -18,21 +19,23 @@ mod files;
 mod hosts;
 mod listing;
 mod members;
+mod register;
 mod rotation;
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 
-use certificates::Holder;
+use certificates::Keyring;
 use configs::{config_file, make_relative};
 pub use create::{Plan, Site};
 use dsm_client::Config;
 use dsm_consistency::Name;
-use dsm_wire::Role;
 use dsm_wire::config::{Address, CLIENT_FILE, NodeConfig};
+use dsm_wire::{Holder, Role};
 use files::{entries, remove_tree, write_config};
 pub use hosts::Placement;
+pub use register::Certificate;
 pub use rotation::Rotation;
 
 use crate::error::IoContext;
@@ -155,7 +158,7 @@ impl Folder {
     fn write_node(&self, node: Node, config: &NodeConfig) -> Result<()> {
         let node_dir = self.node_dir(node);
         fs::create_dir_all(&node_dir).file_context("make the folder", &node_dir)?;
-        Holder::at(&node_dir, Role::Node, &node.to_string()).certify(&self.authority()?)?;
+        Keyring::at(&node_dir, Holder::new(node.name(), Role::Node)).certify(&self.authority()?)?;
         write_config(&self.node_file(node), config)
     }
 

@@ -13,14 +13,14 @@
 //! needs to know is in the certificates themselves, so an interrupted phase can be run again.
 
 use std::fs::{self, File};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use dsm_wire::config::{NodeConfig, TlsFiles};
+use dsm_wire::config::TlsFiles;
 use dsm_wire::{Fingerprint, Role};
 
-use super::configs::config_file;
+use super::certificates::keyrings_in;
 use super::files::{check_replaceable, read_pem, rename, replace, replace_private};
-use super::{CA_FILE, CA_KEY_FILE, Folder, Holder};
+use super::{CA_FILE, CA_KEY_FILE, Folder, Keyring};
 use crate::error::IoContext;
 use crate::{Authority, Error, Issued, Result};
 
@@ -32,7 +32,7 @@ const FORMER_CERTIFICATES: &str = "ca-former.pem";
 #[derive(Debug)]
 pub struct Rotation {
     folder: Folder,
-    holders: Vec<Holder>,
+    keyrings: Vec<Keyring>,
     _lock: File,
 }
 
@@ -43,28 +43,21 @@ impl Folder {
         let lock = self.lock()?;
         // Only the cluster's own folder has the authority's key, so this refuses an administrator's bundle.
         self.authority()?;
-        let mut holders = vec![self.client(Role::Admin)?, self.client(Role::Client)?];
-        for node in self.nodes()? {
-            let files = self.node_config(node)?.tls;
-            holders.push(Holder { role: Role::Node, name: node.to_string(), files });
-        }
-        for bundle in self.bundles()? {
-            holders.extend(holders_in(&bundle)?);
-        }
+        let mut keyrings = self.keyrings()?;
         let ours = read_pem(&self.root.join(CA_FILE))? + &self.former_authorities()?;
         for bundle in bundles {
-            let outsiders = holders_in(bundle)?;
-            if !outsiders.iter().all(|holder| holder.is_issued_by(&ours)) {
+            let outsiders = keyrings_in(bundle)?;
+            if !outsiders.iter().all(|keyring| keyring.is_issued_by(&ours)) {
                 return Err(Error::ForeignBundle { path: bundle.clone() });
             }
-            holders.extend(outsiders);
+            keyrings.extend(outsiders);
         }
-        for TlsFiles { ca, certificate, key } in holders.iter().map(|holder| &holder.files) {
+        for TlsFiles { ca, certificate, key } in keyrings.iter().map(|keyring| &keyring.files) {
             for file in [ca, certificate, key] {
                 check_replaceable(file)?;
             }
         }
-        Ok(Rotation { folder: self.clone(), holders, _lock: lock })
+        Ok(Rotation { folder: self.clone(), keyrings, _lock: lock })
     }
 
     /// The certificates of the authorities that were retired. Nobody trusts them, but they show that a
@@ -85,30 +78,12 @@ impl Folder {
     }
 }
 
-fn holders_in(bundle: &Path) -> Result<Vec<Holder>> {
-    let holder = |role: Role| match NodeConfig::load(&config_file(bundle, role)) {
-        Ok(node) => Holder::at(bundle, role, node.name.as_str()),
-        Err(_) => Holder::at(bundle, role, &role.to_string()),
-    };
-    let mut holders = Vec::from([Role::Client, Role::Admin, Role::Node].map(holder));
-    holders.retain(|holder| holder.files.certificate.exists() && holder.files.ca.exists());
-    // Only a cluster's own folder has an authority's key. That may be another cluster, whose files
-    // must not be touched.
-    if holders.is_empty() || bundle.join(CA_KEY_FILE).exists() {
-        return Err(Error::NoBundle { path: bundle.to_owned() });
-    }
-    Ok(holders)
-}
-
 impl Rotation {
-    /// Gives everyone a new key and certificate, from the same authority.
+    /// Gives everyone a new key and certificate, from the same authority. Each keeps its name and its rights.
     pub fn renew(&self) -> Result<()> {
         let authority = self.folder.authority()?;
         self.trust_everywhere(&read_pem(&self.path(CA_FILE))?)?;
-        for holder in &self.holders {
-            holder.certify(&authority)?;
-        }
-        Ok(())
+        self.certify(self.keyrings.iter(), &authority)
     }
 
     /// Checks that there is a new authority to go on with.
@@ -134,27 +109,21 @@ impl Rotation {
         }
         self.trust_everywhere(&trusted)?;
         let authority = self.folder.authority()?;
-        for holder in self.holders.iter().filter(|holder| holder.has_expired()) {
-            holder.certify(&authority)?;
-        }
-        Ok(())
+        self.certify(self.keyrings.iter().filter(|keyring| keyring.has_expired()), &authority)
     }
 
     /// Gives a certificate from the new authority to everyone who has none.
     pub fn reissue(&self) -> Result<()> {
         let next = self.next_authority()?;
         let authority = Authority::from_key(&next.key)?;
-        for holder in self.not_reissued(&next) {
-            holder.certify(&authority)?;
-        }
-        Ok(())
+        self.certify(self.not_reissued(&next), &authority)
     }
 
     /// Checks that every holder has a certificate from the new authority, so that
     /// [`Rotation::retire`] shuts none out.
     pub fn check_reissued(&self) -> Result<()> {
         match self.not_reissued(&self.next_authority()?).next() {
-            Some(holder) => Err(Error::NotReissued { path: holder.files.certificate.clone() }),
+            Some(keyring) => Err(Error::NotReissued { path: keyring.files.certificate.clone() }),
             None => Ok(()),
         }
     }
@@ -174,8 +143,19 @@ impl Rotation {
 
     /// Each node's name, and the fingerprint that it reports once it has loaded its current files.
     pub fn fingerprints(&self) -> Result<Vec<(&str, Fingerprint)>> {
-        let nodes = self.holders.iter().filter(|holder| holder.role == Role::Node);
-        nodes.map(|node| Ok((&*node.name, Fingerprint::of(&node.files)?))).collect()
+        let nodes = self.keyrings.iter().filter(|keyring| keyring.holder.role == Role::Node);
+        nodes.map(|node| Ok((node.holder.name.as_str(), Fingerprint::of(&node.files)?))).collect()
+    }
+
+    fn certify<'a>(
+        &self,
+        keyrings: impl Iterator<Item = &'a Keyring>,
+        authority: &Authority,
+    ) -> Result<()> {
+        for keyring in keyrings {
+            keyring.certify(authority)?;
+        }
+        self.folder.register(&self.keyrings)
     }
 
     fn path(&self, file: &str) -> PathBuf {
@@ -186,14 +166,14 @@ impl Rotation {
         self.folder.next_authority()?.ok_or(Error::NoRotation)
     }
 
-    fn not_reissued(&self, next: &Issued) -> impl Iterator<Item = &Holder> {
-        self.holders.iter().filter(|holder| !holder.is_issued_by(&next.certificate))
+    fn not_reissued(&self, next: &Issued) -> impl Iterator<Item = &Keyring> {
+        self.keyrings.iter().filter(|keyring| !keyring.is_issued_by(&next.certificate))
     }
 
     fn trust_everywhere(&self, authorities: &str) -> Result<()> {
         replace(&self.path(CA_FILE), authorities)?;
-        for holder in &self.holders {
-            holder.trust(authorities)?;
+        for keyring in &self.keyrings {
+            keyring.trust(authorities)?;
         }
         Ok(())
     }

@@ -178,6 +178,9 @@ enum RoundFailure {
     Moved(Registers),
 }
 
+const UNKNOWN_WRITE: RoundFailure =
+    RoundFailure::Failed(AccessFailure::Refused(Refusal::UnknownWrite));
+
 /// One read or write, which may take several operations side by side.
 struct Access<'a> {
     engine: &'a QuorumEngine,
@@ -205,9 +208,16 @@ impl<'a> Access<'a> {
         operations: impl IntoIterator<Item = Operation>,
         deadline: Deadline,
     ) -> Result<Vec<Operation>, AccessFailure> {
-        let run = async |mut operation: Operation| {
-            while self.round(&mut operation).await? == Step::Send {}
-            Ok(operation)
+        let run = async |mut operation: Operation| loop {
+            match self.round(&mut operation).await {
+                Ok(Step::Send) => {}
+                Ok(Step::Done | Step::Wait) => return Ok(operation),
+                // The replicas write back for a client that may only read, and those that had the value are gone.
+                Err(AccessFailure::Refused(Refusal::UnknownWrite)) if operation.restart_read() => {
+                    tokio::time::sleep(RETRY_DELAY).await;
+                }
+                Err(failure) => return Err(failure),
+            }
         };
         let all = try_join_all(operations.into_iter().map(run));
         self.engine.links.runtime.within(deadline, all).await.ok_or(AccessFailure::NoQuorum)?
@@ -287,7 +297,20 @@ impl<'a> Access<'a> {
         let mut replies: FuturesUnordered<_> = replicas().map(ask).collect();
         let mut not_refused: Vec<Slot> = replicas().map(|(slot, _)| slot).collect();
         let mut answered = SlotSet::default();
-        while let Some((slot, reply)) = replies.next().await {
+        // Once one replica could not write back for a reader, starting again may be quicker than waiting for the rest.
+        let mut restart_at: Option<Deadline> = None;
+        loop {
+            let next = match restart_at {
+                Some(deadline) => deadline.within(replies.next()).await.ok_or(UNKNOWN_WRITE)?,
+                None => replies.next().await,
+            };
+            let (slot, reply) = next.ok_or(RoundFailure::Failed(AccessFailure::NoQuorum))?;
+            if matches!(
+                reply,
+                Err(RoundFailure::Failed(AccessFailure::Refused(Refusal::UnknownWrite)))
+            ) {
+                restart_at.get_or_insert(Deadline::after(STALL_TIMEOUT));
+            }
             match reply {
                 Ok(reply) => {
                     answered.insert(slot);
@@ -299,10 +322,12 @@ impl<'a> Access<'a> {
                         return Ok(step);
                     }
                 }
-                // A move or a deletion is a fact about the region, so one replica's word is enough.
+                // A move, a deletion or a denial is the same at every replica, so the word of one is enough.
                 Err(
                     failure @ (RoundFailure::Moved(_)
-                    | RoundFailure::Failed(AccessFailure::Refused(Refusal::RegionDeleted))),
+                    | RoundFailure::Failed(AccessFailure::Refused(
+                        Refusal::RegionDeleted | Refusal::ReadOnly { .. },
+                    ))),
                 ) => return Err(failure),
                 // Any other refusal may be that replica's alone, and the rest may still make a quorum.
                 Err(refusal @ RoundFailure::Failed(_)) => {
@@ -314,7 +339,6 @@ impl<'a> Access<'a> {
                 }
             }
         }
-        Err(RoundFailure::Failed(AccessFailure::NoQuorum))
     }
 
     /// Sends one request to one replica until it answers, across any number of reconnections.

@@ -37,10 +37,13 @@ impl GuardBuffer {
         let lock = &self.lock;
         let region = &self.handle.info.name;
         let cause = if self.handle.open.is_deleted() {
-            "the region was deleted"
+            "the region was deleted".to_owned()
+        } else if let Some(cause) = self.handle.runtime().abort_cause() {
+            cause.to_string()
         } else {
             "this client was paused or cut off for too long; acquire it again, and redo any writes \
              that were not published"
+                .to_owned()
         };
         let message = format!("lock {lock} of region {region} was lost, because {cause}");
         Error::LockLost { message }

@@ -177,7 +177,7 @@ impl Handle {
         match sleep.await {
             Ok(()) => self.engine.timed_out(may_have_happened, deadline),
             Err(_) if may_have_happened => Error::interrupted(),
-            Err(_) => Error::closed(),
+            Err(_) => self.runtime().explain(Error::closed()),
         }
     }
 

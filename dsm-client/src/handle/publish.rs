@@ -24,7 +24,7 @@ impl Handle {
         F: Future<Output = Result<Outcome>> + Send + 'static,
     {
         if self.runtime().is_stopped() {
-            return Err(Error::closed());
+            return Err(self.runtime().explain(Error::closed()));
         }
         let publication = self.process.publish(intent, || self.log().current_epoch());
         let call_id = publication.call_id;

@@ -5,6 +5,7 @@ mod backup;
 pub mod bindings;
 pub mod faults;
 pub mod groups;
+mod revocations;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,6 +18,7 @@ use dsm_consistency::{FencingToken, Name, SessionId};
 use dsm_wire::backup::Object;
 use dsm_wire::{Host, Member, MemberChange, MemberRefusal, Reply, Request};
 
+pub use self::revocations::{revoke, revoked};
 use crate::catalog::Intent;
 pub use crate::catalog::Usage;
 use crate::engine::log::{Fault, results_of};

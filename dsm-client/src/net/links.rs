@@ -100,6 +100,14 @@ impl Nodes {
         self.linked().next().is_none() && 2 * voters().filter(is_taken).count() > voters().count()
     }
 
+    /// The error of a client whose certificate has been revoked. That is never undone, so one node's word is enough.
+    pub(crate) fn revocation(&self) -> Option<Error> {
+        self.0.values().find_map(|node| match &node.problem {
+            Some(DialError::Revoked(why)) => Some(Error::Denied { message: why.clone() }),
+            _ => None,
+        })
+    }
+
     /// Says which nodes are out of reach, and why.
     pub(crate) fn describe(&self) -> String {
         let describe = |(name, node): (&Name, &Node)| {
@@ -199,10 +207,14 @@ impl Links {
         let is_full = |node: &Node| matches!(node.problem, Some(DialError::Full(_)));
         self.wait(deadline, |nodes| {
             let all_refuse = nodes.0.values().all(|node| refuses(node) || is_full(node));
-            (nodes.linked().next().is_some() || all_refuse).then_some(())
+            (nodes.linked().next().is_some() || all_refuse || nodes.revocation().is_some())
+                .then_some(())
         })
         .await;
         let nodes = self.nodes.borrow();
+        if let Some(revoked) = nodes.revocation() {
+            return Err(revoked);
+        }
         if nodes.linked().next().is_none() {
             if nodes.0.values().any(is_full) {
                 let message = format!("no node takes another client ({})", nodes.describe());

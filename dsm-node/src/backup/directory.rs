@@ -133,7 +133,8 @@ impl DataDirectories {
         let format =
             if self.data.is_empty() { items::format_of(&self.home.state) } else { Format::V2 };
         let last_token = replicas().map(|it| it.state.last_token()).max().unwrap_or_default();
-        let head = items::head(format, replicas().map(StoppedReplica::bytes).sum(), last_token);
+        let bytes = replicas().map(StoppedReplica::bytes).sum();
+        let head = items::head(format, bytes, last_token, self.home.state.revoked());
         let parts = self.replicas().flat_map(move |(group, replica)| {
             let regions = replica.state.regions().filter(|region| kept.contains(&region.info.id));
             let regions: Vec<&RegionState> = regions.collect();

@@ -1,5 +1,6 @@
 //! The items of a backup that stand for a region and its contents.
 
+use std::collections::BTreeSet;
 use std::iter::once;
 
 use dsm_consistency::log::{RegionState, StateMachine};
@@ -19,7 +20,8 @@ type Items = Box<dyn Iterator<Item = Item> + Send>;
 
 /// The earliest format that has all of a backup of this state.
 pub(crate) fn format_of(state: &StateMachine) -> Format {
-    if state.regions().any(|region| region.object.is_some()) { Format::V2 } else { Format::V1 }
+    let has_objects = state.regions().any(|region| region.object.is_some());
+    if has_objects || !state.revoked().is_empty() { Format::V2 } else { Format::V1 }
 }
 
 /// The items that a backup begins with. About `bytes` of data will follow.
@@ -27,9 +29,11 @@ pub(crate) fn head(
     format: Format,
     bytes: u64,
     last_token: FencingToken,
-) -> impl Iterator<Item = Item> {
+    revoked: &BTreeSet<Name>,
+) -> impl Iterator<Item = Item> + use<> {
+    let revoked = (!revoked.is_empty()).then(|| Item::Revoked(revoked.clone()));
     let format = (format > Format::V1).then_some(Item::Format(format));
-    format.into_iter().chain([Item::Head { bytes, last_token }])
+    format.into_iter().chain([Item::Head { bytes, last_token }]).chain(revoked)
 }
 
 /// The item that opens a byte region. Weighted and grid quorums list their nodes by name, because a

@@ -1,5 +1,6 @@
 //! The first stream between two members: each checks itself against what the other knows of it, and then
-//! the dialer keeps the other told of its disk. `crate::runs` gives the reasons.
+//! the dialer keeps the other told of its disk. `crate::runs` gives the reasons. They also swap their revocations,
+//! and the dialer passes on any that it learns of later.
 //!
 //! A node of release 1 has no such stream. It is taken on trust, and vouches for nobody.
 
@@ -14,6 +15,7 @@ use tokio::time::{sleep, timeout};
 
 use crate::memory_limit::MemoryLimit;
 use crate::peers::Peers;
+use crate::revocations::Revocations;
 use crate::runs::{Runs, Vetted};
 use crate::storage::Storage;
 use crate::timeouts::Timeouts;
@@ -34,6 +36,7 @@ pub(crate) struct Met {
 
 pub(crate) struct Meetings {
     pub(crate) runs: Arc<Runs>,
+    pub(crate) revocations: Revocations,
     pub(crate) peers: Arc<Peers>,
     pub(crate) storage: Arc<Storage>,
     pub(crate) memory: MemoryLimit,
@@ -59,7 +62,10 @@ impl Meetings {
             self.runs.face(theirs).ok()?;
 
             outbox.send(&Message::Passed);
+            outbox.send(&Message::Revoked(self.revocations.all()));
             let Ok(Message::Passed) = inbox.next().await else { return None };
+            let Ok(Message::Revoked(holders)) = inbox.next().await else { return None };
+            self.revocations.add(&holders);
             Some(Vetted { node, run, after: seen.map(|seen| seen.run) })
         };
         let peer = timeout(MEETING_TIMEOUT, exchange).await.ok()??;
@@ -87,7 +93,13 @@ impl Meetings {
     /// Under load there is one pulse in each heartbeat interval.
     async fn pulse(&self, outbox: &Outbox) -> Infallible {
         let mut last = None;
+        let mut revocations_sent = 0;
         loop {
+            if self.revocations.count() > revocations_sent {
+                let holders = self.revocations.all();
+                revocations_sent = holders.len();
+                outbox.send(&Message::Revoked(holders));
+            }
             let written = self.storage.wal.advanced.notified();
             let pulse = Pulse {
                 position: self.storage.wal.position(),
@@ -108,9 +120,17 @@ impl Meetings {
     /// On the node that was dialed: takes pulses until they end, or the peer's run is superseded.
     pub(crate) async fn receive_pulses(&self, mut met: Met) {
         let receive = async {
-            while let Ok(Message::Pulse(pulse)) = met.inbox.next().await {
-                self.runs.handle_position(met.peer, pulse.position);
-                self.peers.handle_pulse(met.peer.node, pulse);
+            loop {
+                match met.inbox.next().await {
+                    Ok(Message::Pulse(pulse)) => {
+                        self.runs.handle_position(met.peer, pulse.position);
+                        self.peers.handle_pulse(met.peer.node, pulse);
+                    }
+                    Ok(Message::Revoked(holders)) => self.revocations.add(&holders),
+                    Ok(Message::Hello(_) | Message::Challenge(_) | Message::Passed) | Err(_) => {
+                        return;
+                    }
+                }
             }
         };
         tokio::select! {

@@ -19,6 +19,7 @@ use crate::group_disk::SharedDisk;
 use crate::hosted::Hosted;
 use crate::metrics::Meters;
 use crate::node::{Node, Setup};
+use crate::revocations::Revocations;
 use crate::runs::Runs;
 use crate::server::{self, Admission, Listener};
 use crate::storage::{Disgrace, History, Identity, Storage, Writer};
@@ -40,6 +41,7 @@ pub(super) struct Shared {
     pub(super) admission: Arc<Admission>,
     pub(super) hosted: Arc<Hosted>,
     pub(super) meters: Arc<Meters>,
+    pub(super) revocations: Revocations,
 }
 
 /// A group's state, as its files have it.
@@ -231,6 +233,7 @@ impl Member {
             } else {
                 Arc::new(shared.meters.for_data_group())
             },
+            revocations: shared.revocations.clone(),
             cluster,
             me: Introduction { node: identity.node, address: shared.address.clone() },
             founders: identity.founders,

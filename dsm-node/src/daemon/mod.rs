@@ -94,9 +94,18 @@ async fn live(
     let dialer = Dialer::new(host.clone(), endpoint.clone(), credentials)?;
     tracing::info!(name = config.name.as_str(), id = %home.identity.node, address, "started");
     let admission = Arc::new(Admission::new(&config.limits));
-    let (hosted, meters) = Default::default();
-    let shared =
-        Arc::new(Shared { config, address, host, disk, dialer, admission, hosted, meters });
+    let (hosted, meters, revocations) = Default::default();
+    let shared = Arc::new(Shared {
+        config,
+        address,
+        host,
+        disk,
+        dialer,
+        admission,
+        hosted,
+        meters,
+        revocations,
+    });
 
     let tasks = Tasks::default();
     let _end_tasks = tasks.guard();

@@ -35,7 +35,7 @@ struct Backup {
 /// The caller's release could not decode all of a backup.
 #[derive(Debug, thiserror::Error)]
 #[error(
-    "the cluster has maps, queues or data groups, which this `dsm` cannot back up; use a later release of it"
+    "the cluster has maps, queues, data groups or revoked certificates, which this `dsm` cannot back up; use a later release of it"
 )]
 pub(super) struct TooOld;
 
@@ -166,6 +166,7 @@ impl Backup {
             items::format_of(&snapshot),
             bytes + outside_the_log,
             snapshot.last_token(),
+            snapshot.revoked(),
         );
         let mut regions = Vec::new();
         for info in in_the_log {

@@ -125,6 +125,7 @@ fn approx_bytes(request: &Request) -> usize {
         | Request::Hosting
         | Request::Regroup(_)
         | Request::HomeContact
+        | Request::Revoked
         | Request::CatchUp
         | Request::AwaitClaim { .. }
         | Request::WaitWhile { .. }

@@ -7,8 +7,9 @@ use dsm_wire::{
     gossip,
 };
 
+use super::access::{Admitted, Caller};
 use super::budget::{ConnectionBudget, Permits};
-use super::dispatch::dispatch;
+use super::dispatch::{dispatch, write_back};
 use crate::node::Node;
 use crate::streams::{ClientStream, Responder};
 
@@ -27,7 +28,7 @@ impl Drop for Registration<'_> {
 
 pub(super) async fn serve(
     node: &Arc<Node>,
-    role: Role,
+    caller: &Caller,
     budget: &ConnectionBudget,
     kind: StreamKind,
     mut inbox: Inbox<Envelope>,
@@ -41,15 +42,16 @@ pub(super) async fn serve(
         StreamKind::Replica(region) => node.gossip().feed(region),
         _ => None,
     };
-    let stream = node.streams().open(outbox, feed, 2 * budget.limit() + MAX_FRAME);
+    let rights = caller.holder.rights.clone();
+    let stream = node.streams().open(outbox, rights, feed, 2 * budget.limit() + MAX_FRAME);
     let _registration = Registration { node, stream: stream.clone() };
     let read_requests = async {
         while stream.room(budget.limit() / 8).await {
             let Envelope(call, request) = inbox.next().await?;
             let mut responder = Responder::new(stream.clone(), call);
-            if role != Role::Node {
+            if caller.role() != Role::Node {
                 let timer = node.meters().handle_request(&request);
-                let Some(permits) = admit(node, budget, &request).await else {
+                let Some(permits) = await_room(node, budget, &request).await else {
                     responder.send(Err(Failure::Behind));
                     // Ending a gossip region's stream sends its client to another node.
                     if matches!(request, Request::Gossip { .. }) {
@@ -59,10 +61,12 @@ pub(super) async fn serve(
                 };
                 responder = responder.holding(Some(permits), timer);
             }
-            if request.is_open_to(role) {
-                dispatch(node, request, role, responder);
-            } else {
-                responder.send(Err(Failure::Forbidden(role)));
+            match caller.admit(node, request) {
+                Ok(Admitted::Request(request)) => dispatch(node, request, caller.role(), responder),
+                Ok(Admitted::WriteBack { region, epoch, store }) => {
+                    write_back(node, region, epoch, store, responder)
+                }
+                Err(failure) => responder.send(Err(failure)),
             }
         }
         Ok(())
@@ -75,7 +79,7 @@ pub(super) async fn serve(
 }
 
 /// Waits until a client's request may be served. `None` if it must go to another node.
-async fn admit(node: &Node, budget: &ConnectionBudget, request: &Request) -> Option<Permits> {
+async fn await_room(node: &Node, budget: &ConnectionBudget, request: &Request) -> Option<Permits> {
     // The log's writes wait for the disk in the leader's proposer, and its clients follow the view.
     let is_written_here = match request {
         Request::Gossip { request, .. } => matches!(request, gossip::Request::Write { .. }),

@@ -10,6 +10,7 @@ use dsm_wire::{
 };
 use quinn::VarInt;
 
+use super::access::Caller;
 use super::budget::ConnectionBudget;
 use super::{backup, calls};
 use crate::node::Node;
@@ -23,7 +24,9 @@ pub(super) struct Connection {
     pub(super) quic: quinn::Connection,
     /// The latest format that both ends speak.
     pub(super) format: Format,
-    pub(super) role: Role,
+    pub(super) caller: Caller,
+    /// By the role in the certificate. The caller's is a client's for a node that is no member.
+    pub(super) is_revocable: bool,
     /// Present exactly if the role is a node's.
     pub(super) peer: Option<Introduction>,
     pub(super) budget: ConnectionBudget,
@@ -49,7 +52,7 @@ pub(super) fn refuse_if_malformed(quic: &quinn::Connection, error: FrameError) {
 impl Connection {
     /// Serves streams until the connection ends.
     pub(super) async fn serve(self: Arc<Self>, credentials: watch::Receiver<Credentials>) {
-        debug_assert_eq!(self.peer.is_some(), self.role == Role::Node);
+        debug_assert_eq!(self.peer.is_some(), self.caller.role() == Role::Node);
         let tasks = self.node.tasks().subgroup();
         let _end_tasks = tasks.guard();
         let quic = self.quic.clone();
@@ -66,7 +69,7 @@ impl Connection {
             self.node.connector().handle_introduction(peer.clone());
         }
         self.node.runs().trusted().await;
-        let allowance = Allowance::new(match self.role {
+        let allowance = Allowance::new(match self.caller.role() {
             Role::Node => usize::MAX,
             Role::Client | Role::Admin => 8 * self.budget.limit().max(MAX_FRAME),
         });
@@ -105,18 +108,23 @@ impl Connection {
         mut inbox: Inbox<StreamKind>,
         outbox: Outbox,
     ) -> Result<(), FrameError> {
-        let Self { node, role, budget, .. } = self;
+        let Self { node, caller, budget, .. } = self;
         let kind = inbox.next().await?;
+        let admitted = caller.admit_stream(node, &kind);
         match (&kind, self.peer.as_ref().map(|peer| peer.node)) {
+            // Without its replica's feed, the stream tells nothing, and each of its requests is judged as on any other.
+            (StreamKind::Replica(_), _) if admitted.is_err() => {
+                calls::serve(node, caller, budget, StreamKind::Calls, inbox.cast(), outbox).await?
+            }
             (
                 StreamKind::Calls
                 | StreamKind::Control
                 | StreamKind::Ordered(_)
                 | StreamKind::Replica(_),
                 _,
-            ) => calls::serve(node, *role, budget, kind, inbox.cast(), outbox).await?,
-            (StreamKind::Backup | StreamKind::GroupBackup, _) if *role == Role::Client => {
-                outbox.send(&Err::<Item, Failure>(Failure::Forbidden(*role)));
+            ) => calls::serve(node, caller, budget, kind, inbox.cast(), outbox).await?,
+            (StreamKind::Backup | StreamKind::GroupBackup, _) if let Err(denial) = &admitted => {
+                outbox.send(&Err::<Item, Failure>(denial.clone()));
             }
             (StreamKind::GroupBackup, _) => {
                 backup::serve_part(node.clone(), inbox.cast(), outbox).await
@@ -129,7 +137,7 @@ impl Connection {
             }
             (StreamKind::Appends | StreamKind::Snapshot | StreamKind::Gossip, None)
             | (StreamKind::Runs, _) => {
-                refuse(&self.quic, Failure::Forbidden(*role));
+                refuse(&self.quic, Failure::Forbidden(caller.role()));
             }
             (StreamKind::Appends, Some(_)) => {
                 node.log().inbound().serve_appends(inbox.cast(), outbox).await;

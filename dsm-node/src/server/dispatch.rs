@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use dsm_consistency::object::Kind;
 use dsm_consistency::{Format, LogIndex, Name, Refusal, RegionId};
+use dsm_quorum::{Epoch, Store};
 use dsm_wire::groups::{GroupChange, Groups};
 use dsm_wire::{Failure, MemberChange, Reply, Request, Role, Status, Versions};
 
@@ -25,7 +26,11 @@ pub(super) fn dispatch(node: &Arc<Node>, request: Request, role: Role, responder
         Request::Propose(command) if command.needs_home() && !node.is_home() => {
             responder.send(Err(Refusal::Malformed.into()))
         }
-        Request::Members(_) | Request::Upgrade(_) | Request::Regroup(_) | Request::Hosting
+        Request::Members(_)
+        | Request::Upgrade(_)
+        | Request::Regroup(_)
+        | Request::Hosting
+        | Request::Revoked
             if !node.is_home() =>
         {
             responder.send(Err(Refusal::Malformed.into()));
@@ -94,11 +99,15 @@ pub(super) fn dispatch(node: &Arc<Node>, request: Request, role: Role, responder
         }),
 
         Request::Find(name) => responder.send(find(node, &name)),
-        Request::Listings { after } => spawn(node, responder, |node| async move {
-            Ok(Reply::Listings(node.catalog().listings_after(after).await))
-        }),
+        Request::Listings { after } => {
+            let rights = responder.stream().rights().clone();
+            spawn(node, responder, |node| async move {
+                Ok(Reply::Listings(node.catalog().listings_after(after, &rights).await))
+            });
+        }
         Request::Catalog { after } => {
-            responder.send(Ok(Reply::Regions(node.catalog().page_after(after))));
+            let regions = node.catalog().page_after(after, responder.stream().rights());
+            responder.send(Ok(Reply::Regions(regions)));
         }
         Request::AwaitRegion(region) => {
             node.tasks().spawn(await_region(node.clone(), region, responder));
@@ -115,7 +124,26 @@ pub(super) fn dispatch(node: &Arc<Node>, request: Request, role: Role, responder
         Request::HomeContact if node.has_home_contact() => responder.send(Ok(Reply::Done)),
         Request::HomeContact => responder.send(Err(Failure::NoLeader)),
         Request::Regroup(change) => spawn(node, responder, |node| regroup(node, change, role)),
+        Request::Revoked => {
+            let holders = node.storage().machine.lock().state.revoked().clone();
+            node.storage().wal.on_durable(|| responder.send(Ok(Reply::Revoked(holders))));
+        }
     }
+}
+
+/// Serves the store of a client that may only read.
+pub(super) fn write_back(
+    node: &Arc<Node>,
+    region: RegionId,
+    epoch: Epoch,
+    store: Store,
+    responder: Responder,
+) {
+    spawn(
+        node,
+        responder,
+        |node| async move { node.rounds().write_back(region, epoch, store).await },
+    );
 }
 
 /// Serves a request in a task of its own.

@@ -6,12 +6,14 @@ use std::time::Duration;
 use dsm_consistency::{Format, NodeId};
 use dsm_wire::config::NodeLimits;
 use dsm_wire::{
-    ClusterId, Credentials, FULL, Founders, Hello, Inbox, Outbox, Role, Welcome, watch,
+    ClusterId, Credentials, FULL, Founders, Hello, Holder, Inbox, Outbox, REVOKED, Role, Welcome,
+    watch,
 };
 use parking_lot::Mutex;
 use quinn::Incoming;
 use tokio::sync::{Semaphore, mpsc};
 
+use super::access::{Audit, Caller};
 use super::budget::NodeBudget;
 use super::connection::{Connection, REFUSED, close, refuse, refuse_if_malformed};
 use super::health;
@@ -25,12 +27,13 @@ const GREETING_TIMEOUT: Duration = Duration::from_secs(3);
 /// How many connections may be in their handshake at once.
 const MAX_HANDSHAKES: usize = 256;
 
-/// The limits on clients, which all of a node's groups share.
+/// The limits on clients and the log of their acts, which all of a node's groups share.
 pub(crate) struct Admission {
     max_clients: usize,
     /// One for each connection that clients may have. Peers need none, so clients cannot lock them out.
     client_permits: Semaphore,
     budget: NodeBudget,
+    audit: Arc<Audit>,
 }
 
 impl Admission {
@@ -40,6 +43,7 @@ impl Admission {
             max_clients,
             client_permits: Semaphore::new(max_clients),
             budget: NodeBudget::new(limits),
+            audit: Arc::default(),
         }
     }
 }
@@ -181,33 +185,53 @@ impl Listener {
             quic.closed().await;
             return None;
         };
-        let introduction = hello.cluster.and(hello.from);
-        let (role, peer) = match (Role::of_peer(&quic), introduction) {
-            // An upgrade that is not applied does not count: an old leader may yet overwrite it.
-            (Some(Role::Node), Some(_)) if format < node.log().format() => {
-                let needed = node.log().format();
-                let why = format!(
-                    "the cluster has format {needed}; restart this node with a release that speaks it"
-                );
-                refuse(&quic, why);
-                return None;
-            }
-            (Some(Role::Node), Some(introduction)) => (Role::Node, Some(introduction)),
-            // A node's certificate alone does not make a member: its disk may have been wiped.
-            (Some(Role::Node), None) => (Role::Client, None),
-            (Some(role), _) => (role, None),
-            (None, _) => {
-                let why = "the certificate carries no dsm role; use one that the cluster issued";
-                refuse(&quic, why);
-                return None;
-            }
+        let Some(mut holder) = Holder::of_peer(&quic) else {
+            refuse(&quic, "the certificate carries no dsm role; use one that the cluster issued");
+            return None;
         };
+        let is_revocable = holder.is_revocable();
+        let peer = hello.cluster.and(hello.from).filter(|_| holder.role == Role::Node);
+        // An upgrade that is not applied does not count: an old leader may yet overwrite it.
+        let needed = node.log().format();
+        if peer.is_some() && format < needed {
+            refuse(
+                &quic,
+                format!(
+                    "the cluster has format {needed}; restart this node with a release that speaks it"
+                ),
+            );
+            return None;
+        }
+        // A node's certificate alone does not make a member: its disk may have been wiped.
+        if holder.role == Role::Node && peer.is_none() {
+            holder.role = Role::Client;
+        }
+        let caller = Caller::new(holder, quic.remote_address(), self.admission.audit.clone());
         let budget = self.admission.budget.for_connection();
-        Some((Connection { node: node.clone(), quic, format, role, peer, budget }, greeting))
+        Some((
+            Connection { node: node.clone(), quic, format, caller, is_revocable, peer, budget },
+            greeting,
+        ))
     }
 
+    /// Serves a connection until it ends, or its holder is revoked.
     async fn serve(&self, connection: Connection, greeting: Outbox) {
-        let permits = u32::from(connection.role != Role::Node);
+        let connection = Arc::new(connection);
+        let Connection { node, quic, caller, is_revocable, .. } = &*connection;
+        let name = &caller.holder.name;
+        tokio::select! {
+            biased;
+            () = node.revocations().revoked(name), if *is_revocable => {
+                let why = format!("the certificate of {name} has been revoked; have one issued under another name");
+                caller.record_denial(node, &why);
+                quic.close(REVOKED, why.as_bytes());
+            }
+            () = self.welcome_and_serve(&connection, greeting) => {}
+        }
+    }
+
+    async fn welcome_and_serve(&self, connection: &Arc<Connection>, greeting: Outbox) {
+        let permits = u32::from(connection.peer.is_none());
         let Ok(_permit) = self.admission.client_permits.try_acquire_many(permits) else {
             let limit = self.admission.max_clients;
             let why = format!(
@@ -215,19 +239,18 @@ impl Listener {
             );
             return close(&connection.quic, FULL, &why);
         };
-        let is_old_client = connection.role != Role::Node && connection.format == Format::V1;
+        let is_old_client = connection.peer.is_none() && connection.format == Format::V1;
         let _old_client = is_old_client.then(|| connection.node.hosted().old_clients.begin());
         greeting.send(&self.welcome());
         drop(greeting);
-        let quic = connection.quic.clone();
         tokio::select! {
             biased;
             _ = self.runs.disgraced() => {}
-            () = Arc::new(connection).serve(self.credentials.clone()) => {}
+            () = connection.clone().serve(self.credentials.clone()) => {}
         }
         // This also covers a connection whose own meeting has shut the node out.
         if let Some(disgrace) = self.disgrace() {
-            turn_away(&quic, disgrace);
+            turn_away(&connection.quic, disgrace);
         }
     }
 }

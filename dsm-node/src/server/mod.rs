@@ -1,9 +1,10 @@
 //! Answering clients, peers and those who watch the node.
 //!
 //! The [`Listener`] accepts connections. Each `connection` has streams of several kinds, and on a
-//! stream of `calls` each request takes its share of the `budget` and goes to `dispatch`, which hands
-//! it to an engine.
+//! stream of `calls` each request takes its share of the `budget`, is checked for `access`, and goes to
+//! `dispatch`, which hands it to an engine.
 
+mod access;
 mod backup;
 mod budget;
 mod calls;

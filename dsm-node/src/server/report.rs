@@ -92,6 +92,11 @@ impl Page<'_> {
         )?;
         self.one("request_failures", "Requests that were refused or failed.", &meters.failures)?;
         self.one(
+            "denials",
+            "Requests and connections that a certificate did not allow.",
+            &meters.denials,
+        )?;
+        self.one(
             "lock_wait_seconds",
             "Waits for a lock or a job, or at a barrier.",
             &meters.lock_waits.0,

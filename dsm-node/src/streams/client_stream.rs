@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use dsm_consistency::access::Rights;
 use dsm_consistency::lease::HolderId;
 use dsm_consistency::{Memory, PAGE_SIZE, PageNumber, RegionId};
 use dsm_wire::{CallId, Failure, Outbox, Push, Reply, Response};
@@ -49,6 +50,8 @@ struct Untold {
 pub(crate) struct ClientStream {
     id: HolderId,
     outbox: Outbox,
+    /// Those of its client's certificate.
+    rights: Rights,
     /// A stream with more than this unsent is ended. Requests stop being read long before, so only
     /// pushes to a client that has stopped reading get this far.
     max_unsent: usize,
@@ -63,16 +66,30 @@ impl ClientStream {
     pub(super) fn new(
         id: HolderId,
         outbox: Outbox,
+        rights: Rights,
         max_unsent: usize,
         feed: Option<Arc<Feed>>,
         meters: Arc<Meters>,
     ) -> Arc<Self> {
         let has_ended = AtomicBool::new(false);
-        Arc::new(Self { id, outbox, max_unsent, feed, untold: Mutex::default(), has_ended, meters })
+        Arc::new(Self {
+            id,
+            outbox,
+            rights,
+            max_unsent,
+            feed,
+            untold: Mutex::default(),
+            has_ended,
+            meters,
+        })
     }
 
     pub(crate) fn id(&self) -> HolderId {
         self.id
+    }
+
+    pub(crate) fn rights(&self) -> &Rights {
+        &self.rights
     }
 
     pub(crate) fn feeds_a_cache(&self) -> bool {

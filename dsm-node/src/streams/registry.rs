@@ -3,7 +3,9 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use dsm_consistency::access::{Access, Rights};
 use dsm_consistency::lease::HolderId;
+use dsm_consistency::{Name, RegionId};
 use dsm_wire::{Outbox, Push};
 use parking_lot::Mutex;
 
@@ -38,13 +40,14 @@ impl Streams {
     pub(crate) fn open(
         &self,
         outbox: Outbox,
+        rights: Rights,
         feed: Option<Arc<Feed>>,
         max_unsent: usize,
     ) -> Arc<ClientStream> {
         let mut state = self.state.lock();
         state.last_id += 1;
         let id = HolderId(state.last_id);
-        let stream = ClientStream::new(id, outbox, max_unsent, feed, self.meters.clone());
+        let stream = ClientStream::new(id, outbox, rights, max_unsent, feed, self.meters.clone());
         if stream.feeds_a_cache() {
             state.caching.insert(id, stream.clone());
         }
@@ -63,9 +66,12 @@ impl Streams {
         self.state.lock().caching.get(&id).cloned()
     }
 
-    pub(crate) fn push_to_feed(&self, feed: &Arc<Feed>, push: &Push) {
+    /// Tells of a region's deletion on those streams of a feed whose clients may know of the region.
+    pub(crate) fn push_deletion(&self, feed: &Arc<Feed>, region: RegionId, name: &Name) {
         for stream in self.state.lock().caching.values().filter(|stream| stream.is_fed_by(feed)) {
-            stream.push(push.clone());
+            if stream.rights().allows(name, Access::Read) {
+                stream.push(Push::deletion(region));
+            }
         }
     }
 

@@ -1,5 +1,6 @@
 //! The messages on a stream of calls.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 
 use bytes::Bytes;
@@ -106,72 +107,14 @@ pub enum Request {
     Regroup(groups::GroupChange),
     /// In a data group: succeeds if the home group has a leader, as this replica's node sees it.
     HomeContact,
+    /// Asks for the revoked holders that this node would know of even after a restart with no leader.
+    Revoked,
 }
 
 impl Request {
     /// Whether the node keeps the request until something happens, which may be never.
     pub fn is_long_poll(&self) -> bool {
         matches!(self, Self::AwaitClaim { .. } | Self::WaitWhile { .. } | Self::Watch { .. })
-    }
-
-    /// Whether a certificate with this role may make the request.
-    pub fn is_open_to(&self, role: Role) -> bool {
-        let to_all = true;
-        let to_operators = role != Role::Client;
-        let to_nodes = role == Role::Node;
-        match self {
-            Self::Propose(command) => match command {
-                Command::Call(_)
-                | Command::Open { .. }
-                | Command::Renew { .. }
-                | Command::Close { .. }
-                | Command::Delete(_) => to_all,
-                Command::RaiseTokens(_) => to_operators,
-                Command::Grace { .. }
-                | Command::Expire { .. }
-                | Command::SetLimits(_)
-                | Command::Retarget { .. }
-                | Command::Publish { .. }
-                | Command::Upgrade(_)
-                | Command::Tick(_)
-                | Command::ExpireKeys { .. }
-                | Command::SetGroups { .. }
-                | Command::Adopt(_)
-                | Command::Free { .. } => to_nodes,
-            },
-            Self::Read { .. }
-            | Self::ReadBatch { .. }
-            | Self::Register { .. }
-            | Self::Gossip { .. }
-            | Self::CatchUp
-            | Self::AwaitClaim { .. }
-            | Self::WaitWhile { .. }
-            | Self::Forget(_)
-            | Self::RenewLease { .. }
-            | Self::Invalidated { .. }
-            | Self::Unsubscribe { .. }
-            | Self::Find(_)
-            | Self::AwaitRegion(_)
-            | Self::Catalog { .. }
-            | Self::Locks { .. }
-            | Self::Status
-            | Self::Versions
-            | Self::Health
-            | Self::Object { .. }
-            | Self::Watch { .. }
-            | Self::Listings { .. }
-            | Self::Changes { .. }
-            | Self::Groups
-            | Self::Hosting => to_all,
-            Self::Members(_) | Self::Upgrade(_) | Self::Regroup(_) => to_operators,
-            Self::Forward(_)
-            | Self::ReadIndex
-            | Self::Scan { .. }
-            | Self::Drain(_)
-            | Self::Position(_)
-            | Self::HomeContact
-            | Self::Raft(_) => to_nodes,
-        }
     }
 }
 
@@ -234,6 +177,8 @@ pub enum Reply {
     Groups(groups::Groups),
     /// What the node hosts.
     Hosting(groups::Hosting),
+    /// The holders whose certificates are shut out.
+    Revoked(BTreeSet<Name>),
 }
 
 /// Why a request has no successful answer. All but `Uncertain` mean that this attempt did nothing.

@@ -1,8 +1,12 @@
 //! What two members tell each other on the first stream of their connection.
 //!
 //! Each sends [`Message::Hello`], [`Message::Challenge`] and [`Message::Passed`], in that order, and
-//! waits for the other's before it sends its next. After that the dialer sends pulses.
+//! waits for the other's before it sends its next. [`Message::Revoked`] goes right behind the last. After that the
+//! dialer sends pulses.
 
+use std::collections::BTreeSet;
+
+use dsm_consistency::Name;
 use serde::{Deserialize, Serialize};
 
 /// One life of a node, from a start to the next crash or stop.
@@ -53,7 +57,7 @@ pub struct Pulse {
 }
 
 /// A message on the stream.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Message {
     /// The sender's present run.
     Hello(Run),
@@ -63,4 +67,6 @@ pub enum Message {
     Passed,
     /// News of the sender's disk.
     Pulse(Pulse),
+    /// The holders that the sender knows to have been revoked. The dialer sends it again when there are more.
+    Revoked(BTreeSet<Name>),
 }

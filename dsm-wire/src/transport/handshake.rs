@@ -23,6 +23,8 @@ const NO_SHARED_PROTOCOL: u64 = 120;
 
 /// The code with which a node closes a connection that it has no room for.
 pub const FULL: VarInt = VarInt::from_u32(2);
+/// The code with which a node closes a connection whose certificate has been revoked.
+pub const REVOKED: VarInt = VarInt::from_u32(3);
 
 /// The nodes that a cluster was formed from.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -35,8 +37,7 @@ pub struct ClusterId(pub [u8; 16]);
 impl Founders {
     /// The id of the cluster that they form.
     pub fn cluster(&self) -> ClusterId {
-        let digest = ring::digest::digest(&ring::digest::SHA256, &codec::encode(self));
-        ClusterId(std::array::from_fn(|at| digest.as_ref()[at]))
+        ClusterId(codec::digest(&codec::encode(self)))
     }
 }
 
@@ -155,6 +156,9 @@ pub enum DialError {
     /// It takes no more clients, and says why.
     #[error("{0}")]
     Full(String),
+    /// It says that the dialer's certificate has been revoked, which is final.
+    #[error("{0}")]
+    Revoked(String),
     /// The connection broke, or the node turned it away.
     #[error("{0}")]
     Broken(String),
@@ -168,6 +172,9 @@ impl From<ConnectionError> for DialError {
             ConnectionError::TimedOut => return Self::Silent,
             ConnectionError::ApplicationClosed(closed) if closed.error_code == FULL => {
                 return Self::Full(String::from_utf8_lossy(&closed.reason).into());
+            }
+            ConnectionError::ApplicationClosed(closed) if closed.error_code == REVOKED => {
+                return Self::Revoked(String::from_utf8_lossy(&closed.reason).into());
             }
             _ => 0u64,
         };

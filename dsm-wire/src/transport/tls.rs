@@ -1,8 +1,4 @@
-//! Mutual TLS under the cluster's certificate authority, and the roles that certificates carry.
-//!
-//! A certificate names a role and no address. Its role is a DNS name under the reserved `.invalid`
-//! domain, and every dialer asks for the node role's name. So standard verification already shows
-//! that a server is a node, and a node can move without a new certificate.
+//! Mutual TLS under the cluster's certificate authority: the files of one end, and the settings that they make.
 
 use std::fmt;
 use std::path::{Path, PathBuf};
@@ -12,60 +8,22 @@ use std::time::Duration;
 use dsm_consistency::Format;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
-use rustls::server::WebPkiClientVerifier;
+use rustls::server::danger::ClientCertVerifier;
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use serde::{Deserialize, Serialize};
 
+use super::holder::{Holder, Role, peer_chain};
 use super::validity::{self, Lapse, Validity, date};
+use super::verifier::Verifier;
 use crate::config::{TlsFiles, plain_pem};
 use crate::version::protocols;
-use crate::{Host, read_pem_text, watch};
+use crate::{Host, codec, read_pem_text, watch};
 
 /// How long before a certificate expires the warnings begin.
 const EXPIRY_NOTICE: Duration = Duration::from_secs(30 * 24 * 3600);
 const DAMAGED_PEM: &str =
     "it is cut short or damaged: PEM is a BEGIN line, lines of base64, and an END line";
-
-/// What the holder of a certificate may do.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Role {
-    /// Use regions.
-    Client,
-    /// Use regions and manage the cluster.
-    Admin,
-    /// Hold replicas.
-    Node,
-}
-
-impl Role {
-    /// The name by which a certificate states this role.
-    pub fn dns_name(self) -> String {
-        format!("{self}.dsm.invalid")
-    }
-
-    fn of(certificate: &CertificateDer<'_>) -> Option<Self> {
-        let certificate = webpki::EndEntityCert::try_from(certificate).ok()?;
-        let is_named =
-            |role: &Self| certificate.valid_dns_names().any(|name| name == role.dns_name());
-        [Self::Client, Self::Admin, Self::Node].into_iter().find(is_named)
-    }
-
-    /// The role in the certificate that the other end presented.
-    pub fn of_peer(connection: &quinn::Connection) -> Option<Self> {
-        Self::of(peer_chain(connection)?.first()?)
-    }
-}
-
-impl fmt::Display for Role {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Client => "client",
-            Self::Admin => "admin",
-            Self::Node => "node",
-        })
-    }
-}
 
 /// Certificates or keys cannot be used.
 #[derive(Debug, thiserror::Error)]
@@ -142,8 +100,7 @@ impl Fingerprint {
     }
 
     fn of_bytes(content: &[u8]) -> Self {
-        let digest = ring::digest::digest(&ring::digest::SHA256, content);
-        Self(std::array::from_fn(|at| digest.as_ref()[at]))
+        Self(codec::digest(content))
     }
 }
 
@@ -160,13 +117,9 @@ pub async fn distrusted(
     std::future::pending().await
 }
 
-fn peer_chain(connection: &quinn::Connection) -> Option<Vec<CertificateDer<'static>>> {
-    connection.peer_identity()?.downcast().ok().map(|chain| *chain)
-}
-
 /// Every role's certificate is good for dialing, so this serves at either end of a connection.
 fn is_accepted(chain: &[CertificateDer<'_>], roots: Arc<RootCertStore>, time: UnixTime) -> bool {
-    let verifier = WebPkiClientVerifier::builder_with_provider(roots, provider()).build();
+    let verifier = Verifier::new(roots, provider());
     (verifier.ok().zip(chain.split_first())).is_some_and(|(verifier, (first, rest))| {
         verifier.verify_client_cert(first, rest, time).is_ok()
     })
@@ -175,6 +128,11 @@ fn is_accepted(chain: &[CertificateDer<'_>], roots: Arc<RootCertStore>, time: Un
 /// The certificates in PEM text. Damaged ones are left out.
 pub fn certificates_in(pem: &str) -> Vec<CertificateDer<'static>> {
     CertificateDer::pem_slice_iter(pem.as_bytes()).flatten().collect()
+}
+
+/// When a certificate chain expires, as a time since 1970.
+pub fn expiry_of(chain: &[CertificateDer<'_>]) -> Duration {
+    Validity::of(chain).until
 }
 
 /// Whether one of the authorities, which are given as PEM text, has issued a certificate chain. The
@@ -226,7 +184,7 @@ impl Pem<'_> {
     deprecated,
     reason = "ring lacks post-quantum key exchange, but builds with only a C compiler"
 )]
-fn provider() -> Arc<rustls::crypto::CryptoProvider> {
+pub(super) fn provider() -> Arc<rustls::crypto::CryptoProvider> {
     let mut provider = rustls::crypto::ring::default_provider();
     // Given the choice, rustls takes P-384, which costs many times as much as the rest of a
     // handshake. X25519 is as strong as the Ed25519 keys of the certificates.
@@ -273,7 +231,7 @@ impl Credentials {
         }
         let chain: Vec<CertificateDer<'static>> = certificate.parse("a certificate")?;
         let no_role = || certificate.error("a certificate", "it is damaged, or has no dsm role");
-        let role = chain.first().and_then(Role::of).ok_or_else(no_role)?;
+        let role = chain.first().and_then(Holder::of).ok_or_else(no_role)?.role;
         let mut keys: Vec<PrivateKeyDer<'static>> = key.parse("a private key")?;
         let pair = |key| CertifiedKey::from_der(chain.clone(), key, &provider());
         let first = pair(keys.remove(0));
@@ -396,11 +354,11 @@ impl Credentials {
     }
 
     pub(crate) fn server(&self, speaks: Format) -> Result<ServerConfig, TlsError> {
-        let verifier = WebPkiClientVerifier::builder_with_provider(self.roots.clone(), provider());
+        let verifier = Verifier::new(self.roots.clone(), provider())?;
         let mut config = ServerConfig::builder_with_provider(provider())
             .with_protocol_versions(&[&rustls::version::TLS13])
             .map_err(TlsError::setup)?
-            .with_client_cert_verifier(verifier.build().map_err(TlsError::setup)?)
+            .with_client_cert_verifier(Arc::new(verifier))
             .with_cert_resolver(Arc::new(SingleCertAndKey::from(self.identity.clone())));
         config.alpn_protocols = protocols(speaks);
         config.send_tls13_tickets = 0;

@@ -76,7 +76,8 @@ pub(super) fn now() -> Duration {
     crate::Clock::Real.wall()
 }
 
-pub(super) fn date(since_1970: Duration) -> impl fmt::Display {
+/// A time since 1970, as RFC 3339 writes it.
+pub fn date(since_1970: Duration) -> impl fmt::Display {
     humantime::format_rfc3339_seconds(SystemTime::UNIX_EPOCH + since_1970.min(NEVER))
 }
 

@@ -187,7 +187,8 @@ impl Registers {
 
     async fn round(&self, process: &mut Process) -> Option<()> {
         let key = process.chance.within(0..self.keys);
-        let may_write = !self.has_one_writer || process.seat.client == 1;
+        let client = process.seat.client;
+        let may_write = !process.stage.is_reader(client) && (!self.has_one_writer || client == 1);
         if may_write && (process.is_awaited() || process.chance.percent(self.updates)) {
             self.update(process, key).await?;
         }

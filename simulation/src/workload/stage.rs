@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dsm_client::{Client, Config, Model};
+use dsm_consistency::access::Access;
 use dsm_consistency::group::Placement;
 use dsm_node::NodeError;
 use dsm_wire::Host;
@@ -68,6 +69,8 @@ pub(crate) struct Stage {
     pub(crate) trace: Trace,
     seats: BTreeSet<Seat>,
     spread: bool,
+    is_restricted: bool,
+    first_reader: Option<u8>,
     /// Whether the nodes are so far apart that short timeouts could never be met.
     is_far: bool,
     state: Mutex<State>,
@@ -90,6 +93,8 @@ impl Stage {
             trace,
             seats,
             spread: plan.spread,
+            is_restricted: plan.is_restricted,
+            first_reader: plan.first_reader,
             is_far: plan.round_trip.is_some(),
             state: state.into(),
         })
@@ -156,6 +161,11 @@ impl Stage {
         state.serial
     }
 
+    /// Whether a client's certificate lets it only read.
+    pub(super) fn is_reader(&self, client: u8) -> bool {
+        self.first_reader.is_some_and(|first| client >= first)
+    }
+
     pub(crate) async fn run_client(
         self: Arc<Self>,
         id: MachineId,
@@ -163,7 +173,14 @@ impl Stage {
         host: Host,
         chance: Chance,
     ) -> Result<(), NodeError> {
-        let mut config = draw_config(id, &nodes, &chance);
+        let config = match id {
+            MachineId::Client(number) if self.is_restricted => {
+                let access = if self.is_reader(number) { Access::Read } else { Access::Write };
+                configs::restricted_client(id, &nodes, access)
+            }
+            _ => configs::client(id, &nodes),
+        };
+        let mut config = draw_settings(config, &chance);
         if self.is_far {
             config = config.timeout(Duration::from_secs(3)).session_timeout(Duration::from_secs(2));
         }
@@ -196,6 +213,8 @@ impl Stage {
                         .play(&mut Process::new(stage, seat, client, region, chance.fork()))
                         .await
                 }
+                // A reader cannot create the region, and waits for a client that can.
+                Err(dsm_client::Error::Denied { .. }) if self.is_reader(seat.client) => {}
                 Err(error) => drop(super::process::classify::<()>(&self.trace, name, &error)),
             }
             tokio::time::sleep(RETRY).await;
@@ -204,8 +223,8 @@ impl Stage {
     }
 }
 
-fn draw_config(id: MachineId, nodes: &[MachineId], chance: &Chance) -> Config {
-    configs::client(id, nodes)
+fn draw_settings(config: Config, chance: &Chance) -> Config {
+    config
         .timeout(Duration::from_millis(chance.pick(&[250, 1000, 3000])))
         .session_timeout(Duration::from_millis(chance.pick(&[500, 500, 500, 800, 2000])))
         .cache_bytes(chance.pick(&[0, 2, 16, 16, 16, 16, 16, 16]) * super::PAGE as usize)

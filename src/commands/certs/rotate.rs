@@ -95,7 +95,9 @@ pub async fn run(global: &Global, folder: Folder, Args { ca, phase, bundles }: A
         Some(Phase::Trust) => "Both authorities are trusted. Go on with `--phase reissue`.",
         Some(Phase::Reissue) => "The certificates are new. Go on with `--phase retire`.",
         _ if ca => "The authority is replaced. Certificates from the old one are refused.",
-        _ => "The certificates are replaced. The old ones are good until the authority is too.",
+        _ => {
+            "The certificates are replaced. The old ones are good until the authority is too, or their names are revoked."
+        }
     });
     Ok(())
 }

@@ -10,6 +10,7 @@ use std::io::{BufReader, Read, Seek};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
+use dsm_admin::Folder;
 use dsm_admin::backup::Reader;
 use dsm_client::internal::{self, Restored, groups};
 use dsm_client::{BulkWriter, Client, Model, Quorums, Region};
@@ -22,6 +23,7 @@ use placer::Placer;
 use survey::Survey;
 
 use super::backup::Tally;
+use super::certs::revoke;
 use super::tokens;
 use crate::exit::Exit;
 use crate::global::{Global, with_client};
@@ -39,20 +41,29 @@ pub struct Args {
 }
 
 pub async fn run(global: &Global, Args { file: path }: Args) -> Result<Exit> {
-    let (config, unusable) = (global.admin_config()?, || format!("cannot restore {path:?}"));
+    let config = global.admin_config()?;
+    let unusable = || format!("cannot restore {path:?}");
     let mut file = File::open(&path).with_context(unusable)?;
     let survey = Survey::of(&file).with_context(unusable)?;
     file.rewind().with_context(unusable)?;
 
+    with_client(config, async |client| check_cluster(client, &survey).await).await?;
+
+    // This comes before any data, and may give the folder's administrator a new certificate.
+    let folder = Folder::at(&global.dir())?;
+    let revoked = &survey.revoked | &folder.revoked()?;
+    if !revoked.is_empty() {
+        revoke::shut_out(global, &folder, revoked).await?;
+    }
+
     let restore = async |client: &Client| {
-        check_cluster(client, &survey).await?;
         tokens::raise(client, FencingToken(survey.last_token.0.saturating_add(TOKEN_LEAP))).await?;
         let load = load(client, BufReader::new(&file), &survey);
         let load = async { load.await.context(Exit::Unknown.because("the restore broke off")) };
         let loaded = Interrupts::catch()?.unless(load).await;
         loaded.context("delete the regions that were made, and restore again")
     };
-    with_client(config, restore).await?;
+    with_client(global.admin_config()?, restore).await?;
     output::note(format_args!("Restored {}.", survey.tally));
     Ok(Exit::Done)
 }
@@ -140,7 +151,10 @@ impl Part {
             std::mem::replace(&mut self.target, Target::None).finish().await?;
         }
         match (item, &mut self.target) {
-            (Item::Format(_) | Item::Head { .. } | Item::Group(_) | Item::End, _) => {}
+            (
+                Item::Format(_) | Item::Head { .. } | Item::Group(_) | Item::Revoked(_) | Item::End,
+                _,
+            ) => {}
             (Item::Region(described), _) => {
                 let placement = self.placer.place(&described.name, described.model);
                 self.target = Target::of(create(client, described, placement).await?).await?;

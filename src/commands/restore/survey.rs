@@ -25,6 +25,7 @@ pub struct Survey {
     pub tally: Tally,
     pub last_token: FencingToken,
     pub has_groups: bool,
+    pub revoked: BTreeSet<Name>,
     /// Each node that some quorums name, with one of their regions.
     pub named_nodes: BTreeMap<Name, Name>,
     regions: BTreeSet<Name>,
@@ -80,6 +81,10 @@ impl Survey {
             }
             (_, Some(Contents { awaited: Some(_), .. })) => bail!("a binding lacks its bytes"),
             (Item::Binding { lock, range }, Some(contents)) => contents.add_binding(lock, range),
+            (Item::Revoked(holders), _) => {
+                self.revoked.extend(holders.iter().cloned());
+                Ok(())
+            }
             (Item::Region(region), _) => self.add_region(region),
             (Item::Object(object), _) => self.add_object(object),
             (Item::Entries(entries), None) if matches!(self.object, Some(Kind::Map(_))) => {

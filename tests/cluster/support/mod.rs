@@ -16,7 +16,8 @@ pub use nodes::{
 pub use objects::{next_event, number};
 pub use user::{PAGE, SESSION, User};
 pub use warnings::warnings_about;
-pub use wire::dial;
+#[allow(unused_imports, reason = "the tests of operations use `dial_as`")]
+pub use wire::{dial, dial_as};
 
 /// The result of a test. A `?` that fails panics on the spot, which names its line and makes the
 /// cluster print its logs.

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use dsm_consistency::log::{Answer, Event, Outcome};
 use dsm_consistency::{Model, RegionId};
-use dsm_wire::{Failure, Push, Reply};
+use dsm_wire::{Failure, Reply};
 use parking_lot::Mutex;
 
 use super::pending::PendingProposals;
@@ -18,6 +18,7 @@ use super::timekeeper::Timekeeper;
 use super::waiters::Waiters;
 use super::watches::Watches;
 use crate::memory_limit::MemoryLimit;
+use crate::revocations::Revocations;
 use crate::storage::Machine;
 use crate::streams::Streams;
 
@@ -31,6 +32,7 @@ pub(super) struct EventRouter {
     pub(super) sessions: Arc<Sessions>,
     pub(super) streams: Arc<Streams>,
     pub(super) memory: MemoryLimit,
+    pub(super) revocations: Revocations,
 }
 
 fn is_lazy(machine: &Machine, region: RegionId) -> bool {
@@ -71,12 +73,13 @@ impl Observer for EventRouter {
                 Event::Rewritten(region, pages) => {
                     delivery.handle_rewrite(region, &pages, is_lazy(machine, region));
                 }
-                Event::Deleted(region) => {
+                Event::Deleted(region, name) => {
                     delivery.handle_delete(region);
-                    self.streams.push_to_feed(self.progress.feed(), &Push::deletion(region));
+                    self.streams.push_deletion(self.progress.feed(), region, &name);
                     self.progress.handle_catalog_change();
                 }
                 Event::Regrouped => self.progress.handle_catalog_change(),
+                Event::Revoked => self.revocations.add(machine.state.revoked()),
                 Event::Revised { .. }
                 | Event::ClaimChanged(_)
                 | Event::Renewed { .. }
@@ -99,6 +102,7 @@ impl Observer for EventRouter {
         self.timekeeper.handle_applied(&machine.state);
         self.watches.handle_snapshot();
         self.pending.fail_all();
+        self.revocations.add(machine.state.revoked());
         self.progress.handle_catalog_change();
         self.progress.wake_tasks();
     }

@@ -37,6 +37,7 @@ use crate::error::NodeError;
 use crate::memory_limit::MemoryLimit;
 use crate::metrics::Meters;
 use crate::peers::Peers;
+use crate::revocations::Revocations;
 use crate::runs::Runs;
 use crate::storage::Storage;
 use crate::streams::{Responder, Streams};
@@ -61,6 +62,7 @@ pub(crate) struct Setup {
     pub(crate) storage: Arc<Storage>,
     pub(crate) memory: MemoryLimit,
     pub(crate) runs: Arc<Runs>,
+    pub(crate) revocations: Revocations,
     pub(crate) streams: Arc<Streams>,
     pub(crate) peers: Arc<Peers>,
     pub(crate) meters: Arc<Meters>,
@@ -107,7 +109,9 @@ impl LogGroup {
         let last_contact = Arc::new(LastLeaderContact::new(clock.clone()));
         let watchdog = Arc::<Watchdog>::default();
 
+        setup.revocations.add(storage.machine.lock().state.revoked());
         let router = Arc::new(EventRouter {
+            revocations: setup.revocations,
             progress: progress.clone(),
             pending: pending.clone(),
             waiters: waiters.clone(),

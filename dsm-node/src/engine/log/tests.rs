@@ -36,6 +36,7 @@ impl Alone {
         let clock = Arc::<ManualClock>::default();
         let streams = Arc::<Streams>::default();
         let log = LogGroup::start(Setup {
+            revocations: Default::default(),
             id: NodeId(1),
             founders: Some(Founders([("n1".parse().unwrap(), NodeId(1))].into())),
             timeouts: Timeouts { heartbeat: Duration::from_millis(50) },

@@ -183,7 +183,7 @@ impl Waiters {
                 let start = |page: PageNumber| Topic::Word(region, page.0 * PAGE_SIZE as u64);
                 self.dirty.extend(pages.iter().map(|pages| start(pages.start)..=start(pages.end)));
             }
-            Event::Deleted(region) => {
+            Event::Deleted(region, _) => {
                 self.dirty.push(Topic::Word(region, 0)..=Topic::Word(region, u64::MAX));
             }
             Event::Answered(..)
@@ -193,6 +193,7 @@ impl Waiters {
             | Event::Graced(_)
             | Event::Created(_)
             | Event::Moved(_)
+            | Event::Revoked
             | Event::Regrouped => {}
         }
     }

@@ -131,7 +131,7 @@ impl Watches {
                     state.history.record(region, previous, revision.clone(), &mut forgotten);
                     region
                 }
-                Event::Deleted(region) => region,
+                Event::Deleted(region, _) => region,
                 _ => continue,
             };
             if !state.waiting.is_empty() && state.dirty.insert(region) {

@@ -2,7 +2,7 @@
 //!
 //! Clients run the protocol, which is in `dsm_quorum`. A node only answers their rounds, in
 //! `replicas`, and needs neither a leader nor any peer for that. It runs rounds of its own, in
-//! `rounds`, to back up a region or to move one to other nodes.
+//! `rounds`, to back up a region, to move one to other nodes, or to write back for a client that may only read.
 
 mod replicas;
 mod rounds;

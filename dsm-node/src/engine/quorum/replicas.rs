@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use dsm_consistency::limits::{MAX_ACCESS, MAX_CELL, MAX_CELLS};
-use dsm_consistency::{Refusal, RegionId};
+use dsm_consistency::{NodeId, Refusal, RegionId};
 use dsm_quorum::{CellId, Epoch, Page, Query, Request, Store};
 use dsm_wire::{Failure, Reply, Role};
 
@@ -51,6 +51,22 @@ impl QuorumEngine {
             Request::Query(query) => answer(self.query(region, cells, &query)),
             Request::Store(store) => self.store(region, store, sender, answer),
         }
+    }
+
+    /// The part of a store that this replica lacks, if it lacks any.
+    pub(super) fn news(
+        &self,
+        region: RegionId,
+        epoch: Epoch,
+        store: Store,
+    ) -> Result<Option<Store>, Failure> {
+        self.check(region, epoch, &Request::Store(store.clone()))?;
+        Ok(self.storage.registers.lock().replica(region).news(store))
+    }
+
+    /// The nodes that hold a region, as far as this one has applied the log.
+    pub(super) fn replicas(&self, region: RegionId) -> Result<Vec<NodeId>, Refusal> {
+        Ok(self.catalog.get(region)?.spec.registers.map(|it| it.replicas).unwrap_or_default())
     }
 
     /// Checks a request, and returns the region's cells if this node knows them.

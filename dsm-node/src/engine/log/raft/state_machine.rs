@@ -51,7 +51,7 @@ impl Applier {
     /// Tells the rest of the node what an entry did, and empties `events`.
     fn report(&self, machine: &Machine, events: &mut Vec<Event>) {
         let changes_catalog = |event: &Event| {
-            matches!(event, Event::Created(_) | Event::Moved(_) | Event::Deleted(_))
+            matches!(event, Event::Created(_) | Event::Moved(_) | Event::Deleted(..))
         };
         if events.iter().any(changes_catalog) {
             self.storage.catalog_changed(&machine.state);
