@@ -1,4 +1,4 @@
-//! Each row's ratio against its target, as an SVG bar chart on a log scale.
+//! Each row's ratio, as an SVG bar chart on a log scale.
 //!
 //! It has no background, and only mid-tones, so that it reads on a light page and on a dark one.
 
@@ -11,13 +11,13 @@ use crate::rows::{Outcome, Row};
 use crate::table::rounded;
 
 const INK: &str = "#768390";
-const MET: &str = "#3b8edb";
-const MISSED: &str = "#e0803a";
+const AHEAD: &str = "#3b8edb";
+const BEHIND: &str = "#e0803a";
 
 const WIDTH: f64 = 760.0;
 const LEFT: f64 = 140.0;
 const RIGHT: f64 = 530.0;
-const TOP: f64 = 44.0;
+const TOP: f64 = 12.0;
 const PITCH: f64 = 24.0;
 
 /// Places ratios between [`LEFT`] and [`RIGHT`].
@@ -55,16 +55,15 @@ pub fn save(path: &Path, outcomes: &[Outcome]) -> Result<()> {
 }
 
 fn draw(svg: &mut String, bars: &[(&Row, f64)]) -> fmt::Result {
-    let scale = Scale::holding(bars.iter().flat_map(|(row, ratio)| [row.target, *ratio]));
+    let scale = Scale::holding(bars.iter().map(|&(_, ratio)| ratio));
     let bottom = TOP + PITCH * bars.len() as f64;
     let height = bottom + 46.0;
     writeln!(
         svg,
         "<svg xmlns='http://www.w3.org/2000/svg' width='{WIDTH}' height='{height}' \
          viewBox='0 0 {WIDTH} {height}' font-family='sans-serif' font-size='13' fill='{INK}'>\n\
-         <title>How many times better dsm is than each peer, and each target</title>"
+         <title>How many times better dsm is than each peer</title>"
     )?;
-    legend(svg)?;
     for tick in scale.ticks() {
         let (x, opacity) = (scale.x(tick), if tick == 1.0 { 1.0 } else { 0.25 });
         writeln!(svg, "<path d='M{x:.1} {TOP}V{bottom}' stroke='{INK}' opacity='{opacity}'/>")?;
@@ -76,38 +75,13 @@ fn draw(svg: &mut String, bars: &[(&Row, f64)]) -> fmt::Result {
     for (index, (row, ratio)) in bars.iter().enumerate() {
         let y = TOP + PITCH * (index as f64 + 0.5);
         text(svg, (LEFT - 8.0, y), "end", row.name)?;
-        bar(
-            svg,
-            [scale.x(1.0), scale.x(*ratio)],
-            y,
-            if *ratio >= row.target { MET } else { MISSED },
-        )?;
-        target(svg, scale.x(row.target), y)?;
+        let (from, to) = (scale.x(1.0), scale.x(*ratio));
+        let colour = if *ratio >= 1.0 { AHEAD } else { BEHIND };
+        writeln!(svg, "<path d='M{from:.1} {y}H{to:.1}' stroke='{colour}' stroke-width='12'/>")?;
         text(svg, (RIGHT + 56.0, y), "end", format_args!("{}×", rounded(*ratio)))?;
         text(svg, (RIGHT + 64.0, y), "start", row.against)?;
     }
     writeln!(svg, "</svg>")
-}
-
-fn legend(svg: &mut String) -> fmt::Result {
-    let y = 18.0;
-    for (x, colour, label) in [(LEFT, MET, "meets its target"), (LEFT + 150.0, MISSED, "misses it")]
-    {
-        bar(svg, [x, x + 14.0], y, colour)?;
-        text(svg, (x + 20.0, y), "start", label)?;
-    }
-    target(svg, LEFT + 262.0, y)?;
-    text(svg, (LEFT + 272.0, y), "start", "target")
-}
-
-fn bar(svg: &mut String, [from, to]: [f64; 2], y: f64, colour: &str) -> fmt::Result {
-    writeln!(svg, "<path d='M{from:.1} {y}H{to:.1}' stroke='{colour}' stroke-width='12'/>")
-}
-
-/// A mark that shows on a bar and off one: a white core in a grey outline.
-fn target(svg: &mut String, x: f64, y: f64) -> fmt::Result {
-    let (x, y) = (x - 1.5, y - 9.0);
-    writeln!(svg, "<rect x='{x:.1}' y='{y}' width='3' height='18' fill='#fff' stroke='#57606a'/>")
 }
 
 fn text(svg: &mut String, (x, y): (f64, f64), anchor: &str, it: impl fmt::Display) -> fmt::Result {

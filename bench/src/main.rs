@@ -47,7 +47,7 @@ struct Args {
     /// Print only a JSON array
     #[arg(long)]
     json: bool,
-    /// Also draw each row's ratio against its target, as SVG
+    /// Also draw each row's ratio, as SVG
     #[arg(long, value_name = "F.svg")]
     chart: Option<PathBuf>,
     /// Measure nothing, and draw the chart from the saved output of --json

@@ -9,7 +9,8 @@
 //! A key of a map is leased as the page that it hashes to, whether or not it has an entry.
 //!
 //! A table lives for one term. The previous leader may have granted leases that the new one knows
-//! nothing of, so the new leader holds back every write until those must have run out.
+//! nothing of, so the new leader holds back every write until those must have run out. That
+//! wait also gives the leader a lease of its own, which `leader` describes.
 //!
 //! A write waits for the time that the lease had left when the invalidation was sent, and a later
 //! renewal does not prolong that. This is safe because invalidations and renewals reach the client
@@ -22,6 +23,7 @@
 
 mod blocked;
 mod footprint;
+mod leader;
 #[cfg(test)]
 mod tests;
 
@@ -33,6 +35,7 @@ use std::time::Duration;
 use blocked::Blocked;
 pub use footprint::Footprint;
 use footprint::Pages;
+use leader::LeaderLease;
 use serde::{Deserialize, Serialize};
 
 use crate::limits::MAX_CACHED_PAGES;
@@ -139,6 +142,7 @@ pub struct LeaseTable {
     /// The leases that have ended, with those of their pages that have yet to be swept up.
     ended: VecDeque<(Serial, btree_map::IntoKeys<PageKey, Hold>)>,
     blocked: Blocked,
+    own: LeaderLease,
     /// The last number given to a lease or an invalidation.
     serial: u64,
 }
@@ -154,6 +158,7 @@ impl LeaseTable {
             readers: BTreeSet::new(),
             ended: VecDeque::new(),
             blocked: Blocked::default(),
+            own: LeaderLease::default(),
             serial: 0,
         }
     }
@@ -161,6 +166,32 @@ impl LeaseTable {
     /// The term in which this table is good.
     pub fn term(&self) -> Term {
         self.term
+    }
+
+    /// A quorum has confirmed this leader since `asked`, and the leader has applied all that was
+    /// committed by then.
+    pub fn handle_confirmed(&mut self, asked: Moment) {
+        self.own.handle_confirmed(asked);
+    }
+
+    /// The leader has given a write up, though a successor may yet commit it.
+    pub fn handle_failed_write(&mut self, now: Moment) {
+        self.own.handle_failed_write(now);
+    }
+
+    /// For how much longer the leader may read these pages of a leased region without asking a quorum.
+    /// `None` if it may not now.
+    pub fn leader_may_read(
+        &self,
+        region: RegionId,
+        pages: impl Iterator<Item = Range<PageNumber>>,
+        now: Moment,
+    ) -> Option<Duration> {
+        let time_left = self.own.time_left(now)?;
+        // A read of nothing still shows that the region exists, and no deletion would overlap it.
+        let mut pages = pages.filter(|pages| !pages.is_empty()).peekable();
+        pages.peek()?;
+        pages.all(|pages| !self.blocked.any_of(region, pages)).then_some(time_left)
     }
 
     /// Starts or extends a holder's lease.

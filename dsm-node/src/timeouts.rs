@@ -8,8 +8,12 @@ pub(crate) struct Timeouts {
 }
 
 impl Timeouts {
-    /// How long a leader may be silent before a node suspects it. openraft waits a little longer
-    /// than this before it starts an election.
+    /// How long after it has heard from a leader a voter refuses every candidate.
+    pub(crate) fn vote_refusal(self) -> Duration {
+        self.heartbeat * 5
+    }
+
+    /// About how long it takes to replace a leader that has fallen silent.
     pub(crate) fn election(self) -> Duration {
         self.heartbeat * 6
     }

@@ -16,7 +16,7 @@ use dsm_harness::Layout;
 use serde::{Deserialize, Serialize};
 
 use self::objects::Use;
-pub use self::scores::Scores;
+pub use self::scores::{Scores, Summary};
 use crate::lab::{Lab, SMALL};
 use crate::race::{Figure, Work};
 use crate::systems::{Elections, Shape};
@@ -59,15 +59,15 @@ enum Method {
     Groups,
 }
 
-pub const ROWS: [Row; 26] = {
+pub const ROWS: [Row; 27] = {
     use Method::*;
     const fn row(name: &'static str, target: f64, against: &'static str, method: Method) -> Row {
         Row { name, target, against, method }
     }
     let (log, uncached, abd) = (Shape::LINEARIZABLE, Shape::UNCACHED, Shape::ABD);
     [
-        row("write-latency", 1.25, BOTH, Both(log, Work::writes(1), Figure::WRITE)),
-        row("write-rate", 15.0, BOTH, Both(log, Work::writes(512), Figure::WRITES)),
+        row("write-latency", 1.5, BOTH, Both(log, Work::writes(1), Figure::WRITE)),
+        row("write-rate", 25.0, BOTH, Both(log, Work::writes(512), Figure::WRITES)),
         row(
             "write-rate-clients",
             2.0,
@@ -76,17 +76,18 @@ pub const ROWS: [Row; 26] = {
         ),
         row("write-tail", 2.0, ETCD, Tail),
         row("write-bulk", 2.5, ETCD, Etcd(log, BULK, Figure::Bandwidth(BULK.layout.size))),
-        row("read-latency", 1.3, ETCD, Etcd(uncached, Work::reads(1), Figure::READ)),
-        row("read-rate", 20.0, ETCD, Etcd(uncached, Work::reads(512), Figure::READS)),
-        row("abd-read", 2.0, ETCD, Etcd(abd, Work::reads(1), Figure::READ)),
+        row("read-latency", 1.8, ETCD, Etcd(uncached, Work::reads(1), Figure::READ)),
+        row("read-lease", 3.5, ETCD, Etcd(Shape::COLD, Work::reads(1), Figure::READ)),
+        row("read-rate", 26.0, ETCD, Etcd(uncached, Work::reads(512), Figure::READS)),
+        row("abd-read", 3.2, ETCD, Etcd(abd, Work::reads(1), Figure::READ)),
         row("abd-write", 1.4, BOTH, Both(abd, Work::writes(1), Figure::WRITE)),
         row("causal-rate", 1.0, "Redis, with no disk", Pipelines),
-        row("hit-lease", 0.7, "a seqlock and the clock", LeasedHit),
+        row("hit-lease", 0.88, "a seqlock and the clock", LeasedHit),
         row("hit-mirror", 2.0, "a locked hash map", MirroredHit),
-        row("lock-alone", 1.3, ETCD, Lock(1, Figure::WRITE)),
-        row("lock-contended", 10.0, ETCD, Lock(8, Figure::Rate("hand-overs/s"))),
-        row("failover", 2.0, ETCD, LeaderFailover),
-        row("abd-failover", 30.0, ETCD, QuorumFailover),
+        row("lock-alone", 2.2, ETCD, Lock(1, Figure::WRITE)),
+        row("lock-contended", 13.0, ETCD, Lock(8, Figure::Rate("hand-overs/s"))),
+        row("failover", 3.6, ETCD, LeaderFailover),
+        row("abd-failover", 100.0, ETCD, QuorumFailover),
         row("map-hit", 0.6, "a locked hash map and the clock", MapHit),
         row("map-write-rate", 12.0, ETCD, Objects(Use::Insert)),
         row("map-hot-add", 8.0, ETCD, Objects(Use::HotAdd)),
@@ -104,8 +105,8 @@ pub const ROWS: [Row; 26] = {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Outcome {
     pub row: String,
-    pub ours: f64,
-    pub peer: f64,
+    pub ours: Summary,
+    pub peer: Summary,
     pub unit: String,
     /// Higher is better, whether the figures are times or rates.
     pub ratio: f64,

@@ -1,11 +1,35 @@
 //! From each contestant's figures to one ratio.
 
 use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
 
 use super::Outcome;
 use crate::race::{Figure, Record, Unit, median};
 use crate::systems::Dsm;
-use crate::table::rounded;
+use crate::table::{Cell, rounded};
+
+/// One contestant's rounds: their median, and how far they spread.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Summary {
+    pub median: f64,
+    pub least: f64,
+    pub most: f64,
+}
+
+impl Summary {
+    fn of(figures: Vec<f64>) -> Self {
+        let least = figures.iter().copied().fold(f64::INFINITY, f64::min);
+        let most = figures.iter().copied().fold(0.0, f64::max);
+        Self { median: median(figures), least, most }
+    }
+}
+
+impl From<Summary> for Cell {
+    fn from(summary: Summary) -> Self {
+        let [median, least, most] = [summary.median, summary.least, summary.most].map(rounded);
+        Self::Text(format!("{median} ({least} to {most})"))
+    }
+}
 
 /// The figure of each round, for each contestant.
 pub struct Scores {
@@ -33,18 +57,18 @@ impl Scores {
     /// Sets dsm's best median against the peers' best, and shows every round on standard error.
     pub fn judge(self, row: &str) -> Result<Outcome> {
         let unit = self.unit;
-        let medians = self.contestants.into_iter().map(|(name, figures)| {
+        let summaries = self.contestants.into_iter().map(|(name, figures)| {
             let shown: Vec<String> = figures.iter().copied().map(rounded).collect();
             eprintln!("  {name}, {}: {}", unit.name(), shown.join("  "));
-            (name, median(figures))
+            (name, Summary::of(figures))
         });
-        let sides: (Vec<_>, Vec<_>) = medians.partition(|(name, _)| name.starts_with(Dsm::NAME));
-        let best = |side: Vec<(String, f64)>| {
-            let best = side.into_iter().max_by(|a, b| unit.ratio(a.1, b.1).total_cmp(&1.0));
+        let sides: (Vec<_>, Vec<_>) = summaries.partition(|(name, _)| name.starts_with(Dsm::NAME));
+        let best = |side: Vec<(String, Summary)>| {
+            let best = side.into_iter().max_by(|a, b| unit.ratio(a.1.median, b.1.median).total_cmp(&1.0));
             best.context("one side was not measured")
         };
         let ((_, ours), (against, peer)) = (best(sides.0)?, best(sides.1)?);
-        let (ratio, unit) = (unit.ratio(ours, peer), unit.name().to_owned());
+        let (ratio, unit) = (unit.ratio(ours.median, peer.median), unit.name().to_owned());
         Ok(Outcome { row: row.to_owned(), ours, peer, unit, ratio, against })
     }
 }

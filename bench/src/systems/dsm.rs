@@ -17,11 +17,14 @@ pub enum Shape {
     Default(Model),
     /// Every read reaches the cluster.
     Uncached(Model),
+    /// As it is by default, but used by clients that have no room for a page. Every read is a miss.
+    Cold(Model),
 }
 
 impl Shape {
     pub const LINEARIZABLE: Self = Self::Default(Model::Linearizable);
     pub const UNCACHED: Self = Self::Uncached(Model::Linearizable);
+    pub const COLD: Self = Self::Cold(Model::Linearizable);
     pub const ABD: Self = Self::Default(Model::Abd);
 }
 
@@ -55,7 +58,7 @@ impl Dsm {
     pub async fn region(&self, shape: Shape, layout: Layout) -> Result<Region> {
         let (client, name) = (self.client(0).await?, format!("{:x}", rand::random::<u64>()));
         let builder = match shape {
-            Shape::Default(model) => layout.region(&client, &name, model),
+            Shape::Default(model) | Shape::Cold(model) => layout.region(&client, &name, model),
             Shape::Uncached(model) => layout.region(&client, &name, model).no_cache(),
         };
         let region = builder.create().await?;
@@ -72,6 +75,15 @@ impl Dsm {
         Ok(handles)
     }
 
+    async fn cacheless_handles(&self, region: &Region, clients: usize) -> Result<Vec<Region>> {
+        let mut handles = Vec::new();
+        for _ in 0..clients {
+            let client = Client::connect(self.cluster.config()?.cache_bytes(0)).await?;
+            handles.push(client.region(region.name()).open().await?);
+        }
+        Ok(handles)
+    }
+
     pub async fn contestant(&self, shape: Shape, work: Work) -> Result<Contestant> {
         self.mixed(shape, work, if work.access == Access::Write { 1.0 } else { 0.0 }).await
     }
@@ -79,7 +91,10 @@ impl Dsm {
     /// As [`Dsm::contestant`], with this share of writes whatever `work` says.
     pub async fn mixed(&self, shape: Shape, work: Work, write_share: f64) -> Result<Contestant> {
         let region = self.region(shape, work.layout).await?;
-        let handles = self.handles(&region, work.clients).await?;
+        let handles = match shape {
+            Shape::Default(_) | Shape::Uncached(_) => self.handles(&region, work.clients).await?,
+            Shape::Cold(_) => self.cacheless_handles(&region, work.clients).await?,
+        };
         Ok(Contestant::new(Self::NAME, move || {
             let tasks = handles.iter().flat_map(|handle| std::iter::repeat_n(handle, work.tasks));
             tasks.map(|it| RegionWorker::new(it.clone(), work.layout, write_share)).collect()

@@ -39,6 +39,23 @@ fn a_new_leader_waits_out_its_predecessors_leases() {
 }
 
 #[test]
+fn the_leader_reads_under_its_own_lease_all_but_the_pages_that_are_being_written() {
+    let mut table = LeaseTable::new(Term(1), at(0));
+    let may_read = |table: &LeaseTable, offset| {
+        table.leader_may_read(REGION, std::iter::once(page_range(offset..offset + 8)), at(1100))
+    };
+    assert_eq!(may_read(&table, 0), None);
+    table.handle_confirmed(at(1000));
+    table.handle_write(&write(0));
+    assert!(may_read(&table, 8).is_none() && may_read(&table, 4096).is_some());
+    table.handle_applied(&write(0));
+    assert!(may_read(&table, 8).is_some());
+    table.handle_write(&deletion());
+    assert_eq!(may_read(&table, 4096), None);
+    assert_eq!(table.leader_may_read(REGION, std::iter::once(page_range(0..0)), at(1100)), None);
+}
+
+#[test]
 fn every_write_to_a_page_waits_for_its_holder_and_no_other_does() {
     let (mut table, _) = granted();
     let sent = table.handle_write(&write(0));

@@ -169,7 +169,7 @@ impl LogGroup {
         let read_index = Arc::new(ReadIndex {
             raft: raft.clone(),
             leadership: leadership.clone(),
-            last_contact,
+            last_contact: last_contact.clone(),
             progress: progress.clone(),
             peers: peers.clone(),
             timeouts,
@@ -180,8 +180,10 @@ impl LogGroup {
             progress.clone(),
             streams.clone(),
             storage.clone(),
+            clock.clone(),
         ));
         let upkeep = Upkeep {
+            last_contact,
             raft: raft.clone(),
             leadership: leadership.clone(),
             progress: progress.clone(),

@@ -6,7 +6,9 @@
 //!
 //! A stream that ends keeps its lease until that runs out, because its client may not know yet.
 
+use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use dsm_consistency::lease::{HolderId, Invalidation, LeaseTable};
 use dsm_consistency::{Moment, PageNumber, RegionId, Term};
@@ -94,12 +96,37 @@ impl Leases {
     /// Writes that were admitted in `term` have been applied, or never will be. Their pages may be
     /// leased again.
     pub(super) fn handle_settled(&self, term: Term, receipts: &[Receipt]) {
-        if let Some(table) = &mut self.state.lock().table
-            && table.term() == term
-        {
+        self.in_term(term, |table| {
             for footprint in receipts.iter().flat_map(|receipt| &receipt.footprint) {
                 table.handle_applied(footprint);
             }
+        });
+    }
+
+    /// An entry of `term` has failed here, and may be in the next leader's log.
+    pub(super) fn handle_failed_entry(&self, term: Term) {
+        self.in_term(term, |table| table.handle_failed_write(self.clock.now()));
+    }
+
+    /// A quorum has confirmed this node as the leader of `term` since `asked`, and it has caught up.
+    pub(super) fn handle_confirmed(&self, term: Term, asked: Moment) {
+        self.in_term(term, |table| table.handle_confirmed(asked));
+    }
+
+    /// See [`LeaseTable::leader_may_read`].
+    pub(super) fn leader_may_read(
+        &self,
+        region: RegionId,
+        pages: impl Iterator<Item = Range<PageNumber>>,
+    ) -> Option<Duration> {
+        self.state.lock().table.as_ref()?.leader_may_read(region, pages, self.clock.now())
+    }
+
+    fn in_term(&self, term: Term, edit: impl FnOnce(&mut LeaseTable)) {
+        if let Some(table) = &mut self.state.lock().table
+            && table.term() == term
+        {
+            edit(table);
         }
     }
 

@@ -5,9 +5,10 @@
 //!
 //! - A write passes through `proposer`, `leases` and `queue` into `raft`. Once it is committed,
 //!   `apply` answers it through `pending`, and wakes the `waiters` that it affects.
-//! - A read goes to `reads`, and if it is linearizable waits there for `read_index`.
-//! - `leadership` says who leads, `sessions` ends the sessions that run out, and `trim` bounds the
-//!   log. `upkeep` drives those three.
+//! - A read goes to `reads`, and if it is linearizable waits there for `read_index`, unless the
+//!   leader's own lease covers it.
+//! - `leadership` says who leads, `succession` when to stand for election, `sessions` which sessions
+//!   have run out, and `trim` how much log to keep. `upkeep` drives those four.
 //! - Maps and queues are read in `objects` and watched in `watches`. `expiry` removes keys, by the time
 //!   that `timekeeper` measures.
 
@@ -33,6 +34,7 @@ mod read_index;
 mod reads;
 mod retention;
 mod sessions;
+mod succession;
 #[cfg(test)]
 mod tests;
 mod timekeeper;

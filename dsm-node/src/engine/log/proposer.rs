@@ -187,6 +187,9 @@ impl Proposer {
         let commands = Commands(Arc::new(batch));
         let write = || self.raft.client_write(commands.clone());
         let result = late_quorum::write(self.timeouts, write).await.map(drop);
+        if result.is_err() {
+            self.leases.handle_failed_entry(term);
+        }
         self.leases.handle_settled(term, &receipts);
         self.settle(receipts, result);
     }

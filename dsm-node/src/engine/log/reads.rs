@@ -1,17 +1,21 @@
 //! Reads of log regions, and the cached pages and leases that ride on them.
 //!
 //! A linearizable read waits for a round of [`ReadIndex`]. One round serves every read that arrived
-//! before the round began, and those that arrive during it wait for the next. The other models are
-//! read from this node's state at once, unless its pages are away for a large change.
+//! before the round began, and those that arrive during it wait for the next. Each round also renews
+//! the leader's own lease, under which the leader reads a leased region with no round. The other models
+//! are read from this node's state at once, unless its pages are away for a large change.
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
+use dsm_consistency::lease::LEASE;
 use dsm_consistency::limits::{MAX_ACCESS, MAX_CACHED_PAGES};
 use dsm_consistency::log::RegionState;
 use dsm_consistency::object::Key;
-use dsm_consistency::{LogIndex, Model, PageNumber, Refusal, RegionId, Term};
-use dsm_wire::{Failure, Push, Reply};
+use dsm_consistency::{LogIndex, Model, PageNumber, Refusal, RegionId, Term, page_range};
+use dsm_wire::{Clock, Failure, Push, Reply};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
@@ -49,12 +53,15 @@ pub(crate) enum Query {
 pub(crate) struct Reads {
     /// Bounded by the permits that the responders hold.
     next_round: Mutex<Vec<(Query, Responder)>>,
+    /// Asks for a round, which the leader's lease may need though no query does.
+    is_round_due: AtomicBool,
     arrived: Notify,
     read_index: Arc<ReadIndex>,
     leases: Arc<Leases>,
     progress: Arc<Progress>,
     streams: Arc<Streams>,
     storage: Arc<Storage>,
+    clock: Clock,
 }
 
 impl Reads {
@@ -64,16 +71,25 @@ impl Reads {
         progress: Arc<Progress>,
         streams: Arc<Streams>,
         storage: Arc<Storage>,
+        clock: Clock,
     ) -> Self {
-        let next_round = Mutex::default();
-        Self { next_round, arrived: Notify::new(), read_index, leases, progress, streams, storage }
+        let (next_round, is_round_due, arrived) = Default::default();
+        Self {
+            next_round,
+            is_round_due,
+            arrived,
+            read_index,
+            leases,
+            progress,
+            streams,
+            storage,
+            clock,
+        }
     }
 
     pub(crate) fn serve(&self, query: Query, responder: Responder) {
         match query {
-            Query::Read(region, read)
-                if !self.storage.is_hollow() && !self.needs_the_leader(region) =>
-            {
+            Query::Read(region, read) if self.may_answer_at_once(region, &read) => {
                 self.answer(region, read, responder, None);
             }
             query => {
@@ -83,11 +99,56 @@ impl Reads {
         }
     }
 
-    fn needs_the_leader(&self, region: RegionId) -> bool {
-        match self.storage.machine.lock().state.region(region) {
-            Ok(region) => region.info.spec.model == Model::Linearizable,
-            // This node may only be behind the region's creation.
-            Err(_) => true,
+    /// If the leader's lease is the reason, this also has that lease renewed in good time.
+    ///
+    /// Only this thread changes the state. So the state that the caller then copies is the one that
+    /// was the latest when the clock was read here, however long the process is paused in between.
+    fn may_answer_at_once(&self, region: RegionId, read: &Read) -> bool {
+        if self.storage.is_hollow() {
+            return false;
+        }
+        let machine = self.storage.machine.lock();
+        // This node may only be behind the region's creation.
+        let Ok(region) = machine.state.region(region) else { return false };
+        if region.info.spec.model != Model::Linearizable {
+            return true;
+        }
+        let Some(time_left) = self.leader_lease_for(region, read) else { return false };
+        if time_left < LEASE / 2 {
+            self.is_round_due.store(true, Ordering::Relaxed);
+            self.arrived.notify_one();
+        }
+        true
+    }
+
+    /// How long the leader's lease has left, if it covers a read. It covers what a client's lease could.
+    /// A read that asks for a client's lease needs a round of its own.
+    fn leader_lease_for(&self, region: &RegionState, read: &Read) -> Option<Duration> {
+        use dsm_wire::objects::Query::{Count, Get, Keep, Scan};
+        if !region.info.is_leased() {
+            return None;
+        }
+        let id = region.info.id;
+        match read {
+            &Read::One { offset, len, keep: None } => {
+                let bytes = region.check_read(offset, len.into()).ok()?;
+                self.leases.leader_may_read(id, std::iter::once(page_range(bytes)))
+            }
+            Read::Batch(ranges) => {
+                check_batch(region, ranges).ok()?;
+                self.leases.leader_may_read(id, ranges.iter().cloned().map(page_range))
+            }
+            Read::Object(Get(keys)) => {
+                let map = region.map().ok()?;
+                if !keys.iter().all(|key| map.may_lease(key)) {
+                    return None;
+                }
+                let pages = keys.iter().map(Key::page).map(|page| page..PageNumber(page.0 + 1));
+                self.leases.leader_may_read(id, pages)
+            }
+            Read::One { keep: Some(_), .. }
+            | Read::Object(Keep { .. } | Scan { .. } | Count)
+            | Read::Changes { .. } => None,
         }
     }
 
@@ -96,10 +157,20 @@ impl Reads {
         loop {
             self.arrived.notified().await;
             let round = std::mem::take(&mut *self.next_round.lock());
-            if round.is_empty() {
+            if round.is_empty() && !self.is_round_due.load(Ordering::Relaxed) {
                 continue;
             }
+            let asked = self.clock.now();
             let confirmed = self.read_index.confirm().await;
+            self.is_round_due.store(false, Ordering::Relaxed);
+            // If a successor's entries brought this node up to the index, more of them may have been committed.
+            let last_applied = self.storage.machine.lock().applied.last;
+            let is_own = |term: &Term| last_applied.is_some_and(|last| last.term == *term);
+            let confirmed =
+                confirmed.map(|it| Confirmed { leading: it.leading.filter(is_own), ..it });
+            if let Some(Confirmed { leading: Some(term), .. }) = confirmed {
+                self.leases.handle_confirmed(term, asked);
+            }
             let mut bytes_in_turn = 0;
             for (query, responder) in round {
                 if confirmed.is_some() && matches!(query, Query::Read(..)) {
@@ -148,7 +219,10 @@ impl Reads {
         let stream = responder.stream();
         let mut item_bytes = 0;
         let reply = machine.state.region(region).and_then(|region| match read {
-            Read::Batch(ranges) => read_batch(region, &ranges),
+            Read::Batch(ranges) => {
+                check_batch(region, &ranges)?;
+                Ok(Reply::Data { bytes: region.memory.read_ranges(&ranges), version: LogIndex(0) })
+            }
             Read::One { offset, len, keep } => {
                 let range = region.check_read(offset, len.into())?;
                 if let Some(asked) = keep {
@@ -231,7 +305,7 @@ pub(crate) fn batch_bytes(ranges: &[Range<u64>]) -> u64 {
     ranges.iter().map(|range| range.end.wrapping_sub(range.start)).fold(0, u64::saturating_add)
 }
 
-fn read_batch(region: &RegionState, ranges: &[Range<u64>]) -> Result<Reply, Refusal> {
+fn check_batch(region: &RegionState, ranges: &[Range<u64>]) -> Result<(), Refusal> {
     let len = batch_bytes(ranges);
     if len > MAX_ACCESS {
         return Err(Refusal::AccessTooLarge { len });
@@ -239,5 +313,5 @@ fn read_batch(region: &RegionState, ranges: &[Range<u64>]) -> Result<Reply, Refu
     for range in ranges {
         region.check_read(range.start, range.end.wrapping_sub(range.start))?;
     }
-    Ok(Reply::Data { bytes: region.memory.read_ranges(ranges), version: LogIndex(0) })
+    Ok(())
 }

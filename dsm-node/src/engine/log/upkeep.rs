@@ -14,6 +14,7 @@ use openraft::async_runtime::WatchReceiver;
 use tokio::time::timeout;
 
 use super::comeback::Comeback;
+use super::last_contact::LastLeaderContact;
 use super::leadership::{Leadership, has_quorum};
 use super::leases::Leases;
 use super::progress::Progress;
@@ -22,6 +23,7 @@ use super::quorum_loss::QuorumLoss;
 use super::raft::{Convert, Metrics, Raft};
 use super::retention::Retention;
 use super::sessions::{Service, Sessions};
+use super::succession::{Place, Succession};
 use super::trim;
 use crate::error::NodeError;
 use crate::memory_limit::MemoryLimit;
@@ -31,10 +33,14 @@ use crate::storage::Storage;
 use crate::timeouts::Timeouts;
 
 const TICK: Duration = Duration::from_millis(20);
+/// The tick just after an election. Clients are waiting to hear of the new leader, and Raft does not
+/// announce the moment at which it is fit to serve them.
+const QUICK_TICK: Duration = Duration::from_millis(2);
 
 pub(super) struct Upkeep {
     pub(super) raft: Raft,
     pub(super) leadership: Arc<Leadership>,
+    pub(super) last_contact: Arc<LastLeaderContact>,
     pub(super) progress: Arc<Progress>,
     pub(super) proposer: Arc<Proposer>,
     pub(super) leases: Arc<Leases>,
@@ -60,6 +66,8 @@ impl Upkeep {
         let was_leader =
             last_vote.is_some_and(|it| it.committed && it.node == self.leadership.id());
         let mut comeback = Comeback::new(was_leader);
+        let mut succession = Succession::new(self.timeouts, TICK, self.clock.now());
+        let mut last_vote_change = (None, Moment(0));
         let mut has_ended = false;
         loop {
             let metrics = self.raft.metrics().borrow_watched().clone();
@@ -74,7 +82,10 @@ impl Upkeep {
             self.follow_leadership(&metrics, &membership);
             self.leases.expire();
             let linked = || membership.nodes.keys().filter_map(|&id| self.peers.link(id)).count();
-            if comeback.is_due(metrics.current_leader.is_some(), linked) {
+            let place = self.place_in_succession(&metrics);
+            let is_own_turn = succession.poll(self.clock.now(), place);
+            let is_comeback = comeback.is_due(metrics.current_leader.is_some(), linked);
+            if is_own_turn || is_comeback {
                 timeout(TICK, self.raft.trigger().elect(true)).await.ok();
             }
 
@@ -102,13 +113,37 @@ impl Upkeep {
                 // Raft takes no request while its core waits for the disk, and this loop must go on.
                 timeout(TICK, trim::trim(&self.raft, retention, &metrics, through)).await.ok();
             }
+
+            if last_vote_change.0 != Some(metrics.vote) {
+                last_vote_change = (Some(metrics.vote), now);
+            }
+            let is_leader_imminent = self.leadership.leader().is_none()
+                && metrics.current_leader.is_some()
+                && now.since(last_vote_change.1) < self.timeouts.heartbeat;
+            let tick = if is_leader_imminent { QUICK_TICK } else { TICK };
+            let next_turn = place.and_then(|place| succession.next_turn(place));
+            let pause = next_turn.map_or(tick, |turn| turn.since(self.clock.now()).min(tick));
             tokio::select! {
                 biased;
-                changed = timeout(TICK, roles.changed()) => has_ended = matches!(changed, Ok(Err(_))),
+                changed = timeout(pause, roles.changed()) => has_ended = matches!(changed, Ok(Err(_))),
                 // The room that a deletion makes is logged before its caller's next write.
                 () = storage.freed.notified() => {}
             }
         }
+    }
+
+    /// `None` unless this node votes, and follows a leader.
+    fn place_in_succession(&self, metrics: &Metrics) -> Option<Place> {
+        let leader = metrics.current_leader?;
+        let voters = || metrics.membership_config.voter_ids();
+        let candidates = || voters().filter(|&id| id != leader);
+        let links = voters().filter_map(|id| self.peers.link(id));
+        Some(Place {
+            rank: candidates().position(|id| id == metrics.id)? as u32,
+            candidates: candidates().count() as u32,
+            heard: self.last_contact.at(),
+            round_trip: links.map(|link| link.connection.rtt()).max()?,
+        })
     }
 
     fn follow_leadership(&self, metrics: &Metrics, membership: &Membership) {

@@ -67,8 +67,9 @@ fn config(timeouts: Timeouts) -> Config {
         // interval late.
         heartbeat_interval: millis(timeouts.heartbeat),
         // openraft waits `max`, then a random time in `min..max`: 8 to 10 intervals in all.
+        // `succession` usually has a leader elected before that.
         election_timeout_min: millis(timeouts.heartbeat) * 3,
-        election_timeout_max: millis(timeouts.heartbeat) * 5,
+        election_timeout_max: millis(timeouts.vote_refusal()),
         // A node that was cut off must not unseat a healthy leader when it returns.
         enable_pre_vote: Some(true),
         // `quorum_loss` does this instead.
