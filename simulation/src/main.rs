@@ -22,6 +22,9 @@ enum Command {
         /// How many to run at once [default: the number of cores]
         #[arg(long)]
         threads: Option<NonZeroUsize>,
+        /// Stop at the first seed that fails
+        #[arg(long)]
+        until_failure: bool,
     },
     /// Run one seed, and print what happens
     Replay {
@@ -41,16 +44,16 @@ fn parse_seeds(text: &str) -> Result<Range<u64>, &'static str> {
 
 fn main() -> ExitCode {
     let passed = match Command::parse() {
-        Command::Search { seeds, threads } => {
+        Command::Search { seeds, threads, until_failure } => {
             let threads = threads.or_else(|| std::thread::available_parallelism().ok());
-            search(seeds, threads.map_or(1, NonZeroUsize::get))
+            search(seeds, threads.map_or(1, NonZeroUsize::get), until_failure)
         }
         Command::Replay { seed, detail } => replay(seed, detail),
     };
     if passed.unwrap_or(false) { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
 
-fn search(seeds: Range<u64>, threads: usize) -> io::Result<bool> {
+fn search(seeds: Range<u64>, threads: usize, until_failure: bool) -> io::Result<bool> {
     let (total, started) = (seeds.end - seeds.start, Instant::now());
     let (mut coverage, mut simulated) = (Coverage::default(), Duration::ZERO);
     let (mut done, mut failed, mut last_progress) = (0, 0, started);
@@ -61,6 +64,9 @@ fn search(seeds: Range<u64>, threads: usize) -> io::Result<bool> {
             failed += 1;
             let replay = format!("cargo run -p dsm-simulation -- replay {seed}");
             writeln!(io::stdout(), "seed {seed} failed: {failure}\n  to replay it: {replay}").ok();
+            if until_failure {
+                std::process::exit(1);
+            }
         }
         if last_progress.elapsed() >= PROGRESS_EVERY {
             last_progress = Instant::now();

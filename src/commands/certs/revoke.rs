@@ -26,7 +26,7 @@ pub struct Args {
 
 pub async fn run(global: &Global, folder: &Folder, Args { holders, force }: Args) -> Result<()> {
     // A client's bundle knows no other holder, which would otherwise be taken for a misspelling.
-    global.admin_config()?;
+    drop(global.admin_config()?);
     let certificates = folder.certificates()?;
     let revoked = folder.revoked()?;
     // A misspelt name would leave the key in use, and seem to have shut it out.
