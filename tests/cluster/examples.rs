@@ -33,6 +33,14 @@ async fn the_counter_counts_its_runs() -> Result {
 }
 
 #[tokio::test]
+async fn the_program_in_the_readme_adds_to_its_stock() -> Result {
+    let (_, program) = include_str!("../../examples/stock.rs").split_once("\n\n").unwrap();
+    assert!(include_str!("../../README.md").contains(program));
+    assert_eq!(run_twice("stock").await?.0, "5 tins of tea\n10 tins of tea\n");
+    Ok(())
+}
+
+#[tokio::test]
 async fn live_configuration_is_read_whole_and_in_order() -> Result {
     concludes_twice("live_config", "whole and in order").await
 }
