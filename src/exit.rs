@@ -100,7 +100,7 @@ fn of_harness(error: &dsm_harness::Error) -> Exit {
         Admin(error) => of_admin(error),
         Client(error) => of_client(error),
         TemporaryFolder { .. } => Exit::BadInput,
-        ProxyStart(_) | ProxyPort(_) | Timeout { .. } => Exit::Unavailable,
+        ProxyStart(_) | ProxyPort(_) => Exit::Unavailable,
         History(_) | Violated { .. } | Check(_) => Exit::Unavailable,
     }
 }

@@ -75,7 +75,7 @@ pub struct Variable<M, T> {
     holds: PhantomData<T>,
 }
 
-brief_debug!(Variable < M, T > { at });
+brief_debug! { Variable<M, T> { at } }
 
 impl<M: Memory, T: Value> Variable<M, T> {
     pub(crate) fn new(memory: Arc<M>, at: Location) -> Self {
@@ -134,7 +134,7 @@ pub struct Array<M, T> {
     variables: Vec<Variable<M, T>>,
 }
 
-brief_debug!(Array < M, T > { process });
+brief_debug! { Array<M, T> { process } }
 
 impl<M: Memory, T: Value> Array<M, T> {
     pub(crate) fn new(process: Process, variables: Vec<Variable<M, T>>) -> Self {

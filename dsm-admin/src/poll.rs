@@ -26,7 +26,7 @@ pub async fn poll_until<T>(
 }
 
 /// As [`poll_until`], but a timeout is an error. `what` completes the words "waited in vain for".
-pub(crate) async fn wait_for<T>(
+pub async fn wait_for<T>(
     timeout: Duration,
     what: &str,
     find: impl AsyncFnMut() -> Option<T>,

@@ -149,7 +149,7 @@ impl Party {
 impl Barrier {
     pub(crate) async fn join(handle: &Arc<Handle>, name: &str, parties: u32) -> Result<Self> {
         handle.require(Feature::Barriers)?;
-        let name: Name = name.parse().map_err(Error::named)?;
+        let name: Name = name.parse().map_err(Error::invalid)?;
         let join = handle.call(|handle| async move {
             let region = handle.info.id;
             let claim =

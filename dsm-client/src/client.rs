@@ -99,7 +99,7 @@ impl Client {
     /// Deletes a region of any kind, with its data and locks. Its open handles then fail with [`Error::NotFound`],
     /// and its guards with [`Error::LockLost`].
     pub async fn delete_region(&self, name: &str) -> Result<()> {
-        let name: Name = name.parse().map_err(Error::named)?;
+        let name: Name = name.parse().map_err(Error::invalid)?;
         self.call(|core| async move {
             core.directory.delete(&name, Deadline::after(core.timeout)).await
         })

@@ -211,7 +211,7 @@ impl Config {
 
     pub(crate) fn checked_label(&self) -> Result<Name> {
         if let Some(label) = &self.label {
-            return label.parse().map_err(Error::named);
+            return label.parse().map_err(Error::invalid);
         }
         let program = std::env::current_exe().unwrap_or_default();
         let program = program.file_name().unwrap_or_default().to_string_lossy();
@@ -219,6 +219,6 @@ impl Config {
         format!("{program} (pid {pid})")
             .parse()
             .or_else(|_| format!("pid {pid}").parse())
-            .map_err(Error::named)
+            .map_err(Error::invalid)
     }
 }

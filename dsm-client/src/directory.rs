@@ -189,7 +189,7 @@ impl Directory {
         Ok(())
     }
 
-    /// Waits until lists no longer have a region that has been deleted. That comes about whatever becomes of this.
+    /// Waits until the home group no longer lists a deleted region. The name is freed even if this wait fails.
     async fn await_freeing(&self, name: &Name, id: RegionId, deadline: Deadline) {
         while self
             .home

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use dsm_consistency::{NameError, Refusal};
+use dsm_consistency::Refusal;
 
 /// The result of a call.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -33,7 +33,11 @@ impl fmt::Debug for Found {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Version { key, version } => write!(f, "version {version} of key {key:?}"),
-            Self::Bytes { offset, bytes } => write!(f, "{} bytes at {offset}", bytes.len()),
+            Self::Bytes { offset, bytes } => {
+                // A condition may have a mebibyte, and an error is often printed whole.
+                let first = &bytes[..bytes.len().min(32)];
+                write!(f, "{} bytes at {offset}, starting {first:02x?}", bytes.len())
+            }
         }
     }
 }
@@ -168,10 +172,6 @@ impl Error {
             true,
             "a node's reply does not fit the request; run the same release everywhere",
         )
-    }
-
-    pub(crate) fn named(error: NameError) -> Self {
-        Self::invalid(error)
     }
 
     /// The error for a refusal. A `From` would make [`Refusal`] part of the public interface.

@@ -39,7 +39,7 @@ impl Opening {
     }
 
     pub(crate) fn place_beside(&mut self, other: &str) {
-        self.placement = other.parse().map(Placement::Beside).map_err(Error::named);
+        self.placement = other.parse().map(Placement::Beside).map_err(Error::invalid);
     }
 
     /// Opens or creates a map or a queue.
@@ -73,7 +73,7 @@ impl Opening {
         check: impl FnOnce(&Listed) -> Result<()> + Send + 'static,
     ) -> Result<(Arc<Handle>, bool)> {
         let Self { connection, name, placement, timeout, .. } = self;
-        let name: Name = name.parse().map_err(Error::named)?;
+        let name: Name = name.parse().map_err(Error::invalid)?;
         let placement = placement?;
         let runtime = connection.core.links.runtime.clone();
         runtime.origin.check()?;

@@ -315,7 +315,7 @@ impl Region {
         self.0.require(Feature::Bindings)?;
         let bind = Operation::Bind {
             region: self.0.info.id,
-            lock: lock.parse().map_err(Error::named)?,
+            lock: lock.parse().map_err(Error::invalid)?,
             range,
         };
         self.0
@@ -328,7 +328,7 @@ impl Region {
     /// The value at `offset`, guarded by a lock. On an `entry` region, this binds its bytes.
     pub async fn mutex<T: Pod>(&self, lock: &str, offset: u64) -> Result<Mutex<T>> {
         self.0.require(Feature::Locks)?;
-        let name: Name = lock.parse().map_err(Error::named)?;
+        let name: Name = lock.parse().map_err(Error::invalid)?;
         let range =
             self.0.info.check_access(offset, size_of::<T>() as u64).map_err(Error::refused)?;
         if self.0.offers(Feature::Bindings) {

@@ -23,7 +23,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use crate::disk::{Disk, offload};
-use crate::storage::{Disgrace, History, Storage};
+use crate::storage::{History, ShutOutCause, Storage};
 use crate::tasks::until;
 
 /// What has been heard of peers goes to the disk at most this often.
@@ -35,7 +35,7 @@ enum Trust {
     /// It has just started, and its peers have yet to be asked.
     Pending,
     Granted,
-    Lost(Disgrace),
+    Lost(ShutOutCause),
 }
 
 /// A run of a peer that has passed a challenge.
@@ -62,7 +62,7 @@ pub(crate) struct Runs {
 
 impl Runs {
     pub(crate) fn new(history: History, storage: Arc<Storage>, disk: Arc<dyn Disk>) -> Self {
-        let trust = watch::Sender::new(history.disgrace.map_or(Trust::Pending, Trust::Lost));
+        let trust = watch::Sender::new(history.shut_out_cause.map_or(Trust::Pending, Trust::Lost));
         let (changed, succeeded, saving) = Default::default();
         Self { history: history.into(), trust, changed, succeeded, saving, storage, disk }
     }
@@ -78,14 +78,14 @@ impl Runs {
     }
 
     /// Checks this node against what a peer knows of it. If that fails, the node is shut out.
-    pub(crate) fn face(&self, challenge: Challenge) -> Result<(), Disgrace> {
+    pub(crate) fn check_challenge(&self, challenge: Challenge) -> Result<(), ShutOutCause> {
         let end = self.storage.wal.position();
         if challenge.has_twin {
-            self.shut_out(Disgrace::Cloned);
+            self.shut_out(ShutOutCause::Cloned);
         } else if challenge.seen.is_some_and(|seen| !self.history.lock().accounts_for(seen, end)) {
-            self.shut_out(Disgrace::WentBack);
+            self.shut_out(ShutOutCause::WentBack);
         }
-        self.disgrace().map_or(Ok(()), Err)
+        self.shut_out_cause().map_or(Ok(()), Err)
     }
 
     /// Records how far a peer has come, unless that run has been superseded.
@@ -135,21 +135,21 @@ impl Runs {
         *self.trust.borrow() == Trust::Granted
     }
 
-    pub(crate) fn shut_out(&self, disgrace: Disgrace) {
-        let first = *self.history.lock().disgrace.get_or_insert(disgrace);
+    pub(crate) fn shut_out(&self, cause: ShutOutCause) {
+        let first = *self.history.lock().shut_out_cause.get_or_insert(cause);
         self.trust.send_replace(Trust::Lost(first));
     }
 
-    pub(crate) fn disgrace(&self) -> Option<Disgrace> {
-        self.history.lock().disgrace
+    pub(crate) fn shut_out_cause(&self) -> Option<ShutOutCause> {
+        self.history.lock().shut_out_cause
     }
 
     /// Resolves when this node is shut out.
-    pub(crate) async fn disgraced(&self) -> Disgrace {
+    pub(crate) async fn until_shut_out(&self) -> ShutOutCause {
         let mut trust = self.trust.subscribe();
         loop {
-            if let Trust::Lost(disgrace) = *trust.borrow_and_update() {
-                return disgrace;
+            if let Trust::Lost(cause) = *trust.borrow_and_update() {
+                return cause;
             }
             trust.changed().await.ok();
         }

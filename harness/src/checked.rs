@@ -57,7 +57,7 @@ impl CheckedLoad {
                 Verdict::Invalid(violation) => return Err(Error::Violated { model, violation }),
                 Verdict::Unknown => {
                     let what = format!("a verdict on {model}");
-                    return Err(Error::Timeout { what, patience: PATIENCE });
+                    return Err(dsm_admin::Error::Timeout { what, timeout: PATIENCE }.into());
                 }
             }
             let completed = samples.iter().filter(|it| it.ending == Ending::Completed).count();

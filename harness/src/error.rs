@@ -2,7 +2,6 @@
 
 use std::io;
 use std::path::PathBuf;
-use std::time::Duration;
 
 /// The result of a call to the harness.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -17,8 +16,6 @@ pub enum Error {
     ProxyStart(io::Error),
     #[error("cannot open a port of the proxy: {0}")]
     ProxyPort(io::Error),
-    #[error("waited {patience:?} in vain for {what}")]
-    Timeout { what: String, patience: Duration },
     #[error(transparent)]
     Admin(#[from] dsm_admin::Error),
     #[error(transparent)]

@@ -2,9 +2,7 @@
 
 use std::time::Duration;
 
-use dsm_admin::poll_until;
-
-use crate::{Error, Result};
+use crate::Result;
 
 /// How long a test, a demo or a benchmark waits for something that is sure to happen. Only a failure
 /// takes this long, so the time allows for a busy machine.
@@ -26,6 +24,5 @@ pub async fn wait_for_within<T>(
     what: &str,
     find: impl AsyncFnMut() -> Option<T>,
 ) -> Result<T> {
-    let found = poll_until(patience, find).await;
-    found.ok_or_else(|| Error::Timeout { what: what.to_owned(), patience })
+    Ok(dsm_admin::wait_for(patience, what, find).await?)
 }

@@ -92,11 +92,6 @@ impl Replica {
         Page::of(self.cells_from(from).map(|(cell, held)| (cell, held.tagged())), None)
     }
 
-    /// Every cell that was ever written, in order.
-    pub fn cells(&self) -> impl Iterator<Item = (CellId, Tagged)> {
-        self.cells_from(CellId(0)).map(|(cell, held)| (cell, held.tagged()))
-    }
-
     /// How many cells were ever written.
     pub fn written(&self) -> usize {
         self.cells.len()

@@ -17,7 +17,7 @@ use crate::{LogIndex, Refusal, RegionId, RequestId, SessionId, Version};
 const MAX_ENDED_KEYS: usize = 1024;
 /// The most keys in the expiries that are proposed together, so that naming them takes as little time.
 const MAX_NAMED_KEYS: usize = 16 * MAX_ENDED_KEYS;
-/// No longer value is parsed as a number.
+/// The longest value that is parsed as an integer.
 const MAX_INTEGER_BYTES: usize = 64;
 
 /// A key's new value and end, or `None` for its removal.

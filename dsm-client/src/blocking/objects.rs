@@ -36,8 +36,7 @@ macro_rules! object {
         }
 
         impl<T> $builder<T> {
-            chained!($builder: timeout(timeout: Duration);
- beside(other: &str););
+            chained! { $builder: timeout(timeout: Duration); beside(other: &str); }
         }
 
         impl $builder<Vec<u8>> {

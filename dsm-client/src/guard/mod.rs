@@ -61,7 +61,7 @@ impl Guard {
         within: Option<Duration>,
     ) -> Result<Option<Self>> {
         handle.require(Feature::Locks)?;
-        let lock: Name = lock.parse().map_err(Error::named)?;
+        let lock: Name = lock.parse().map_err(Error::invalid)?;
         let acquire = handle.call(|handle| async move {
             let deadline = handle.deadline();
             let grant_deadline = within.map(Deadline::after);

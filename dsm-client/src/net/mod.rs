@@ -3,11 +3,13 @@
 pub(crate) mod broadcast;
 mod certificates;
 mod links;
+mod nodes;
 mod reply_loss;
 
 use std::time::Duration;
 
-pub(crate) use links::{Link, Links, Node, Nodes};
+pub(crate) use links::Links;
+pub(crate) use nodes::{Link, Node, Nodes};
 use tokio::time::Instant;
 
 /// Messages larger than this travel on a stream of their own, where they hold up no small one.

@@ -20,7 +20,7 @@ use crate::codec::Codec;
 use crate::engine::log::News;
 use crate::{Error, Result};
 
-/// What a [`Watch`] gives.
+/// What a [`Watch`] gives. There will be no other variants, since a program that skipped one would go out of date.
 #[derive(Debug, PartialEq, Eq)]
 pub enum WatchEvent<T> {
     /// All of the watched entries as of one instant, in order of key. They replace whatever was known.

@@ -38,7 +38,7 @@ impl Buffer {
             return Err(too_large(&format_args!("this program may have {most} bytes")));
         }
         let memory = MmapMut::map_anon(len).map_err(|error| too_large(&error))?;
-        // They save most of the page faults of a first fetch.
+        // Huge pages save most of the page faults of a first fetch.
         if len >= LARGE {
             prefer_huge_pages(&memory);
         }

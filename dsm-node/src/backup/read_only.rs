@@ -21,7 +21,7 @@ pub(super) struct ReadOnlyFolder {
 impl ReadOnlyFolder {
     pub(super) fn lock(path: &Path) -> Result<Self, StorageError> {
         let failed = |error| StorageError::Io { path: path.to_owned(), error };
-        // The last part makes anything but a folder fail, even a named pipe, which would hang.
+        // Opening `path/.` fails unless `path` is a folder. Opening a named pipe directly would hang.
         let lock = File::open(path.join(".")).map_err(failed)?;
         match lock.try_lock_shared() {
             Ok(()) => Ok(Self { path: path.to_owned(), _lock: lock }),

@@ -59,7 +59,7 @@ impl Meetings {
             let seen = self.runs.sighting(node);
             outbox.send(&Message::Challenge(Challenge { seen, has_twin }));
             let Ok(Message::Challenge(theirs)) = inbox.next().await else { return None };
-            self.runs.face(theirs).ok()?;
+            self.runs.check_challenge(theirs).ok()?;
 
             outbox.send(&Message::Passed);
             outbox.send(&Message::Revoked(self.revocations.all()));

@@ -22,7 +22,7 @@ use crate::node::{Node, Setup};
 use crate::revocations::Revocations;
 use crate::runs::Runs;
 use crate::server::{self, Admission, Listener};
-use crate::storage::{Disgrace, History, Identity, Storage, Writer};
+use crate::storage::{History, Identity, ShutOutCause, Storage, Writer};
 use crate::tasks::Tasks;
 
 /// How long a stopping node waits for Raft to end, and for the packets that close its connections to be sent.
@@ -188,19 +188,19 @@ impl Member {
         identity: Identity,
         dependants: Option<&dyn Dependants>,
     ) -> Result<(), NodeError> {
-        let was_shut_out = self.runs.disgrace().is_some();
-        let disgrace = tokio::select! {
+        let was_shut_out = self.runs.shut_out_cause().is_some();
+        let cause = tokio::select! {
             biased;
-            disgrace = self.runs.disgraced() => disgrace,
+            cause = self.runs.until_shut_out() => cause,
             ended = self.serve(identity, dependants) => return ended,
         };
         self.stop_raft().await;
         self.runs.save().await;
-        if disgrace == Disgrace::Contradicted && !was_shut_out {
-            return Err(NodeError::Contradicted(disgrace.to_string()));
+        if cause == ShutOutCause::Contradicted && !was_shut_out {
+            return Err(NodeError::Contradicted(cause.to_string()));
         }
         // The node stays up to say why, since a restart would not help.
-        tracing::error!("{disgrace}");
+        tracing::error!("{cause}");
         std::future::pending().await
     }
 

@@ -80,7 +80,7 @@ fn answer(listener: &Arc<Listener>, method: &Method, path: &str) -> Response<Str
             text(StatusCode::METHOD_NOT_ALLOWED, "use GET")
         }
         "/health"
-            if listener.disgrace().is_none()
+            if listener.shut_out_cause().is_none()
                 && listener.node().is_some_and(|node| is_stuck(node)) =>
         {
             text(

@@ -19,7 +19,7 @@ use super::connection::{Connection, REFUSED, close, refuse, refuse_if_malformed}
 use super::health;
 use crate::node::Node;
 use crate::runs::Runs;
-use crate::storage::{Disgrace, Identity};
+use crate::storage::{Identity, ShutOutCause};
 use crate::tasks::Tasks;
 
 /// How long a new connection has to say hello, and to hang up if it is not let in.
@@ -112,14 +112,14 @@ impl Listener {
         self.welcome.lock().node
     }
 
-    pub(super) fn disgrace(&self) -> Option<Disgrace> {
-        self.runs.disgrace()
+    pub(super) fn shut_out_cause(&self) -> Option<ShutOutCause> {
+        self.runs.shut_out_cause()
     }
 
     /// `None` if the node serves every model.
     pub(super) fn why_not_ready(&self) -> Option<String> {
-        match (self.disgrace(), self.node()) {
-            (Some(disgrace), _) => Some(disgrace.to_string()),
+        match (self.shut_out_cause(), self.node()) {
+            (Some(cause), _) => Some(cause.to_string()),
             (None, Some(node)) => health::why_not_ready(node),
             (None, None) => {
                 Some("not a member: its cluster has not formed, or has not admitted it".into())
@@ -172,8 +172,8 @@ impl Listener {
                 return None;
             }
         };
-        if let Some(disgrace) = self.disgrace() {
-            turn_away(&quic, disgrace);
+        if let Some(cause) = self.shut_out_cause() {
+            turn_away(&quic, cause);
             return None;
         }
         let format = dsm_wire::negotiated(&quic);
@@ -245,17 +245,17 @@ impl Listener {
         drop(greeting);
         tokio::select! {
             biased;
-            _ = self.runs.disgraced() => {}
+            _ = self.runs.until_shut_out() => {}
             () = connection.clone().serve(self.credentials.clone()) => {}
         }
         // This also covers a connection whose own meeting has shut the node out.
-        if let Some(disgrace) = self.disgrace() {
-            turn_away(&connection.quic, disgrace);
+        if let Some(cause) = self.shut_out_cause() {
+            turn_away(&connection.quic, cause);
         }
     }
 }
 
 /// Every release shows why a connection was closed, so the reason reaches the status and peers' logs.
-fn turn_away(quic: &quinn::Connection, disgrace: Disgrace) {
-    quic.close(REFUSED, disgrace.to_string().as_bytes());
+fn turn_away(quic: &quinn::Connection, cause: ShutOutCause) {
+    quic.close(REFUSED, cause.to_string().as_bytes());
 }

@@ -13,8 +13,8 @@ use crate::node::Node;
 
 pub(crate) fn summarize(listener: &Listener) -> Summary {
     let id = listener.id();
-    let Some(node) = listener.node().filter(|_| listener.disgrace().is_none()) else {
-        let why = listener.disgrace().map_or("starting".into(), |disgrace| disgrace.to_string());
+    let Some(node) = listener.node().filter(|_| listener.shut_out_cause().is_none()) else {
+        let why = listener.shut_out_cause().map_or("starting".into(), |cause| cause.to_string());
         let health = Health { why_not_ready: Some(why), warnings: Vec::new() };
         return Summary {
             status: ReplicaStatus { id, health, ..ReplicaStatus::default() },

@@ -21,7 +21,7 @@ const MAX_RUNS: usize = 64;
 
 /// Why a node serves nothing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error, Serialize, Deserialize)]
-pub(crate) enum Disgrace {
+pub(crate) enum ShutOutCause {
     #[error(
         "this node has forgotten what it promised its peers: its data directory is an older image, or a copy of another's. It serves nothing; stop it, start it with an empty directory, and run `dsm member replace` with its name"
     )]
@@ -42,7 +42,7 @@ pub(crate) struct History {
     /// The runs before that one, oldest first, each with the end of the log that it left.
     past: VecDeque<Sighting>,
     pub(crate) peers: BTreeMap<NodeId, Sighting>,
-    pub(crate) disgrace: Option<Disgrace>,
+    pub(crate) shut_out_cause: Option<ShutOutCause>,
 }
 
 impl History {
@@ -63,7 +63,7 @@ impl History {
 
     fn first(id: u64) -> Self {
         let run = Run { number: 1, id };
-        Self { run, past: VecDeque::new(), peers: BTreeMap::new(), disgrace: None }
+        Self { run, past: VecDeque::new(), peers: BTreeMap::new(), shut_out_cause: None }
     }
 
     fn next(mut self, id: u64, end: WalPosition) -> Self {
@@ -107,10 +107,12 @@ mod tests {
     fn its_bytes_are_pinned() {
         let mut history = History::first(7).next(8, at(300));
         history.peers.insert(NodeId(9), seen(&history, 5));
-        for (position, disgrace) in
-            [Disgrace::WentBack, Disgrace::Cloned, Disgrace::Contradicted].into_iter().enumerate()
+        for (position, cause) in
+            [ShutOutCause::WentBack, ShutOutCause::Cloned, ShutOutCause::Contradicted]
+                .into_iter()
+                .enumerate()
         {
-            history.disgrace = Some(disgrace);
+            history.shut_out_cause = Some(cause);
             let pinned = [2, 8, 1, 1, 7, 0, 251, 44, 1, 1, 9, 2, 8, 0, 5, 1, position as u8];
             assert_eq!(dsm_wire::codec::encode(&history), pinned);
         }

@@ -46,7 +46,7 @@ mod wal;
 mod writer;
 
 pub use decoders::{decode_checkpoint, decode_log};
-pub(crate) use history::{Disgrace, History};
+pub(crate) use history::{History, ShutOutCause};
 pub(crate) use hollow::{IncomingSnapshot, apply_aside};
 pub(crate) use identity::Identity;
 pub(crate) use incoming_replica::{IncomingReplica, Turn};

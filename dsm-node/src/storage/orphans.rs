@@ -6,7 +6,7 @@
 use dsm_consistency::log::Contents;
 use parking_lot::Mutex;
 
-/// Contents with no pages or items of their own, which are kept for as long as their clones have any.
+/// What is left of freed contents while clones still hold their pages or items. It is kept to count that memory.
 #[derive(Default)]
 pub(super) struct Orphans(Mutex<Vec<Contents>>);
 

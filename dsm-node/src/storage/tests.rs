@@ -154,7 +154,9 @@ impl TestDisk {
     fn recover(&self) -> Result<Vec<u64>, StorageError> {
         let (storage, _) =
             Storage::open(self.disk.clone(), Host::real().entropy, NodeId(1), false, usize::MAX)?;
-        Ok(storage.registers.lock().replica(RegionId(1)).cells().map(|(cell, _)| cell.0).collect())
+        let scan = |from| storage.registers.lock().replica(RegionId(1)).scan(from);
+        let pages = std::iter::successors(Some(scan(CellId(0))), |page| page.next.map(scan));
+        Ok(pages.flat_map(|page| page.cells).map(|(cell, _)| cell.0).collect())
     }
 
     fn path(&self, name: &str) -> PathBuf {

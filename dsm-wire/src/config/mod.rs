@@ -2,6 +2,7 @@
 //!
 //! Both are TOML. An unknown key is an error, and a relative path starts at the file's own folder.
 
+mod address;
 mod size;
 mod text;
 
@@ -11,6 +12,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+pub use address::{Address, AddressError};
 use dsm_consistency::Name;
 use dsm_consistency::limits::Limits;
 use dsm_quorum::SlotSet;
@@ -58,53 +60,6 @@ pub enum ConfigError {
         /// The cause, with its line where there is one.
         reason: String,
     },
-}
-
-/// Where a node can be reached: `host:port`, with an IPv6 address in brackets.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(try_from = "String")]
-pub struct Address(String);
-
-/// The text is not an [`Address`].
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error(
-    "{0:?} is not an address; write it like \"db1.example:7400\", \"10.0.0.1:7400\" or \"[fd00::1]:7400\""
-)]
-pub struct AddressError(String);
-
-impl Address {
-    /// The text.
-    pub fn as_str(&self) -> &str {
-        &self.0
-    }
-
-    /// The port.
-    pub fn port(&self) -> u16 {
-        self.0.rsplit(':').next().and_then(|port| port.parse().ok()).unwrap_or_default()
-    }
-}
-
-impl From<SocketAddr> for Address {
-    fn from(address: SocketAddr) -> Self {
-        Self(address.to_string())
-    }
-}
-
-impl TryFrom<String> for Address {
-    type Error = AddressError;
-
-    fn try_from(text: String) -> Result<Self, AddressError> {
-        let is_name = |host: &str| {
-            (1..=253).contains(&host.len())
-                && host.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c))
-        };
-        match text.trim().rsplit_once(':').map(|(host, port)| (host, port.parse::<u16>())) {
-            Some((host, Ok(1..))) if is_name(host) || text.trim().parse::<SocketAddr>().is_ok() => {
-                Ok(Self(text.trim().to_owned()))
-            }
-            _ => Err(AddressError(text)),
-        }
-    }
 }
 
 /// The `[tls]` table: three PEM files.
@@ -232,7 +187,9 @@ pub fn check_nodes(nodes: &BTreeMap<Name, Address>) -> Result<(), String> {
     }
     for (at, (name, address)) in nodes.iter().enumerate() {
         let mut earlier = nodes.iter().take(at);
-        if let Some((twin, _)) = earlier.find(|(_, it)| it.0.eq_ignore_ascii_case(&address.0)) {
+        if let Some((twin, _)) =
+            earlier.find(|(_, it)| it.as_str().eq_ignore_ascii_case(address.as_str()))
+        {
             return Err(format!(
                 "nodes {twin} and {name} have the same address; give each its own"
             ));

@@ -273,7 +273,7 @@ impl<'a> Layout<'a> {
 
     fn move_towards_even(&mut self, id: GroupId) {
         let group = &self.table.groups[&id];
-        // Of equals this is the last, and so not the leader.
+        // `max_by_key` returns the last of equals. The first host is meant to lead, so a tie moves a follower.
         let busiest = group.staying().map(|host| host.node).max_by_key(|&node| self.load(node));
         let Some(source) = busiest.filter(|_| !group.is_moving()) else { return };
         let mut targets = self.survey.available();

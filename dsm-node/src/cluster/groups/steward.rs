@@ -63,7 +63,8 @@ impl Steward {
             let survey = self.surveyor.survey(self.timeouts.request()).await;
             let directory = self.catalog.directory();
             let mut layout = Layout::new(&directory.table, &survey, &*self.entropy);
-            // A group that has a leader could go on serving beside namesakes, so it must delete its regions itself.
+            // Force applies only to a group with no leader. One that has a leader could go on serving regions whose
+            // names had been reused, so it must delete them itself.
             let is_forced = matches!(*change, GroupChange::Remove { group, is_forced: true } if survey.leader(group).is_none());
             let concerned = apply(change, is_forced, &directory, &mut layout)?;
             let pending = concerned.into_iter().find_map(|group| layout.pending(group));

@@ -1,7 +1,7 @@
 //! Writing to Raft's log while the quorum's last answer is late.
 //!
-//! openraft takes no entry then. With a long round trip that is so for a part of each, and the next answer is on
-//! its way. A caller that only tried again at its own pace could meet the same part every time.
+//! openraft refuses entries while the quorum's last answer is late. On a long link that holds for part of every round
+//! trip, and a caller that retried at its own fixed pace could hit that part every time.
 
 use dsm_wire::Failure;
 use openraft::RaftTypeConfig;

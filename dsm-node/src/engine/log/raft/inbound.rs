@@ -18,7 +18,7 @@ use crate::engine::log::last_contact::LastLeaderContact;
 use crate::engine::log::progress::Progress;
 use crate::engine::log::retention::Retention;
 use crate::runs::Runs;
-use crate::storage::{Disgrace, IncomingSnapshot, Storage};
+use crate::storage::{IncomingSnapshot, ShutOutCause, Storage};
 
 /// How many requests of peers may wait for Raft. A leader sends heartbeats whether or not they are
 /// answered, so they would pile up for as long as this node's disk stalls.
@@ -82,7 +82,7 @@ impl Inbound {
             }
             // A heartbeat names the last entry that this node has acknowledged to that leader.
             AppendEntriesResponse::Conflict => {
-                self.runs.shut_out(Disgrace::WentBack);
+                self.runs.shut_out(ShutOutCause::WentBack);
                 return None;
             }
             AppendEntriesResponse::HigherVote(vote) => Appended::HigherVote(Convert::ours(vote)),
@@ -115,7 +115,7 @@ impl Inbound {
         let log = self.storage.log.lock();
         let is_current = log.vote.is_none_or(|own| leader.term >= own.term);
         if is_current && theirs.any(|id| log.is_contradicted_by(id)) {
-            self.runs.shut_out(Disgrace::Contradicted);
+            self.runs.shut_out(ShutOutCause::Contradicted);
             return None;
         }
         Some(())

@@ -36,7 +36,7 @@ pub(super) async fn send(
         }
         let taken = piece.item_bytes() as usize;
         reader.advance(outbox.send(&Snapshot::Piece(piece)).max(taken));
-        // Tens of thousands of small pieces fit in the outbox.
+        // Tens of thousands of small pieces fit in the outbox, so waiting for room may never let another task run.
         tokio::task::coop::consume_budget().await;
     }
     outbox.send(&Snapshot::End { vote, applied });
