@@ -191,10 +191,15 @@ impl Fault {
 }
 
 /// Freezes or cuts off a client for about as long as a session lasts. The leader may change at the
-/// same moment, and the next one then knows nothing of the client's leases.
+/// same moment, and the next one then knows nothing of the client's leases. Or the leader is cut off together with
+/// the client, and must stop serving it before a successor takes a write.
 pub(crate) fn ambush(victim: MachineId, cluster: &mut Cluster<'_>, chance: &Chance) {
     let (now, mut nodes) = (cluster.world.now, cluster.nodes());
     let until = now + chance.millis(400..1100);
+    if let Some(leader) = cluster.world.trace.leader().filter(|_| chance.percent(20)) {
+        let others = but(&but(&cluster.machines(), leader), victim);
+        return cut(cluster, &[victim, leader], &others, until);
+    }
     // The client may keep the leader of one group, and lose that of another.
     if cluster.plan.groups.count > 1 {
         nodes.retain(|_| chance.percent(60));
