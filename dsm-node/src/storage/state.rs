@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
-use dsm_consistency::NodeId;
 use dsm_consistency::log::StateMachine;
+use dsm_consistency::{Format, NodeId};
 use dsm_wire::Entropy;
 use dsm_wire::raft::Applied;
 use parking_lot::Mutex;
@@ -299,5 +299,14 @@ impl Storage {
     /// Waits until the state machine has its pages. It keeps them until the caller next waits.
     pub(crate) async fn whole(&self) {
         until(&self.relief, || !self.is_hollow()).await;
+    }
+
+    /// The format that the founders of a new cluster marked their directories with, for as long as
+    /// the log lacks it. The leader takes no client's command meanwhile, so the cluster stays unused,
+    /// and any later leader finds the same.
+    pub(crate) fn founding_format(&self) -> Option<Format> {
+        let state = &self.machine.lock().state;
+        let marked = state.is_unused().then(|| self.wal.directory_format())?;
+        (state.format() < marked).then_some(marked)
     }
 }

@@ -196,13 +196,16 @@ impl Registers {
         for next in key + 1..=key + reads {
             self.read(process, next % self.keys).await?;
         }
-        // A reader that keeps to its lease is the one that a missed invalidation would fool.
-        if self.model == Model::Linearizable && process.has_hit && process.chance.percent(40) {
+        // A reader that keeps to its lease is the one that a missed invalidation would fool. One that keeps
+        // asking the leader is the one that a deposed leader would fool.
+        let has_hit = process.has_hit;
+        let polls = if has_hit { 40 } else { 15 };
+        if self.model == Model::Linearizable && process.chance.percent(polls) {
             process.expose().await;
             for _ in 0..MAX_POLLS {
                 tokio::time::sleep(process.chance.millis(2..20)).await;
                 self.read(process, key).await?;
-                if !process.has_hit || !process.stage.is_stormy() {
+                if process.has_hit != has_hit || !process.stage.is_stormy() {
                     break;
                 }
             }

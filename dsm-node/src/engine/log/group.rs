@@ -297,7 +297,10 @@ impl LogGroup {
         let storage = self.storage.clone();
         self.proposer.tasks.spawn(async move {
             let is_current = read_index.confirm().await.is_some();
-            let is_final = is_current && storage.machine.lock().state.format() < needed;
+            // The leader of a new cluster may have yet to log the founders' format.
+            let coming = storage.founding_format();
+            let format = coming.unwrap_or_else(|| storage.machine.lock().state.format());
+            let is_final = is_current && format < needed;
             let failure =
                 if is_final { Refusal::NeedsUpgrade(needed).into() } else { Failure::NoLeader };
             responder.send(Err(failure));

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use dsm_consistency::limits::Limits;
 use dsm_consistency::log::Command;
-use dsm_consistency::{Format, Moment, NodeId, Term};
+use dsm_consistency::{Moment, NodeId, Term};
 use dsm_wire::Clock;
 use dsm_wire::raft::{Contact, Membership};
 use openraft::async_runtime::WatchReceiver;
@@ -157,7 +157,7 @@ impl Upkeep {
 
     /// What the log lacks that its leader must put there: the founders' format, and its own limits.
     fn missing_settings(&self) -> Vec<Command> {
-        let mut missing = Vec::from_iter(self.founding_format().map(Command::Upgrade));
+        let mut missing = Vec::from_iter(self.storage.founding_format().map(Command::Upgrade));
         let room = self.memory.room_for_the_log();
         let limits = Limits { resident_bytes: self.limits.resident_bytes.min(room), ..self.limits };
         if self.storage.machine.lock().state.limits() != limits {
@@ -166,17 +166,8 @@ impl Upkeep {
         missing
     }
 
-    /// The format that the founders of a new cluster marked their directories with, for as long as
-    /// the log lacks it. The leader takes no client's command meanwhile, so the cluster stays unused,
-    /// and any later leader finds the same.
-    fn founding_format(&self) -> Option<Format> {
-        let state = &self.storage.machine.lock().state;
-        let marked = state.is_unused().then(|| self.storage.wal.directory_format())?;
-        (state.format() < marked).then_some(marked)
-    }
-
     pub(super) fn is_founding(&self) -> bool {
-        self.founding_format().is_some() && self.leadership.is_leader()
+        self.storage.founding_format().is_some() && self.leadership.is_leader()
     }
 
     fn service(&self, metrics: &Metrics) -> Service {
