@@ -80,6 +80,19 @@ impl Admin {
         Self { begun: 0, due, chance }
     }
 
+    /// Makes the changes that are left. They come one after another, so each has its own time to comply.
+    pub(crate) fn finish(&mut self, cluster: &mut Cluster<'_>) -> Option<()> {
+        loop {
+            let begun = self.begun;
+            let until_next =
+                |cluster: &mut Cluster<'_>| self.tend(cluster).filter(|_| self.begun == begun);
+            cluster.demand("make its change", until_next)?;
+            if self.begun == begun {
+                return Some(());
+            }
+        }
+    }
+
     /// Begins the next change if it is time to, and names what is left to do.
     pub(crate) fn tend(&mut self, cluster: &mut Cluster<'_>) -> Option<String> {
         if cluster.world.machine(MachineId::Admin).is_running() {

@@ -69,7 +69,7 @@ fn play(cluster: &mut Cluster<'_>, chance: &Chance) -> Option<()> {
 
     cluster.heal();
     stage.enter(Phase::Calm);
-    cluster.demand("make its changes", |cluster| admin.tend(cluster))?;
+    admin.finish(cluster)?;
     // Progress is demanded anew of the members that are left.
     stage.enter(Phase::Calm);
     cluster.demand("make progress after the faults", |_| stage.awaited())?;

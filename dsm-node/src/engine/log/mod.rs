@@ -7,12 +7,13 @@
 //!   `apply` answers it through `pending`, and wakes the `waiters` that it affects.
 //! - A read goes to `reads`, and if it is linearizable waits there for `read_index`, unless the
 //!   leader's own lease covers it.
-//! - `leadership` says who leads, `succession` when to stand for election, `sessions` which sessions
+//! - `leadership` says who leads, `candidacy` when to stand for election, `sessions` which sessions
 //!   have run out, and `trim` how much log to keep. `upkeep` drives those four.
 //! - Maps and queues are read in `objects` and watched in `watches`. `expiry` removes keys, by the time
 //!   that `timekeeper` measures.
 
 mod apply;
+mod candidacy;
 mod comeback;
 mod configuration;
 mod expiry;

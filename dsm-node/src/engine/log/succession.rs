@@ -12,7 +12,7 @@ use dsm_consistency::Moment;
 
 use crate::timeouts::Timeouts;
 
-/// A follower's place among the voters that could succeed its leader.
+/// A node's place among the voters that could be the next leader.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Place {
     /// How many of them come before it.

@@ -13,6 +13,7 @@ use dsm_wire::raft::{Contact, Membership};
 use openraft::async_runtime::WatchReceiver;
 use tokio::time::timeout;
 
+use super::candidacy::Candidacy;
 use super::comeback::Comeback;
 use super::last_contact::LastLeaderContact;
 use super::leadership::{Leadership, has_quorum};
@@ -23,7 +24,7 @@ use super::quorum_loss::QuorumLoss;
 use super::raft::{Convert, Metrics, Raft};
 use super::retention::Retention;
 use super::sessions::{Service, Sessions};
-use super::succession::{Place, Succession};
+use super::succession::Succession;
 use super::trim;
 use crate::error::NodeError;
 use crate::memory_limit::MemoryLimit;
@@ -62,11 +63,7 @@ impl Upkeep {
         let mut roles = self.raft.server_metrics();
         let mut last_settings = (Vec::new(), Moment(0));
         let mut quorum_loss = QuorumLoss::new(self.timeouts.election());
-        let last_vote = self.storage.log.lock().vote;
-        let was_leader =
-            last_vote.is_some_and(|it| it.committed && it.node == self.leadership.id());
-        let mut comeback = Comeback::new(was_leader);
-        let mut succession = Succession::new(self.timeouts, TICK, self.clock.now());
+        let mut candidacy = self.candidacy();
         let mut last_vote_change = (None, Moment(0));
         let mut has_ended = false;
         loop {
@@ -81,11 +78,15 @@ impl Upkeep {
             on_members(&membership.nodes);
             self.follow_leadership(&metrics, &membership);
             self.leases.expire();
-            let linked = || membership.nodes.keys().filter_map(|&id| self.peers.link(id)).count();
-            let place = self.place_in_succession(&metrics);
-            let is_own_turn = succession.poll(self.clock.now(), place);
-            let is_comeback = comeback.is_due(metrics.current_leader.is_some(), linked);
-            if is_own_turn || is_comeback {
+
+            let now = self.clock.now();
+            if last_vote_change.0 != Some(metrics.vote) {
+                last_vote_change = (Some(metrics.vote), now);
+            }
+            let vote_age = now.since(last_vote_change.1);
+            let advice = candidacy.poll(&metrics, vote_age, now);
+            self.raft.runtime_config().elect(advice.may_time_out);
+            if advice.stands_now {
                 timeout(TICK, self.raft.trigger().elect(true)).await.ok();
             }
 
@@ -114,15 +115,12 @@ impl Upkeep {
                 timeout(TICK, trim::trim(&self.raft, retention, &metrics, through)).await.ok();
             }
 
-            if last_vote_change.0 != Some(metrics.vote) {
-                last_vote_change = (Some(metrics.vote), now);
-            }
             let is_leader_imminent = self.leadership.leader().is_none()
                 && metrics.current_leader.is_some()
-                && now.since(last_vote_change.1) < self.timeouts.heartbeat;
+                && vote_age < self.timeouts.heartbeat;
             let tick = if is_leader_imminent { QUICK_TICK } else { TICK };
-            let next_turn = place.and_then(|place| succession.next_turn(place));
-            let pause = next_turn.map_or(tick, |turn| turn.since(self.clock.now()).min(tick));
+            let pause =
+                advice.next_turn.map_or(tick, |turn| turn.since(self.clock.now()).min(tick));
             tokio::select! {
                 biased;
                 changed = timeout(pause, roles.changed()) => has_ended = matches!(changed, Ok(Err(_))),
@@ -132,18 +130,16 @@ impl Upkeep {
         }
     }
 
-    /// `None` unless this node votes, and follows a leader.
-    fn place_in_succession(&self, metrics: &Metrics) -> Option<Place> {
-        let leader = metrics.current_leader?;
-        let voters = || metrics.membership_config.voter_ids();
-        let candidates = || voters().filter(|&id| id != leader);
-        let links = voters().filter_map(|id| self.peers.link(id));
-        Some(Place {
-            rank: candidates().position(|id| id == metrics.id)? as u32,
-            candidates: candidates().count() as u32,
-            heard: self.last_contact.at(),
-            round_trip: links.map(|link| link.connection.rtt()).max()?,
-        })
+    fn candidacy(&self) -> Candidacy {
+        let last_vote = self.storage.log.lock().vote;
+        let was_leader =
+            last_vote.is_some_and(|it| it.committed && it.node == self.leadership.id());
+        Candidacy {
+            comeback: Comeback::new(was_leader),
+            succession: Succession::new(self.timeouts, TICK, self.clock.now()),
+            last_contact: self.last_contact.clone(),
+            peers: self.peers.clone(),
+        }
     }
 
     fn follow_leadership(&self, metrics: &Metrics, membership: &Membership) {
