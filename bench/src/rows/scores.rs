@@ -64,7 +64,8 @@ impl Scores {
         });
         let sides: (Vec<_>, Vec<_>) = summaries.partition(|(name, _)| name.starts_with(Dsm::NAME));
         let best = |side: Vec<(String, Summary)>| {
-            let best = side.into_iter().max_by(|a, b| unit.ratio(a.1.median, b.1.median).total_cmp(&1.0));
+            let best =
+                side.into_iter().max_by(|a, b| unit.ratio(a.1.median, b.1.median).total_cmp(&1.0));
             best.context("one side was not measured")
         };
         let ((_, ours), (against, peer)) = (best(sides.0)?, best(sides.1)?);
