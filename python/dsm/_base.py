@@ -63,13 +63,20 @@ Held = TypeVar("Held", _native.Guard, _native.Delivery)
 
 
 class Hold(Handle[Held]):
+    _is_in_block = False
+
+    def _enter(self) -> None:
+        # The block keeps only the native object alive, so this one may be collected while the block runs.
+        self._native.enter()
+        self._is_in_block = True
+
     @property
     def is_lost(self) -> bool:
         """Whether it has been given up, or must be taken for lost. Once true, it stays true."""
         return self._native.is_lost
 
     def __del__(self, is_finalizing: Callable[[], bool] = sys.is_finalizing) -> None:
-        if not self.is_lost and not is_finalizing():
+        if not self._is_in_block and not self.is_lost and not is_finalizing():
             logging.getLogger("dsm").warning(
                 "a %s was dropped, which gave up its lock or job and any writes under it; use it in a `with` block",
                 type(self).__name__,

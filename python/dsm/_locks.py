@@ -47,7 +47,7 @@ class Guard(GuardBase):
         self._native.release().wait()
 
     def __enter__(self) -> Self:
-        self._native.enter()
+        self._enter()
         return self
 
     __exit__ = NativeExit()

@@ -32,7 +32,7 @@ class Delivery(DeliveryBase):
         self._native.lost().wait(timeout)
 
     def __enter__(self) -> Self:
-        self._native.enter()
+        self._enter()
         return self
 
     __exit__ = NativeExit()

@@ -44,6 +44,14 @@ def test_closing_the_client_ends_a_pop_with_closed(client):
             waiting.result()
 
 
+def test_a_block_that_does_not_name_its_guard_or_job_warns_of_nothing(client, caplog):
+    jobs = client.queue("jobs")
+    jobs.push(1)
+    with jobs.acquire("lock"), jobs.pop():
+        pass
+    assert "was dropped" not in caplog.text
+
+
 def test_what_is_no_longer_held_says_so(client, caplog):
     jobs = client.queue("jobs")
     jobs.push(1)
