@@ -57,6 +57,11 @@ pub fn forged_store() -> dsm_quorum::Request {
 }
 
 impl Scene {
+    /// A scene in which every region has the same id.
+    pub fn of_one_id(prefix: String, id: RegionId) -> Self {
+        Self { prefix, linear: id, release: id, entry: id, abd: id, causal: id, map: id, queue: id }
+    }
+
     /// Those that delete a region or end the session come last.
     pub fn requests(&self, session: SessionId) -> Vec<(Need, Request)> {
         let call = |(sequence, (need, operation)): (u64, _)| {

@@ -205,17 +205,7 @@ fn variants<T: DeserializeOwned + Debug>() -> BTreeSet<String> {
 
 #[test]
 fn the_table_has_every_request_command_and_operation() {
-    let id = RegionId(1);
-    let scene = Scene {
-        prefix: "a".into(),
-        linear: id,
-        release: id,
-        entry: id,
-        abd: id,
-        causal: id,
-        map: id,
-        queue: id,
-    };
+    let scene = Scene::of_one_id("a".into(), RegionId(1));
     let mut seen: [BTreeSet<String>; 6] = Default::default();
     for (_, request) in scene.requests(SessionId(1)) {
         seen[0].insert(variant_of(&request));
@@ -385,17 +375,7 @@ async fn a_viewer_puts_nothing_into_the_log_even_of_what_would_fail_there() -> R
 async fn an_id_that_has_not_been_given_out_cannot_be_used_in_advance() -> Result {
     let cluster = start().await?;
     let scene = set_scene(&cluster, GroupId::HOME, "last").await?;
-    let id = RegionId(scene.queue.0 + 1);
-    let future = Scene {
-        linear: id,
-        release: id,
-        entry: id,
-        abd: id,
-        causal: id,
-        map: id,
-        queue: id,
-        ..scene
-    };
+    let future = Scene::of_one_id(scene.prefix, RegionId(scene.queue.0 + 1));
     let mut stranger = raw(&cluster, GroupId::HOME, Stranger).await?;
     let session = stranger.open_session().await?.unwrap();
     for (need, request) in future.requests(session) {
