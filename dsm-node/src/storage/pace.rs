@@ -1,22 +1,27 @@
 //! What to do about a slow reader of the state: a follower that fetches a snapshot, or a backup.
 //!
-//! While the reader is at work, writes cost memory: each overwritten page is kept twice, and a follower
-//! will need the log from its snapshot on. That memory has an allowance, and a reader that uses it up is
-//! shed. But a large state takes long to send even on a quick link, so under steady writes no follower
-//! would ever catch up. Writers are therefore slowed down for a reader that is quicker than they are.
-//! A slower reader could not keep up afterwards either, and costs the writers nothing.
+//! The reader works from a clone of the state, so writes cost memory meanwhile. The clone keeps the *old
+//! page* that each write replaces, and a follower will also need the log from its snapshot on. Each kind of
+//! memory has an allowance, and a reader that uses one up is *shed*: the node gives up on it. But a large
+//! state takes long to send even on a quick link, so with that rule alone no follower would ever catch up
+//! under steady writes. Writers are therefore slowed down for a reader that is quicker than they are. A
+//! slower reader could not keep up afterwards either, so writers are not slowed down for it.
 //!
-//! All readers and the checkpoint share one allowance for old pages. So a reader is judged by how they
-//! have grown since it began, and a quick one is not shed while others may be about to free theirs.
-//! Writers wait meanwhile, because the allowance is used up.
+//! All readers and the checkpoint share one allowance for old pages, so a reader may find much of it used
+//! by others. Each reader is therefore judged by how much the old pages have grown since it began. When the
+//! allowance is used up, a quick reader is not shed at once, since a checkpoint that ends or a slower
+//! reader that is shed may be about to free some. Writers wait until old pages are within the allowance
+//! again.
 
 use std::time::Duration;
 
 use tokio::time::Instant;
 
-/// Writers are held for at most this long at a stretch, whatever becomes of the reader.
+/// The longest run of `HoldWriters` verdicts. A `Go` follows, so that writers get a turn even if the reader
+/// has stalled.
 const MAX_HOLD: Duration = Duration::from_millis(100);
-/// How long a quick reader outlasts the allowance for old pages, for slower ones to be shed first.
+/// How long a quick reader is spared while old pages are over their allowance and no checkpoint is being
+/// written. Slower readers are shed in that time, which may free enough.
 const GRACE: Duration = Duration::from_millis(100);
 
 /// Memory that is kept for a reader's sake.
@@ -36,7 +41,8 @@ impl Usage {
         if other.share() > self.share() { other } else { self }
     }
 
-    /// What is used beyond `taken`, of what that leaves.
+    /// This usage without the `taken` bytes that others account for. They come off both the bytes used and
+    /// the allowance.
     fn beyond(self, taken: u64) -> Self {
         Self { bytes: self.bytes - taken, allowed: self.allowed.saturating_sub(taken) }
     }
@@ -51,9 +57,9 @@ impl Usage {
 pub(super) struct Sample {
     /// The bytes that it has taken so far.
     pub(super) read: u64,
-    /// The old pages that any clone holds.
+    /// The old pages that all clones of the state hold, not only this reader's.
     pub(super) copies: Usage,
-    /// Any other memory that is kept for this reader.
+    /// Any other memory that is kept for this reader, such as the log that a follower will need.
     pub(super) kept: Option<Usage>,
     pub(super) is_checkpointing: bool,
 }
@@ -65,10 +71,12 @@ pub(super) enum Verdict {
     Shed,
 }
 
-/// It is made when the reader has used half of what others left of the allowance.
+/// Whether to slow writers down for a reader. This is decided once half of an allowance is used: either
+/// half of what others left of the one for old pages, or half of the one for `Sample::kept`.
 #[derive(Clone, Copy, Debug)]
 enum Plan {
-    /// The other half is handed out evenly over this time.
+    /// The second half of the allowance is released to writers at an even rate over `span`, starting at
+    /// `from`. They are held whenever they have used more than has been released.
     Assist {
         from: Instant,
         span: Duration,
@@ -81,9 +89,11 @@ pub(super) struct Pace {
     started: Instant,
     /// The bytes that the reader has to read.
     total: u64,
-    /// The least that the old pages have been since the reader began. That much is put down to others.
+    /// The smallest size in bytes that the old pages have had since the reader began. That much is counted
+    /// as held by other readers or the checkpoint, and only the rest as this reader's.
     inherited: u64,
-    /// When the old pages were last within their allowance, or a checkpoint was last freeing some.
+    /// When the old pages were last within their allowance, or a checkpoint, which frees old pages as it
+    /// goes, was last being written. `GRACE` runs from this time.
     last_excused: Instant,
     plan: Option<Plan>,
     last_go: Instant,
@@ -99,7 +109,8 @@ impl Pace {
         let Sample { read, copies, kept, is_checkpointing } = sample;
         if copies.bytes < self.inherited {
             self.inherited = copies.bytes;
-            // With more room, the reader may yet prove to be quick.
+            // Others have freed old pages, which leaves this reader more of the allowance. If it was judged
+            // too slow it may yet prove to be quick, so that decision is made again.
             self.plan.take_if(|plan| matches!(plan, Plan::LeaveAlone));
         }
         if is_checkpointing || !copies.is_over() {
@@ -124,12 +135,15 @@ impl Pace {
         Verdict::Go
     }
 
-    /// Whether the reader has been at least as quick as the writers.
+    /// Whether the reader has been at least as quick as the writers: it has read as many bytes as their
+    /// writes have added to `usage`, or has read everything.
     fn outruns(&self, usage: Usage, read: u64) -> bool {
         read >= usage.bytes.min(self.total)
     }
 
-    /// A follower must still install what it has read, so the plan allows twice the time to read.
+    /// Assists only a reader that has begun to read, and outruns the writers. Its speed so far gives an
+    /// estimate of the time to read everything. A follower must then install what it has read, so the plan
+    /// ends at twice that time from the reader's start.
     fn make_plan(&self, now: Instant, usage: Usage, read: u64) -> Plan {
         if read == 0 || !self.outruns(usage, read) {
             return Plan::LeaveAlone;

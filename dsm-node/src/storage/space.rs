@@ -1,26 +1,33 @@
 //! How the disk is shared out, and when a checkpoint is due.
 //!
-//! A checkpoint frees space only once it is complete. Until then the disk holds the old checkpoint, the
-//! log since, and the new checkpoint. So data may take a third of the disk. Where the disk is tight,
-//! checkpoints come sooner and writers wait for them, and the log never takes the room of the next.
+//! A checkpoint frees space only once it is complete. Until then the disk holds three things: the old
+//! checkpoint, the write-ahead log since, and the new checkpoint. So data may take a third of the disk.
+//! Where the disk is tight, checkpoints come sooner and writers wait for them, so that the log never takes
+//! the room that the next checkpoint needs.
+//!
+//! A checkpoint begins with a *cut*: the log moves on to a new segment, and the checkpoint saves the state
+//! as of that point. A *spool* is a file that holds a peer's state while it arrives.
 
 use std::time::Duration;
 
 use tokio::time::Instant;
 
-/// For how long a disk is said to lack room for a peer's state. The peer tries again much sooner.
+/// After a spool has found no room, the node reports for this long that its disk cannot take a peer's
+/// state. The peer tries again much sooner, so the report lasts for as long as the problem does.
 const REFUSAL_MEMORY: Duration = Duration::from_secs(30);
-/// Some segments' worth of the disk is not shared out: for the segment in use, the spare, the unused
-/// end of the last one, and the records that are queued or already admitted.
+/// This many log segments' worth of the disk is set aside before the rest is shared out. It covers the
+/// segment in use, the spare segment, the unused end of the last one, and the records that are queued or
+/// already admitted.
 const RESERVED_SEGMENTS: u64 = 6;
-/// A checkpoint is due once this fraction of the data has been freed. So freeing a byte costs at most
-/// this many bytes of writing.
+/// A checkpoint is due once the data has shrunk from its peak by the peak divided by this. The checkpoint
+/// rewrites the data that is left, so freeing a byte of disk costs at most this many bytes of writing.
 const SHRINK_DIVISOR: u64 = 8;
 
-/// A checkpoint of fewer segments than this is cheap, whatever it frees.
+/// A checkpoint with fewer segments' worth of pages than this is cheap, so it is never put off for freeing
+/// too little. See `Space::worthwhile_log`.
 const LARGE_SEGMENTS: u64 = 8;
 
-/// What the disk can hold, and what it does. All sizes are in bytes.
+/// How much the disk can hold, and what is on it now. All sizes are in bytes.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Space {
     /// See `Disk::capacity`.
@@ -28,12 +35,14 @@ pub(super) struct Space {
     pub(super) segment: u64,
     /// The checkpoint that is on the disk.
     pub(super) checkpoint: u64,
-    /// The log between that checkpoint and the last cut. It goes when the next checkpoint is complete.
+    /// The log between that checkpoint and the last cut. It is deleted when the next checkpoint is
+    /// complete.
     pub(super) cut_log: u64,
     /// The spools of peers' states that are arriving.
     pub(super) spooled: u64,
     pub(super) is_checkpointing: bool,
-    /// When a spool last found no room, or a later attempt last grew. `None` once one is complete.
+    /// When a spool last found no room. A later attempt may take minutes to get as far, so each block that
+    /// it writes renews a refusal that is still recent. `None` once a spool is complete.
     pub(super) refused_at: Option<Instant>,
 }
 
@@ -62,35 +71,47 @@ impl Space {
         self.refused_at.is_some_and(|at| at.elapsed() < REFUSAL_MEMORY)
     }
 
-    /// Whether writers must wait for the checkpoint that is being written, or for a spool, which may
-    /// have the room of one that is due. Neither waits for a writer. At other times writers go on, since
-    /// only a deletion may make a checkpoint fit.
+    /// Whether writers must wait, because the log has grown into the room that a checkpoint needs.
+    ///
+    /// They wait only while a checkpoint is being written, or while a spool is arriving, since the spool
+    /// may occupy the room of a checkpoint that is due. Neither of those depends on a writer, so the wait
+    /// ends. At other times writers go on: a deletion may be the only way to make a checkpoint fit, and a
+    /// deletion is itself a write.
     pub(super) fn is_crowded(&self, data: impl FnOnce() -> u64, log: u64) -> bool {
         if !self.is_checkpointing && self.spooled == 0 {
             return false;
         }
-        // What is spooled replaces some data and may add the rest.
+        // Estimates the data once the spooled state is installed. That state replaces some of the present
+        // data and may add the rest, so all of it is counted as new, up to the data limit.
         let data = data();
         let installed = (data + self.spooled).min(self.data_limit()).max(data);
         self.cut_log + log > self.log_limit(installed)
     }
 
-    /// Whether the log has grown enough for a checkpoint: by `least`, or by the size of the last
-    /// checkpoint if that is more. So once the data has stopped growing, however large it is,
-    /// checkpoints at most double the bytes written. On a tight disk, half of the log's room is enough.
+    /// Whether the log has grown enough for a checkpoint: by `least`, or by the size of the last checkpoint
+    /// if that is more. So once the data has stopped growing, however large it is, checkpoints at most
+    /// double the bytes written. On a tight disk one is due sooner: when the log has reached half of
+    /// `log_limit`, and at least one segment.
     pub(super) fn has_grown(&self, data: u64, log: u64, least: u64) -> bool {
         let tight = (self.log_limit(data) / 2).max(self.segment);
         self.cut_log + log >= least.max(self.checkpoint).min(tight)
     }
 
-    /// The part of some segments of large blocks that does not count towards the least growth. That bounds
-    /// the time of a recovery, and large writes are far quicker to replay than as many bytes of small ones.
+    /// How many bytes to add to the `least` of `has_grown` when this many log segments hold large blocks.
+    ///
+    /// `least` is there to bound the time that a recovery spends replaying the log. Large writes are far
+    /// quicker to replay than as many bytes of small ones, so such a segment counts as only a quarter of
+    /// its size.
     pub(super) fn bulk_discount(&self, segments: u64) -> u64 {
         segments * self.segment / 4 * 3
     }
 
-    /// How long the log must be before it pays to save so many bytes of `pages`. While the log holds mostly
-    /// new pages, a checkpoint would only write those again. So a large one must free a third of the files.
+    /// How many bytes the log must have before it pays to write a checkpoint that holds `pages` bytes of
+    /// pages.
+    ///
+    /// While the log holds mostly new pages, a checkpoint would only write those again, and free little. So
+    /// a large checkpoint waits until it would free a third of the files, which is when the old checkpoint
+    /// and the log together are one and a half times `pages`.
     pub(super) fn worthwhile_log(&self, pages: u64) -> u64 {
         if pages < LARGE_SEGMENTS * self.segment {
             return 0;

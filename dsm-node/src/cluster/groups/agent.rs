@@ -1,8 +1,12 @@
 //! What a data group does because the home group says so.
 //!
-//! Every node is a member of the home group, so each replica has that group's catalog at hand, on another thread.
-//! The copy may be old. That is harmless for adopting regions, which only ever gain successors. A change of
-//! members first has the copy brought up to date, or it could bring back a replica that has been dropped.
+//! Every node is a member of the home group, so each replica of a data group can read the home group's
+//! catalog on its own node, from another thread. That copy, the `Charter`, may be out of date.
+//!
+//! An old copy is harmless for *adopting* regions, which is creating in the data group those that the home
+//! group has placed there. Regions are adopted in order of id and new ones get higher ids, so an old copy
+//! only delays the newest. But a change of members made from an old copy could bring back a replica that
+//! has been dropped. So the agent has the copy brought up to date before it makes one.
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
@@ -32,21 +36,22 @@ const MAX_BATCH: usize = 256;
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Charter {
     pub(crate) directory: Directory,
-    /// The nodes.
+    /// The home group's members, which are all the nodes.
     pub(crate) members: Vec<Member>,
-    /// Without one, the copy is not being kept current.
+    /// Whether this node knows of a leader of the home group. If not, this copy is not being kept current.
     pub(crate) has_leader: bool,
 }
 
 /// What a data group asks of the home group, on the same node.
 pub(crate) enum Errand {
-    /// See [`Command::Free`]. Nobody is told if it fails.
+    /// Asks to free the names of deleted regions; see [`Command::Free`]. No failure is reported, since the
+    /// agent asks again for as long as the catalog lists them.
     Free { regions: Vec<RegionId>, last_token: FencingToken },
     /// Asks for a charter with all that was committed before this was sent.
     Current(oneshot::Sender<Charter>),
 }
 
-/// A data group's way to the home group's thread.
+/// A data group's channels to and from the home group's thread on the same node.
 #[derive(Clone)]
 pub(crate) struct Uplink {
     pub(crate) charter: watch::Receiver<Charter>,
@@ -72,7 +77,7 @@ impl Charter {
         self.members.iter().find(|member| member.id == node)
     }
 
-    /// Passes on a group's quota, and the addresses of its hosts.
+    /// Sets the group's quota in `memory`, and tells `peers` the address of each of the group's replicas.
     pub(crate) fn apply(&self, id: GroupId, memory: &MemoryLimit, peers: &Peers) {
         let Some(group) = self.group(id) else { return };
         memory.set_quota(Some(group.quota.bytes()));
@@ -84,7 +89,9 @@ impl Charter {
         }
     }
 
-    /// What a group's members must be told to become. A member that is leaving never stays after all.
+    /// The edits that bring the data group's members in `view` into line with the table. A staying host
+    /// that is not a member yet is added as a voter, and a member that is not a staying host is marked as
+    /// leaving. A host that is leaving never goes back to staying, so no edit undoes that mark.
     fn edits(&self, id: GroupId, view: &View) -> BTreeMap<NodeId, Contact> {
         let Some(group) = self.group(id) else { return BTreeMap::new() };
         let contact = |member: &Member, standing| Contact {
@@ -163,7 +170,9 @@ impl Agent {
         true
     }
 
-    /// The creator of a quorum region has named the home group's voters.
+    /// A quorum region's creator lists the home group's voters as its replicas, but the region is to live
+    /// in this data group. So this returns a copy that lists this group's voters instead, with majority
+    /// quorums. Any other region is copied unchanged.
     fn with_own_replicas(&self, placed: &Placed) -> Placed {
         let mut placed = placed.clone();
         if let Blueprint::Bytes(spec) = &mut placed.blueprint
@@ -177,12 +186,15 @@ impl Agent {
         placed
     }
 
-    /// Records what each member is meant to be. The reconciler does the rest.
+    /// On the data group's leader: marks each member as a voter or as leaving, to match the table's hosts.
+    /// The `Reconciler` then carries out the change of members that those marks ask for.
     async fn follow_hosts(&self) -> Infallible {
         let leadership = self.log.leadership();
         loop {
             sleep(TICK).await;
-            // The view is read before the charter, and the change is void if the members have changed since.
+            // The view of the members is read first, so the current charter fetched below is no older than
+            // it. The change names that view by `view.since`, and is void if the members have changed
+            // meanwhile.
             let view = leadership.view().clone();
             if !leadership.is_leader()
                 || self.uplink.charter.borrow().edits(self.group, &view).is_empty()

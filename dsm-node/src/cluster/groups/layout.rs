@@ -13,14 +13,16 @@ use super::survey::Survey;
 use crate::peers::majority_of;
 
 const MAX_REPLICAS: u8 = 9;
-/// An idle replica still sends heartbeats, and has a thread and a log of its own.
+/// The most replicas that one node may host. Even an idle replica sends heartbeats, and has a thread and a
+/// log of its own.
 const MAX_HOSTED: usize = 32;
-/// In how many steps the table records the use of a quota.
+/// The table records a group's memory use rounded down to a multiple of its quota divided by this, so that
+/// small changes in use need no new table.
 const USAGE_STEPS: u64 = 16;
 
 /// The next table, while it is being worked out. A step that fails leaves it as it was.
 pub(super) struct Layout<'a> {
-    /// It has the next version already.
+    /// Its version is already one more than the present table's.
     table: GroupTable,
     survey: &'a Survey,
     entropy: &'a dyn Entropy,
@@ -95,8 +97,8 @@ impl<'a> Layout<'a> {
         Ok(())
     }
 
-    /// Gives a replica to the least loaded of some nodes that can take it. If none can, the error is the first
-    /// one's, or `None` if the group is on all of them.
+    /// Gives a replica of a group to the least loaded node in `among` that can take it. If none can, the
+    /// error is the refusal of the first node tried, or `None` if all of them host the group already.
     fn add_best_host(&mut self, id: GroupId, among: &[NodeId]) -> Result<(), Option<GroupRefusal>> {
         let is_free = |node: &NodeId| self.table.groups[&id].host(*node).is_none();
         let mut nodes: Vec<NodeId> = among.iter().copied().filter(is_free).collect();
@@ -211,12 +213,13 @@ impl<'a> Layout<'a> {
         self.table.groups.remove(&id);
     }
 
-    /// Checks that the groups on a node can do without it, as they must if it is replaced.
+    /// Checks that each group on a node can change its members, as it must if the node is to be replaced.
     pub(super) fn check_replaceable(&self, node: NodeId) -> Result<(), GroupRefusal> {
         self.table.hosted_by(node).try_for_each(|(id, _)| self.check_movable(id))
     }
 
-    /// Moves what replicas it can off the nodes that are leaving, and says why the first of the others stays.
+    /// Moves as many replicas as it can off the nodes that are leaving. If some cannot move, the rest still
+    /// do, and the error says why the first of them could not.
     pub(super) fn evacuate(&mut self) -> Result<(), GroupRefusal> {
         let hosts = self
             .table
@@ -231,7 +234,10 @@ impl<'a> Layout<'a> {
         result
     }
 
-    /// A node that is being replaced leaves its replica to its successor, who is waited for.
+    /// Moves a group's replica off a node that is leaving. If the node is being replaced, the replica goes
+    /// to its successor, the new member of the same name. If the successor has not answered the survey,
+    /// this fails, so that a later attempt can still give it the replica. If there is no successor, or it
+    /// cannot take the replica for another reason, the least loaded node that can take it does.
     fn relieve(&mut self, id: GroupId, node: NodeId) -> Result<(), GroupRefusal> {
         let name = match self.survey.0.get(&node) {
             Some(site) => site.name.clone(),
@@ -252,8 +258,9 @@ impl<'a> Layout<'a> {
         Ok(())
     }
 
-    /// Takes the next step towards an even spread, and returns the groups that can take part. Each group moves
-    /// one replica at a time, and the leaders are spread once no replica moves.
+    /// Takes the next step towards an even spread of replicas and leaders over the nodes. Returns the
+    /// groups that can take part, which are those that can change their members. Each group moves one
+    /// replica at a time, and the leaders are spread only once none of those groups is moving a replica.
     pub(super) fn balance(&mut self) -> Vec<GroupId> {
         let groups: Vec<GroupId> = self
             .table
@@ -283,7 +290,9 @@ impl<'a> Layout<'a> {
         }
     }
 
-    /// Says whether it has chosen another leader.
+    /// Chooses the available host that leads the fewest groups to lead this one, if the host that is meant
+    /// to lead it now is unavailable or leads at least two groups more. Returns whether it changed the
+    /// choice.
     fn lead_towards_even(&mut self, id: GroupId) -> bool {
         let hosts: Vec<NodeId> = self.table.groups[&id].staying().map(|host| host.node).collect();
         let running = hosts.iter().copied().filter(|&node| self.survey.is_available(node));
@@ -323,8 +332,9 @@ impl<'a> Layout<'a> {
     }
 }
 
-/// Whether a group's members are exactly the hosts that are staying. Replica ids are never reused, so no old
-/// report can make it seem so.
+/// Whether a group's leader reports that no change of members is left to do, and that the members are
+/// exactly the table's staying hosts. A report may be old. But replica ids are never reused, so one from
+/// before a move cannot list the members that the table asks for after it.
 fn is_settled(survey: &Survey, id: GroupId, group: &Group) -> bool {
     let staying: BTreeSet<NodeId> = group.staying().map(|host| host.replica).collect();
     survey.leader(id).is_some_and(|leader| {

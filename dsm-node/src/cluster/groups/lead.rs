@@ -1,8 +1,9 @@
 //! Which replica of a data group leads it.
 //!
-//! The table names a host, so that leaders stay spread. But only the leader adopts regions and changes members, and
-//! it learns of both from its own node. So a replica whose node has lost the home group must not lead, if another's
-//! has not.
+//! The table of groups says which host is meant to lead each group, so that leaders stay spread over the
+//! nodes. But only a group's leader adopts regions and changes members, and it learns of both from its own
+//! node's copy of the home group's state. A node that has lost contact with the home group learns nothing
+//! new. So its replica must not lead if another replica's node still has contact.
 
 use std::convert::Infallible;
 
@@ -24,8 +25,11 @@ impl Agent {
         }
     }
 
-    /// A hand-over pauses the writes to cached regions. So a host that has lost the lead, perhaps because it is
-    /// stopping or failing, gets it back only when it has kept up for a while.
+    /// Hands the leadership to the host that the table means to lead, once that host can take over.
+    ///
+    /// A hand-over pauses the writes to cached regions, so it should not be repeated needlessly. A host
+    /// that has had its turn and does not lead may be stopping or failing. So it gets the leadership back
+    /// only when it has been fit to take over for the whole of the `dead_member` timeout.
     async fn yield_to_first_host(&self) -> Infallible {
         let leadership = self.log.leadership();
         let mut has_had_its_turn = None;
@@ -48,7 +52,12 @@ impl Agent {
         }
     }
 
-    /// It waits long enough for the other nodes to notice too, if it is the home group that has failed.
+    /// Hands the leadership to a replica whose node has contact with the home group, if this node has lost
+    /// it.
+    ///
+    /// If the home group itself has failed, no replica is better placed, but the other nodes may not have
+    /// noticed yet. So this first waits for the `dead_member` timeout, which is long enough for them to
+    /// notice.
     async fn yield_when_cut_off(&self) -> Infallible {
         let leadership = self.log.leadership();
         let mut last_contact = Instant::now();
@@ -73,7 +82,8 @@ impl Agent {
         Some(self.uplink.charter.borrow().group(self.group)?.staying().next()?.replica)
     }
 
-    /// Whether this replica leads, and another could take over from it.
+    /// Whether this replica leads, and `replica` could take over from it: `replica` is a voter that keeps
+    /// up with the log, and it answers that its node has contact with the home group.
     async fn can_succeed(&self, replica: NodeId) -> bool {
         let leadership = self.log.leadership();
         if replica == leadership.id() || !leadership.is_leader() || !self.keeps_up(replica) {

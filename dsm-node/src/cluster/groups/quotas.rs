@@ -1,8 +1,12 @@
 //! Dividing each node's memory limit among the groups that it hosts.
 //!
-//! Fixed quotas come off first, and then a reserve for the home group. The other groups share the rest
-//! equally, except that none is given less than it uses. A group's quota is its least share on any host, and the
-//! home group gets what that leaves on the node with the least. A replica counts until it has left.
+//! On each node, the fixed quotas are taken from the limit first, and then a reserve for the home group.
+//! The groups with shared quotas divide the rest equally, except that none is given less than it already
+//! uses, as far as the room goes.
+//!
+//! A group has one quota for all of its hosts, so that quota is the smallest of its shares on them.
+//! Likewise the home group's quota is what the data groups' quotas leave on the node where they leave
+//! least. A replica that is leaving a node counts there until the table drops it.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -15,7 +19,8 @@ use super::survey::Survey;
 /// The home group's reserve moves in steps of this fraction of the lowest limit, and is at least one step.
 const RESERVE_STEPS: u64 = 64;
 
-/// The most that any replica of a group takes, or what it last took if none has answered.
+/// The memory that a group uses: the most that any of its replicas reports, or the figure in the table if
+/// none has answered.
 pub(super) fn used_bytes(survey: &Survey, id: GroupId, group: &Group) -> u64 {
     survey.replicas(id).map(|replica| replica.resident_bytes).max().unwrap_or(group.used_bytes)
 }
@@ -28,7 +33,9 @@ fn reserve_step(table: &GroupTable) -> u64 {
     (table.limits.values().copied().min().unwrap_or(0) / RESERVE_STEPS).max(1)
 }
 
-/// Room for the home group's data to double, but for no more than half of what is free on any node.
+/// The memory to set aside for the home group on each node. It is enough for that group's data to double,
+/// but the room to grow is at most half of what is free on the node with the least free. The reserve is
+/// never less than the home group uses, nor less than one step.
 fn home_reserve(table: &GroupTable, survey: &Survey) -> u64 {
     let step = reserve_step(table);
     let free =
@@ -43,7 +50,8 @@ fn home_reserve(table: &GroupTable, survey: &Survey) -> u64 {
 struct Demand {
     /// The sum of the fixed quotas.
     fixed: u64,
-    /// What each of the other groups uses, and at least a page. The greatest comes first.
+    /// Each group with a shared quota, and the bytes that it uses, counted as at least a page. The largest
+    /// comes first, so that `divide` serves those that need more than an equal share before the rest.
     sharers: Vec<(GroupId, u64)>,
 }
 
@@ -64,7 +72,8 @@ impl Demand {
     }
 }
 
-/// The least limit that a node could host its groups with.
+/// The smallest memory limit with which a node could host its groups: the fixed quotas, plus what the home
+/// group and the groups with shared quotas use.
 pub(super) fn needed_on(node: NodeId, table: &GroupTable, survey: &Survey) -> u64 {
     let Demand { fixed, sharers } = Demand::on(node, table, survey);
     let home = home_bytes(survey).max(reserve_step(table));

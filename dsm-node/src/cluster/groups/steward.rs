@@ -19,7 +19,8 @@ use crate::timeouts::Timeouts;
 
 /// The time between surveys.
 const TICK: Duration = Duration::from_millis(250);
-/// How often a request is worked out afresh because another table came first.
+/// How many times a request is tried. An attempt fails if another table, or a new region in a group that it
+/// removes, is logged first.
 const MAX_ATTEMPTS: usize = 5;
 
 pub(crate) struct Steward {
@@ -63,8 +64,9 @@ impl Steward {
             let survey = self.surveyor.survey(self.timeouts.request()).await;
             let directory = self.catalog.directory();
             let mut layout = Layout::new(&directory.table, &survey, &*self.entropy);
-            // Force applies only to a group with no leader. One that has a leader could go on serving regions whose
-            // names had been reused, so it must delete them itself.
+            // A forced removal frees the names of the group's regions without their being deleted. A group
+            // that has a leader could then go on serving regions whose names had been reused, so it must
+            // delete them itself. Force therefore applies only to a group with no leader.
             let is_forced = matches!(*change, GroupChange::Remove { group, is_forced: true } if survey.leader(group).is_none());
             let concerned = apply(change, is_forced, &directory, &mut layout)?;
             let pending = concerned.into_iter().find_map(|group| layout.pending(group));
@@ -93,7 +95,9 @@ impl Steward {
         if is_replaced { Ok(()) } else { layout.evacuate() }
     }
 
-    /// Logs a table unless it is no news. Returns false if it was void, because something else came first.
+    /// Logs `next` and waits for the outcome, unless it differs from `present` only in its version. Returns
+    /// false if the state machine ignores it: either another table was logged first, or `next` drops a
+    /// group that has regions and is not forced.
     async fn commit(
         &self,
         present: &GroupTable,
@@ -121,7 +125,8 @@ impl Steward {
     }
 }
 
-/// Makes a change in the next table, and returns the groups that it waits for.
+/// Makes a change in the next table, and returns the groups that must match the table before the change
+/// counts as done.
 fn apply(
     change: &GroupChange,
     is_forced: bool,

@@ -39,7 +39,7 @@ impl Survey {
         self.0.get(&node).is_some_and(|site| site.is_staying && site.hosting.is_some())
     }
 
-    /// The nodes that can be, in order of name.
+    /// The nodes that can be given a replica, in order of name.
     pub(super) fn available(&self) -> Vec<NodeId> {
         let mut nodes: Vec<NodeId> =
             self.0.keys().copied().filter(|&it| self.is_available(it)).collect();
@@ -47,7 +47,8 @@ impl Survey {
         nodes
     }
 
-    /// The member of this name; its successor, if it is being replaced.
+    /// The member of this name. While a node is being replaced, it and its successor share the name, and
+    /// this returns the successor, which is the one that is staying.
     pub(super) fn named(&self, name: &Name) -> Option<NodeId> {
         let namesakes = self.0.iter().filter(|(_, site)| site.name == *name);
         namesakes.max_by_key(|(_, site)| site.is_staying).map(|(&node, _)| node)
@@ -94,7 +95,8 @@ impl Surveyor {
         }
     }
 
-    /// Each node has this long to answer.
+    /// Asks all members at once what they host. One that does not answer `within` this time has no
+    /// `hosting`.
     pub(super) async fn survey(&self, within: Duration) -> Survey {
         let members = self.log.leadership().view().members.clone();
         let ask = |Member { id, name, standing, .. }| async move {
