@@ -8,6 +8,7 @@
 //! and the leader lets no write to it proceed until the client has dropped it or the lease is over.
 
 mod eviction;
+mod feeds;
 mod frame;
 mod keys;
 mod pins;
@@ -28,6 +29,7 @@ use dsm_consistency::lease::LEASE;
 use dsm_consistency::limits::{MAX_CACHED_PAGES, less_drift};
 use dsm_consistency::{GroupId, Moment, PAGE_SIZE, PageNumber, RegionId, RegionInfo, pages_of};
 use dsm_wire::{Channel, Clock, Push, Request};
+pub(crate) use feeds::Feed;
 pub(crate) use keys::KeyTable;
 use parking_lot::Mutex;
 use pins::NewPins;
@@ -60,22 +62,6 @@ fn keys_in(region: RegionId, bytes: Range<u64>) -> Range<u64> {
     let Some(first) = keys.next() else { return 0..0 };
     let last = keys.next_back().unwrap_or(first);
     first..last + 1
-}
-
-/// The stream that keeps some pages current.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Feed {
-    Log(GroupId),
-    Gossip(RegionId),
-}
-
-impl Feed {
-    fn group(self) -> GroupId {
-        match self {
-            Self::Log(group) => group,
-            Self::Gossip(region) => region.group(),
-        }
-    }
 }
 
 #[derive(Debug)]
@@ -161,7 +147,7 @@ impl Cache {
         let is_served = Frame::read(&find, first, start, buffer)
             && (!region.is_leased() || self.has_lease(region.id.group()));
         if !is_served && region.is_leased() {
-            writer.set_withheld(region.id, true);
+            writer.feeds.set_withheld(region.id, true);
         }
         is_served
     }
@@ -169,7 +155,7 @@ impl Cache {
     /// Whether a read has asked for leased pages of a region without getting them, and none has come
     /// since. A follower grants no lease, and the leader withholds a page that a write is waiting for.
     pub(crate) fn is_withheld(&self, region: RegionId) -> bool {
-        self.writer.lock().is_withheld(region)
+        self.writer.lock().feeds.is_withheld(region)
     }
 
     #[inline(always)]
@@ -208,7 +194,7 @@ impl Cache {
     pub(crate) fn clear(&self, feed: Feed) {
         let mut writer = self.writer.lock();
         writer.clear(&self.pages, |source| source.feed == feed);
-        writer.remove_channel(feed);
+        writer.feeds.remove_channel(feed);
     }
 
     /// Drops the pages and the pins of a region that has been deleted.
@@ -223,7 +209,7 @@ impl Cache {
     /// Applies news from a node, and sends back whatever that calls for.
     pub(crate) fn handle_push(&self, push: Push, feed: Feed, channel: &Arc<Channel>) {
         if matches!(push, Push::Fill { .. } | Push::FillKey { .. }) {
-            self.writer.lock().set_channel(feed, channel);
+            self.writer.lock().feeds.set_channel(feed, channel);
         }
         for request in self.apply(push, feed) {
             channel.tell(&request);
@@ -255,7 +241,7 @@ impl Cache {
             }
             Push::View(_) | Push::Reached(_) | Push::Position(_) => {}
         }
-        writer.take_unsubscribes(feed).chain(answer).collect()
+        writer.feeds.take_unsubscribes(feed).chain(answer).collect()
     }
 
     /// Keeps one group's lease alive for as long as it is in use. It never returns.

@@ -24,7 +24,7 @@ impl Cache {
         let keys = keys_in(region.id, range);
         let mut writer = self.writer.lock();
         let absent = writer.reserve(&self.pages, keys.clone());
-        writer.send_unsubscribes();
+        writer.feeds.send_unsubscribes();
         // Resident pages cannot be read while the lease has lapsed, and will be dropped if the node
         // answers with a new one. So they are asked for again too.
         let has_lapsed = region.is_leased() && !self.has_lease(region.id.group());

@@ -1,27 +1,24 @@
 //! The cache's one writer: it fills, updates, demotes and evicts pages.
-//!
-//! A node keeps current every page that it has sent, until it invalidates the page or the client
-//! *unsubscribes*. So whenever the writer evicts or demotes such a page, it queues an unsubscribe.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 
 use dsm_consistency::lease::LeaseId;
 use dsm_consistency::object::Key;
 use dsm_consistency::{
-    Diff, Engine, Feature, GroupId, Moment, PAGE_SIZE, PageNumber, RegionId, RegionInfo, Run,
+    Diff, Feature, GroupId, Moment, PAGE_SIZE, PageNumber, RegionId, RegionInfo, Run,
 };
-use dsm_wire::{Channel, Request};
 
 use super::eviction::Evictable;
+use super::feeds::{Feeds, Source};
 use super::frame::VACANT;
 use super::keys::{self, KeyTable, ResidentKeys};
 use super::promotion::PromotionPolicy;
 use super::table::{Frame, FrameId, Table};
 use super::usage::Usage;
-use super::{Feed, PAGE_BITS, key, keys_in, split_key};
+use super::{PAGE_BITS, key, keys_in, split_key};
 use crate::Stats;
 use crate::codec::Stored;
 
@@ -40,21 +37,6 @@ pub(super) struct Pages {
     pub(super) usage: Usage,
 }
 
-/// How a region's pages are kept current.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Source {
-    pub(super) feed: Feed,
-    pub(super) leased: bool,
-    /// See [`Cache::is_withheld`](super::Cache::is_withheld).
-    is_withheld: bool,
-}
-
-impl Source {
-    fn is_leased_by(&self, group: GroupId) -> bool {
-        self.leased && self.feed == Feed::Log(group)
-    }
-}
-
 #[derive(Clone, Copy, Debug)]
 struct Resident {
     frame: FrameId,
@@ -68,8 +50,7 @@ struct Resident {
 pub(super) struct CacheWriter {
     /// The lease under which each group's leased pages were granted.
     leases: BTreeMap<GroupId, LeaseId>,
-    /// The stream of each feed that has sent pages.
-    channels: BTreeMap<Feed, Weak<Channel>>,
+    pub(super) feeds: Feeds,
     resident: BTreeMap<u64, Resident>,
     /// Frames that were used and are vacant again. Any not here or in `resident` were never used.
     vacant: Vec<FrameId>,
@@ -83,9 +64,6 @@ pub(super) struct CacheWriter {
     pin_scopes: BTreeMap<RegionId, usize>,
     keys: ResidentKeys,
     promotion: PromotionPolicy,
-    sources: BTreeMap<RegionId, Source>,
-    /// Pages that were dropped, and that their node is still keeping current.
-    unsubscribes: BTreeMap<RegionId, BTreeSet<PageNumber>>,
     stats: Stats,
 }
 
@@ -97,7 +75,7 @@ impl CacheWriter {
     pub(super) fn new(frames: usize) -> Self {
         Self {
             leases: BTreeMap::new(),
-            channels: BTreeMap::new(),
+            feeds: Feeds::default(),
             resident: BTreeMap::new(),
             vacant: Vec::new(),
             evictable: Evictable::default(),
@@ -106,8 +84,6 @@ impl CacheWriter {
             pin_scopes: BTreeMap::new(),
             keys: ResidentKeys::default(),
             promotion: PromotionPolicy::new(frames),
-            sources: BTreeMap::new(),
-            unsubscribes: BTreeMap::new(),
             stats: Stats::default(),
         }
     }
@@ -118,14 +94,6 @@ impl CacheWriter {
             cached_keys: self.keys.len() as u64,
             ..self.stats
         }
-    }
-
-    pub(super) fn set_channel(&mut self, feed: Feed, channel: &Arc<Channel>) {
-        self.channels.insert(feed, Arc::downgrade(channel));
-    }
-
-    pub(super) fn remove_channel(&mut self, feed: Feed) {
-        self.channels.remove(&feed);
     }
 
     /// Drops a group's pages of any other lease.
@@ -140,35 +108,15 @@ impl CacheWriter {
     }
 
     pub(super) fn has_leased_pages(&self, group: GroupId) -> bool {
-        self.keys
-            .has_any(keys_of(group.before_first_region()).start..keys_of(group.last_region()).end)
-            || self.sources.iter().any(|(&region, source)| {
-                source.is_leased_by(group) && self.resident.range(keys_of(region)).next().is_some()
-            })
+        let group_keys =
+            keys_of(group.before_first_region()).start..keys_of(group.last_region()).end;
+        let mut leased = self.feeds.regions(|source| source.is_leased_by(group));
+        self.keys.has_any(group_keys)
+            || leased.any(|region| self.resident.range(keys_of(region)).next().is_some())
     }
 
     pub(super) fn key_table(&mut self, region: RegionId) -> Arc<KeyTable> {
         self.keys.table(region)
-    }
-
-    fn register(&mut self, region: &RegionInfo) {
-        let feed = match Engine::of(region.spec.model) {
-            Engine::Gossip => Feed::Gossip(region.id),
-            // No page of a quorum region is ever sent, so its feed does not matter.
-            Engine::Log | Engine::Quorum => Feed::Log(region.id.group()),
-        };
-        let source = Source { feed, leased: region.is_leased(), is_withheld: false };
-        self.sources.entry(region.id).or_insert(source);
-    }
-
-    pub(super) fn is_withheld(&self, region: RegionId) -> bool {
-        self.sources.get(&region).is_some_and(|source| source.is_withheld)
-    }
-
-    pub(super) fn set_withheld(&mut self, region: RegionId, is_withheld: bool) {
-        if let Some(source) = self.sources.get_mut(&region) {
-            source.is_withheld = is_withheld;
-        }
     }
 
     /// Counts a miss of some bytes. Their pages should be brought in only if all of them are due for
@@ -180,7 +128,7 @@ impl CacheWriter {
         range: Range<u64>,
     ) -> bool {
         self.stats.misses += 1;
-        self.register(region);
+        self.feeds.register(region);
         let least = if Feature::BufferedWrites.offered_by(region.spec.model) {
             1
         } else {
@@ -221,7 +169,7 @@ impl CacheWriter {
         range: Range<u64>,
         capacity: usize,
     ) -> Option<Vec<u64>> {
-        self.register(region);
+        self.feeds.register(region);
         let room = capacity - self.pinned.len();
         let keys = keys_in(region.id, range);
         let new: Vec<u64> = keys.filter(|key| !self.pinned.contains(key)).take(room + 1).collect();
@@ -269,7 +217,7 @@ impl CacheWriter {
     /// A feed delivers fills and updates in order. So a page that is already resident has had every
     /// update that the fill reflects, and is left as it is.
     pub(super) fn fill(&mut self, pages: &Pages, first: u64, bytes: &[u8], now: Moment) {
-        self.set_withheld(split_key(first).0, false);
+        self.feeds.set_withheld(split_key(first).0, false);
         let keys = first..first + (bytes.len() / PAGE_SIZE) as u64;
         for (key, bytes) in keys.clone().zip(bytes.chunks_exact(PAGE_SIZE)) {
             self.reserved.remove(&key);
@@ -277,7 +225,7 @@ impl CacheWriter {
                 continue;
             }
             let Some(id) = self.vacant_frame(pages, &keys) else {
-                self.unsubscribe(key);
+                self.feeds.unsubscribe(key);
                 continue;
             };
             let frame = pages.table.frame(id);
@@ -310,7 +258,7 @@ impl CacheWriter {
         if keys::weigh(&new, stored.as_ref()) > pages.table.capacity() * PAGE_SIZE / 2 {
             let page = key(region, new.page());
             self.keys.remove(page);
-            self.unsubscribe(page);
+            self.feeds.unsubscribe(page);
             return self.demote(page);
         }
         self.keys.insert(region, new, stored, now);
@@ -361,7 +309,7 @@ impl CacheWriter {
             let was_read = pages.usage.take_touched(resident.frame);
             if !was_read && !self.pinned.contains(&key) {
                 self.remove(pages, key);
-                self.unsubscribe(key);
+                self.feeds.unsubscribe(key);
                 self.demote(key);
             }
         }
@@ -375,7 +323,7 @@ impl CacheWriter {
         stale: &[PageNumber],
         now: Moment,
     ) {
-        let leased = self.sources.get(&region).is_some_and(|source| source.leased);
+        let leased = self.feeds.is_leased(region);
         for key in stale.iter().map(|&page| key(region, page)) {
             let filled = self.remove(pages, key).map(|resident| resident.since);
             match filled.or_else(|| self.keys.remove(key)) {
@@ -387,8 +335,7 @@ impl CacheWriter {
     }
 
     pub(super) fn clear(&mut self, pages: &Pages, affected: impl Fn(&Source) -> bool) {
-        let sources = self.sources.iter().filter(|(_, source)| affected(source));
-        let regions: Vec<RegionId> = sources.map(|(&region, _)| region).collect();
+        let regions: Vec<RegionId> = self.feeds.regions(affected).collect();
         self.clear_regions(pages, &regions);
     }
 
@@ -418,39 +365,9 @@ impl CacheWriter {
         self.keys.forget(region);
     }
 
-    /// Tells every node of the pages that it need not keep current any more.
-    pub(super) fn send_unsubscribes(&mut self) {
-        let sources = self.unsubscribes.keys().filter_map(|region| self.sources.get(region));
-        let feeds: BTreeSet<Feed> = sources.map(|source| source.feed).collect();
-        for feed in feeds {
-            if let Some(channel) = self.channels.get(&feed).and_then(Weak::upgrade) {
-                for request in self.take_unsubscribes(feed) {
-                    channel.tell(&request);
-                }
-            }
-        }
-    }
-
-    /// Takes the queued unsubscribes that belong on one feed.
-    pub(super) fn take_unsubscribes(&mut self, feed: Feed) -> impl Iterator<Item = Request> {
-        let sources = &self.sources;
-        let own = self.unsubscribes.extract_if(.., move |region, _| {
-            sources.get(region).map_or(region.group() == feed.group(), |source| source.feed == feed)
-        });
-        own.map(|(region, pages)| Request::Unsubscribe {
-            region,
-            pages: pages.into_iter().collect(),
-        })
-    }
-
     fn demote(&mut self, key: u64) {
         self.promotion.demote(key);
         self.stats.demotions += 1;
-    }
-
-    fn unsubscribe(&mut self, key: u64) {
-        let (region, page) = split_key(key);
-        self.unsubscribes.entry(region).or_default().insert(page);
     }
 
     fn remove(&mut self, pages: &Pages, key: u64) -> Option<Resident> {
@@ -491,7 +408,7 @@ impl CacheWriter {
     }
 
     fn handle_evicted(&mut self, key: u64) {
-        self.unsubscribe(key);
+        self.feeds.unsubscribe(key);
         self.promotion.forget(key);
         self.stats.evictions += 1;
     }
