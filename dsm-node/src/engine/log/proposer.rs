@@ -37,6 +37,8 @@ use crate::timeouts::Timeouts;
 
 /// One entry is being synced while the next travels. More would only make smaller entries.
 const ENTRIES_IN_FLIGHT: usize = 2;
+/// A full entry gains nothing by waiting, and takes longer at each step of its way.
+const FULL_ENTRIES_IN_FLIGHT: usize = 4;
 /// How often a leader whose log is overrun looks whether it has been trimmed.
 const TRIM_POLL: Duration = Duration::from_millis(5);
 const HOLD_POLL: Duration = Duration::from_millis(1);
@@ -148,7 +150,7 @@ impl Proposer {
             let is_held = leading.is_some() && self.holds.is_ongoing();
             let has_room = !waits_for_disk && !waits_for_trim && !is_held;
             while has_room
-                && in_flight.len() < ENTRIES_IN_FLIGHT
+                && in_flight.len() < self.most_in_flight()
                 && let Some((proposals, receipts)) = self.queue.take_batch()
             {
                 match leading {
@@ -158,7 +160,7 @@ impl Proposer {
                     None => self.forward(proposals, receipts),
                 }
             }
-            let may_send = has_room && in_flight.len() < ENTRIES_IN_FLIGHT;
+            let may_send = has_room && in_flight.len() < self.most_in_flight();
             let deadline = self.queue.deadline().filter(|_| may_send);
             tokio::select! {
                 biased;
@@ -169,6 +171,10 @@ impl Proposer {
                 () = self.queue.changed() => {}
             }
         }
+    }
+
+    fn most_in_flight(&self) -> usize {
+        if self.queue.fills_an_entry() { FULL_ENTRIES_IN_FLIGHT } else { ENTRIES_IN_FLIGHT }
     }
 
     /// On the leader: the payload of an entry, which begins with a tick if any command needs the time.

@@ -74,7 +74,10 @@ pub(super) enum Urgency {
 
 #[derive(Default)]
 struct State {
-    ready: VecDeque<Queued>,
+    /// Each with the size of its command.
+    ready: VecDeque<(Queued, usize)>,
+    /// The sum of those sizes.
+    bytes: usize,
     /// Present while none of `ready` is urgent: when they must leave all the same.
     deadline: Option<Instant>,
 }
@@ -95,7 +98,9 @@ impl ProposalQueue {
             }
             Urgency::MayWait => {}
         }
-        state.ready.push_back(queued);
+        let bytes = queued.command.approx_bytes();
+        state.bytes += bytes;
+        state.ready.push_back((queued, bytes));
         self.wake();
     }
 
@@ -110,18 +115,25 @@ impl ProposalQueue {
         let mut receipts = Vec::new();
         let mut bytes = 0;
         while bytes < ENTRY_BYTES
-            && let Some(Queued { command, receipt }) = state.ready.pop_front()
+            && let Some((Queued { command, receipt }, size)) = state.ready.pop_front()
         {
-            bytes += command.approx_bytes();
+            bytes += size;
             proposals.push(Proposal { id: receipt.id, command });
             receipts.push(receipt);
         }
+        state.bytes -= bytes;
         (!proposals.is_empty()).then_some((proposals, receipts))
     }
 
+    /// Whether the next entry would be no larger for waiting.
+    pub(super) fn fills_an_entry(&self) -> bool {
+        self.state.lock().bytes >= ENTRY_BYTES
+    }
+
     /// Takes everything, due or not.
-    pub(super) fn take_all(&self) -> VecDeque<Queued> {
-        std::mem::take(&mut self.state.lock().ready)
+    pub(super) fn take_all(&self) -> impl Iterator<Item = Queued> + use<> {
+        let State { ready, .. } = std::mem::take(&mut *self.state.lock());
+        ready.into_iter().map(|(queued, _)| queued)
     }
 
     /// When the commands that are waiting for company must leave.
@@ -163,6 +175,24 @@ mod tests {
             advance(PACE / 2).await;
         }
         assert_eq!(take(&queue), 2);
+    }
+
+    #[test]
+    fn only_the_commands_that_are_still_queued_fill_an_entry() {
+        let queue = ProposalQueue::default();
+        let fill = || {
+            while !queue.fills_an_entry() {
+                push(&queue, Urgency::Now);
+            }
+        };
+        fill();
+        push(&queue, Urgency::Now);
+        let full = take(&queue);
+        assert!(!queue.fills_an_entry());
+        assert_eq!(take(&queue), 1);
+        fill();
+        assert_eq!(queue.take_all().count(), full);
+        assert!(!queue.fills_an_entry());
     }
 
     #[tokio::test(start_paused = true)]
