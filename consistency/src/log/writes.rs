@@ -178,12 +178,17 @@ impl StateMachine {
         for run in &diff.0 {
             region.info.check_range(run.offset, run.data.len() as u64)?;
         }
-        self.counters.resident_bytes =
+        // Finding which pages are new takes a lookup of each, and matters only near the limit.
+        let most_growth = (diff.pages().count() * PAGE_SIZE) as u64;
+        if self.resident_after(most_growth, 0).is_err() {
             self.resident_after(region.memory.growth(diff.pages()), 0)?;
+        }
         let memory = &mut self.region_mut(id)?.memory;
+        let bytes_before = memory.resident_bytes();
         for run in &diff.0 {
             memory.write(run.offset, &run.data, step.index);
         }
+        self.counters.resident_bytes += memory.resident_bytes() - bytes_before;
         if diff.0.len() > MAX_REPORTED_RUNS || diff.bytes() > MAX_REPORTED_BYTES {
             step.events.push(Event::Rewritten(id, PageRanges::covering(&diff)));
         } else if !diff.0.is_empty() {

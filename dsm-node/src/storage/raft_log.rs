@@ -27,9 +27,9 @@ pub(crate) struct RaftLog {
     pub(crate) committed: Option<LogId>,
     /// The entry just before the first.
     pub(crate) trimmed: Option<LogId>,
-    /// Consecutive.
-    entries: VecDeque<Entry>,
-    /// The sum of [`entry_bytes`] over `entries`.
+    /// Consecutive. Each has its [`entry_bytes`], since counting again would visit every write in it.
+    entries: VecDeque<(Entry, usize)>,
+    /// The sum of those sizes.
     bytes: usize,
     /// The same sum over all entries that were ever pushed.
     appended_bytes: u64,
@@ -37,7 +37,7 @@ pub(crate) struct RaftLog {
 
 impl RaftLog {
     pub(crate) fn last(&self) -> Option<LogId> {
-        self.entries.back().map(|entry| entry.id).or(self.trimmed)
+        self.entries.back().map(|(entry, _)| entry.id).or(self.trimmed)
     }
 
     pub(crate) fn approx_bytes(&self) -> usize {
@@ -49,7 +49,25 @@ impl RaftLog {
     }
 
     pub(crate) fn range(&self, indices: Range<u64>) -> impl Iterator<Item = &Entry> {
-        let first = self.entries.front().map_or(0, |entry| entry.id.index.0);
+        self.sized_range(indices).map(|(entry, _)| entry)
+    }
+
+    /// The first entries of a range, up to the one with which they reach `bytes`.
+    pub(crate) fn first_of(&self, indices: Range<u64>, bytes: usize) -> Vec<Entry> {
+        let mut entries = Vec::new();
+        let mut taken = 0;
+        for (entry, size) in self.sized_range(indices) {
+            entries.push(entry.clone());
+            taken += size;
+            if taken >= bytes {
+                break;
+            }
+        }
+        entries
+    }
+
+    fn sized_range(&self, indices: Range<u64>) -> impl Iterator<Item = &(Entry, usize)> {
+        let first = self.entries.front().map_or(0, |(entry, _)| entry.id.index.0);
         let position =
             |index: u64| index.saturating_sub(first).min(self.entries.len() as u64) as usize;
         self.entries.range(position(indices.start)..position(indices.end.max(indices.start)))
@@ -58,24 +76,24 @@ impl RaftLog {
     pub(crate) fn push(&mut self, entry: Entry) {
         self.truncate_from(entry.id.index);
         debug_assert!(
-            self.entries.back().is_none_or(|last| last.id.index.0 + 1 == entry.id.index.0),
+            self.entries.back().is_none_or(|(last, _)| last.id.index.0 + 1 == entry.id.index.0),
             "the entries are consecutive"
         );
         let bytes = entry_bytes(&entry);
         self.bytes += bytes;
         self.appended_bytes += bytes as u64;
-        self.entries.push_back(entry);
+        self.entries.push_back((entry, bytes));
     }
 
     pub(crate) fn truncate_from(&mut self, index: LogIndex) {
-        while let Some(entry) = self.entries.pop_back_if(|entry| entry.id.index >= index) {
-            self.bytes -= entry_bytes(&entry);
+        while let Some((_, bytes)) = self.entries.pop_back_if(|(it, _)| it.id.index >= index) {
+            self.bytes -= bytes;
         }
     }
 
     pub(crate) fn trim_through(&mut self, id: LogId) {
-        while let Some(entry) = self.entries.pop_front_if(|entry| entry.id.index <= id.index) {
-            self.bytes -= entry_bytes(&entry);
+        while let Some((_, bytes)) = self.entries.pop_front_if(|(it, _)| it.id.index <= id.index) {
+            self.bytes -= bytes;
         }
         self.trimmed = self.trimmed.max(Some(id));
     }
@@ -98,11 +116,11 @@ impl RaftLog {
     pub(crate) fn trim_point(&self, keep: usize, limit: LogIndex) -> Option<LogId> {
         let mut left = self.bytes;
         let mut through = None;
-        for entry in &self.entries {
+        for (entry, bytes) in &self.entries {
             if left <= keep || entry.id.index > limit {
                 break;
             }
-            left -= entry_bytes(entry);
+            left -= bytes;
             through = Some(entry.id);
         }
         through

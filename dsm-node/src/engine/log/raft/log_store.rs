@@ -13,7 +13,7 @@ use openraft::{LogState, RaftLogReader};
 use super::convert::Convert;
 use super::types::Types;
 use super::watchdog::Watchdog;
-use crate::storage::{Record, Storage, entry_bytes};
+use crate::storage::{Record, Storage};
 
 /// An append to a follower takes no more entries once it is about this large.
 const APPEND_BYTES: usize = 256 << 10;
@@ -45,16 +45,8 @@ impl RaftLogReader<Types> for LogStore {
         start: u64,
         end: u64,
     ) -> io::Result<Vec<EntryOf<Types>>> {
-        let mut entries = Vec::new();
-        let mut bytes = 0;
-        for entry in self.storage.log.lock().range(start..end) {
-            if bytes >= APPEND_BYTES {
-                break;
-            }
-            bytes += entry_bytes(entry);
-            entries.push(entry.clone().theirs());
-        }
-        Ok(entries)
+        let entries = self.storage.log.lock().first_of(start..end, APPEND_BYTES);
+        Ok(entries.into_iter().map(Convert::theirs).collect())
     }
 
     async fn read_vote(&mut self) -> io::Result<Option<VoteOf<Types>>> {
