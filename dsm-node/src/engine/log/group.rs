@@ -171,6 +171,7 @@ impl LogGroup {
             leadership: leadership.clone(),
             last_contact: last_contact.clone(),
             progress: progress.clone(),
+            storage: storage.clone(),
             peers: peers.clone(),
             timeouts,
         });

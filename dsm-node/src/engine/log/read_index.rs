@@ -15,6 +15,7 @@ use super::leadership::Leadership;
 use super::progress::Progress;
 use super::raft::Raft;
 use crate::peers::Peers;
+use crate::storage::Storage;
 use crate::timeouts::Timeouts;
 
 /// This node has applied everything that was committed before it asked.
@@ -30,6 +31,7 @@ pub(crate) struct ReadIndex {
     pub(super) leadership: Arc<Leadership>,
     pub(super) last_contact: Arc<LastLeaderContact>,
     pub(super) progress: Arc<Progress>,
+    pub(super) storage: Arc<Storage>,
     pub(super) peers: Arc<Peers>,
     pub(super) timeouts: Timeouts,
 }
@@ -60,7 +62,10 @@ impl ReadIndex {
             self.ask_leader(leader).await?
         };
         self.progress.reach(confirmed.index).await;
-        Some(confirmed)
+        // If a successor's entries brought this node up to the index, it leads no longer.
+        let last_applied = self.storage.machine.lock().applied.last;
+        let is_own = |term: &Term| last_applied.is_some_and(|last| last.term == *term);
+        Some(Confirmed { leading: confirmed.leading.filter(is_own), ..confirmed })
     }
 
     async fn ask_quorum(&self) -> Option<Confirmed> {

@@ -125,7 +125,7 @@ impl Reads {
     /// A read that asks for a client's lease needs a round of its own.
     fn leader_lease_for(&self, region: &RegionState, read: &Read) -> Option<Duration> {
         use dsm_wire::objects::Query::{Count, Get, Keep, Scan};
-        if !region.info.is_leased() {
+        if !region.info.is_leased() || self.leases.term().is_none() {
             return None;
         }
         let id = region.info.id;
@@ -163,11 +163,6 @@ impl Reads {
             let asked = self.clock.now();
             let confirmed = self.read_index.confirm().await;
             self.is_round_due.store(false, Ordering::Relaxed);
-            // If a successor's entries brought this node up to the index, more of them may have been committed.
-            let last_applied = self.storage.machine.lock().applied.last;
-            let is_own = |term: &Term| last_applied.is_some_and(|last| last.term == *term);
-            let confirmed =
-                confirmed.map(|it| Confirmed { leading: it.leading.filter(is_own), ..it });
             if let Some(Confirmed { leading: Some(term), .. }) = confirmed {
                 self.leases.handle_confirmed(term, asked);
             }
