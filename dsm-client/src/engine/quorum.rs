@@ -166,12 +166,14 @@ impl QuorumRegion {
 }
 
 /// Why a read or a write did not complete.
+#[derive(PartialEq)]
 enum AccessFailure {
     Refused(Refusal),
     NoQuorum,
 }
 
 /// Why a replica, or a whole round, gave no answer in the epoch that was asked.
+#[derive(PartialEq)]
 enum RoundFailure {
     Failed(AccessFailure),
     /// The region has these replicas now.
@@ -305,10 +307,7 @@ impl<'a> Access<'a> {
                 None => replies.next().await,
             };
             let (slot, reply) = next.ok_or(RoundFailure::Failed(AccessFailure::NoQuorum))?;
-            if matches!(
-                reply,
-                Err(RoundFailure::Failed(AccessFailure::Refused(Refusal::UnknownWrite)))
-            ) {
+            if reply.as_ref().err() == Some(&UNKNOWN_WRITE) {
                 restart_at.get_or_insert(Deadline::after(STALL_TIMEOUT));
             }
             match reply {

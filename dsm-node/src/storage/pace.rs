@@ -121,7 +121,7 @@ impl Pace {
         if (copies.is_over() && !is_spared) || kept.is_some_and(Usage::is_over) {
             return Verdict::Shed;
         }
-        let usage = kept.into_iter().fold(own, Usage::or_tighter);
+        let usage = kept.map_or(own, |kept| own.or_tighter(kept));
         if self.plan.is_none() && usage.share() >= 0.5 {
             self.plan = Some(self.make_plan(now, usage, read));
         }

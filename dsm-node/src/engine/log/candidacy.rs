@@ -8,11 +8,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dsm_consistency::Moment;
+use dsm_wire::raft::Vote;
 use openraft::ServerState;
 
 use super::comeback::Comeback;
 use super::last_contact::LastLeaderContact;
-use super::raft::Metrics;
+use super::raft::{Convert, Metrics};
 use super::succession::{Place, Succession};
 use crate::peers::Peers;
 
@@ -21,10 +22,12 @@ use crate::peers::Peers;
 const ROUND_TRIPS_PER_RANK: u32 = 3;
 
 pub(super) struct Candidacy {
-    pub(super) comeback: Comeback,
-    pub(super) succession: Succession,
-    pub(super) last_contact: Arc<LastLeaderContact>,
-    pub(super) peers: Arc<Peers>,
+    comeback: Comeback,
+    succession: Succession,
+    /// This node's vote at the last poll, and the first poll that saw that vote.
+    vote: Option<(Vote, Moment)>,
+    last_contact: Arc<LastLeaderContact>,
+    peers: Arc<Peers>,
 }
 
 /// What to have Raft do.
@@ -37,8 +40,25 @@ pub(super) struct Advice {
 }
 
 impl Candidacy {
-    /// `vote_age` is how long ago this node's vote last changed.
-    pub(super) fn poll(&mut self, metrics: &Metrics, vote_age: Duration, now: Moment) -> Advice {
+    pub(super) fn new(
+        comeback: Comeback,
+        succession: Succession,
+        last_contact: Arc<LastLeaderContact>,
+        peers: Arc<Peers>,
+    ) -> Self {
+        Self { comeback, succession, vote: None, last_contact, peers }
+    }
+
+    /// How long ago this node's vote last changed.
+    pub(super) fn vote_age(&self, now: Moment) -> Duration {
+        self.vote.map_or(Duration::ZERO, |(_, since)| now.since(since))
+    }
+
+    pub(super) fn poll(&mut self, metrics: &Metrics, now: Moment) -> Advice {
+        let vote = Vote::ours(metrics.vote);
+        if self.vote.is_none_or(|(last, _)| last != vote) {
+            self.vote = Some((vote, now));
+        }
         let has_leader = metrics.current_leader.is_some();
         let members = metrics.membership_config.nodes();
         let linked = || members.filter_map(|(&id, _)| self.peers.link(id)).count();
@@ -49,7 +69,7 @@ impl Candidacy {
         let is_own_turn = self.succession.poll(now, as_follower);
         let gives_way = |place: Place| {
             metrics.state == ServerState::Candidate
-                && vote_age < place.round_trip * ROUND_TRIPS_PER_RANK * place.rank
+                && self.vote_age(now) < place.round_trip * ROUND_TRIPS_PER_RANK * place.rank
         };
         Advice {
             stands_now: is_comeback || is_own_turn,

@@ -64,7 +64,6 @@ impl Upkeep {
         let mut last_settings = (Vec::new(), Moment(0));
         let mut quorum_loss = QuorumLoss::new(self.timeouts.election());
         let mut candidacy = self.candidacy();
-        let mut last_vote_change = (None, Moment(0));
         let mut has_ended = false;
         loop {
             let metrics = self.raft.metrics().borrow_watched().clone();
@@ -79,12 +78,7 @@ impl Upkeep {
             self.follow_leadership(&metrics, &membership);
             self.leases.expire();
 
-            let now = self.clock.now();
-            if last_vote_change.0 != Some(metrics.vote) {
-                last_vote_change = (Some(metrics.vote), now);
-            }
-            let vote_age = now.since(last_vote_change.1);
-            let advice = candidacy.poll(&metrics, vote_age, now);
+            let advice = candidacy.poll(&metrics, self.clock.now());
             self.raft.runtime_config().elect(advice.may_time_out);
             if advice.stands_now {
                 timeout(TICK, self.raft.trigger().elect(true)).await.ok();
@@ -117,7 +111,7 @@ impl Upkeep {
 
             let is_leader_imminent = self.leadership.leader().is_none()
                 && metrics.current_leader.is_some()
-                && vote_age < self.timeouts.heartbeat;
+                && candidacy.vote_age(now) < self.timeouts.heartbeat;
             let tick = if is_leader_imminent { QUICK_TICK } else { TICK };
             let pause =
                 advice.next_turn.map_or(tick, |turn| turn.since(self.clock.now()).min(tick));
@@ -134,12 +128,9 @@ impl Upkeep {
         let last_vote = self.storage.log.lock().vote;
         let was_leader =
             last_vote.is_some_and(|it| it.committed && it.node == self.leadership.id());
-        Candidacy {
-            comeback: Comeback::new(was_leader),
-            succession: Succession::new(self.timeouts, TICK, self.clock.now()),
-            last_contact: self.last_contact.clone(),
-            peers: self.peers.clone(),
-        }
+        let comeback = Comeback::new(was_leader);
+        let succession = Succession::new(self.timeouts, TICK, self.clock.now());
+        Candidacy::new(comeback, succession, self.last_contact.clone(), self.peers.clone())
     }
 
     fn follow_leadership(&self, metrics: &Metrics, membership: &Membership) {
