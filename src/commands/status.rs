@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use dsm_admin::{Folder, Lifetime, Node, Processes};
+use dsm_admin::{Folder, Lifetime, Processes};
 use dsm_client::internal::groups::{self, GroupStatus};
 use dsm_client::{Client, NodeStatus};
 use dsm_wire::config::ClientConfig;
@@ -190,9 +190,10 @@ impl Row {
         let NodeStatus { up, leader, ready, voter, term, applied, resident_bytes, .. } = status;
         let NodeStatus { name, address, problem, warnings, release, format, latest_format, .. } =
             status;
-        let local = processes.zip(Node::named(&name)).map(|(processes, node)| Local {
-            pid: processes.pid(node),
-            data_dir: processes.folder().data_dir(node).to_string_lossy().into(),
+        let local = processes.and_then(|processes| {
+            let node = processes.folder().node_named(&name.parse().ok()?)?;
+            let data_dir = processes.folder().data_dir(node).to_string_lossy().into();
+            Some(Local { pid: processes.pid(node), data_dir })
         });
         Self {
             name,

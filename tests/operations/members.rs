@@ -194,6 +194,19 @@ async fn replacing_a_live_replica_waits_for_its_successor() -> Result {
 }
 
 #[tokio::test]
+async fn a_node_on_another_host_has_no_local_directory_whatever_its_name() -> Result {
+    let (cluster, port) = (Operator::of(1).await?, Port::reserve()?);
+    let address = port.address();
+    cluster.ok(&format!("certs issue --role node --name n2 --address {address} far")).await;
+    let mut far = cluster.shell.spawn("node --config far/node.toml");
+    far.says("started").await;
+    cluster.ok(&format!("member add n2 --address {address}")).await;
+    let status = cluster.ok("cluster status --json").await;
+    assert!(status.contains("n1/data") && !status.contains("n2/data"), "{status}");
+    Ok(())
+}
+
+#[tokio::test]
 async fn a_replacement_that_is_refused_gives_the_node_its_data_back() -> Result {
     let cluster = Operator::of(3).await?;
     cluster.ok("region create tiles --size 64 --model abd --quorum grid:n1,n2/n3").await;
