@@ -75,6 +75,8 @@ fn a_change_whose_reply_is_lost_takes_effect_once_on_every_engine() -> Result {
     }
     let hits = client.map::<i64>("hits").create()?;
     cluster.lose_reply(&client);
+    let refused = hits.transaction().expect("page", 7).insert("page", &9).commit();
+    assert!(matches!(refused, Err(Error::Conflict { .. })), "{refused:?}");
     assert_unknown(hits.add("page", 1));
     assert_eq!(hits.add("page", 1)?, 2);
     Ok(())

@@ -279,7 +279,7 @@ impl Reservation {
         let requests: Vec<Request> = self.numbers.clone().zip(operations).map(request).collect();
         match session.router.submit(&requests, class, deadline).await {
             Ok(Reply::Outcome(outcome)) => {
-                if is_change {
+                if is_change && !is_wholly_refused(&outcome) {
                     session.router.links().reply_loss.check()?;
                 }
                 Ok(outcome)
@@ -319,6 +319,20 @@ fn is_change(operation: &Operation) -> bool {
         Stage(_) | Acquire { .. } | Pop { .. } | Join { .. } | Break { .. } | Cancel { .. } => {
             false
         }
+    }
+}
+
+/// Whether an operation that has a result for each of its parts has had every part refused.
+fn is_wholly_refused(outcome: &Outcome) -> bool {
+    match outcome {
+        Outcome::Edited(results) => results.iter().all(|result| result.is_err()),
+        Outcome::Acknowledged(held) => !held.contains(&true),
+        Outcome::Done
+        | Outcome::Word { .. }
+        | Outcome::Created(_)
+        | Outcome::Opened(_)
+        | Outcome::Released(_)
+        | Outcome::Busy => false,
     }
 }
 
