@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 class Client(ClientBase):
     """A connection to a cluster. It reconnects and fails over by itself, and one serves all threads.
 
-    Each way to open a region takes three more arguments. With `create=False` a missing region raises `NotFound`,
+    Each way to open a region takes four more arguments. With `create=False` a missing region raises `NotFound`,
     and with `exist_ok=False` one that exists raises `AlreadyExists`. `timeout` replaces the client's for that handle.
     """
 
@@ -104,7 +104,7 @@ class Client(ClientBase):
         """Opens an array and fetches it, or only some `rows`. It is created if it is missing and `shape` is given.
 
         A new array has zeros, of "float64" unless `dtype` says otherwise. Whatever is stated must match an
-        array that exists.
+        array that exists. If the fetch fails, a new array remains.
         """
         return Array(
             self._native.array((name, create, exist_ok, timeout, beside), *describe(shape, dtype, rows)).wait()

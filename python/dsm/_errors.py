@@ -18,7 +18,7 @@ class InvalidInput(Error, ValueError):
 
 
 class Unsupported(Error):
-    """The region's model does not offer this. The message names the models that do."""
+    """The region, or the cluster's format, does not offer this. The message says what does."""
 
 
 class NotFound(Error):
@@ -30,7 +30,7 @@ class AlreadyExists(Error):
 
 
 class LimitReached(Error):
-    """The cluster is at one of its configured limits."""
+    """The cluster or this client is at one of its limits."""
 
 
 class LockLost(Error):

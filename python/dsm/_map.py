@@ -189,6 +189,7 @@ class Map(Lockable[_native.Map], MutableMapping[str, Any]):
     def watch(self, prefix: str = "") -> Watch:
         """The `Entries` whose keys begin with `prefix`, and then all `Changes` to them: once, and in order.
 
-        After `Unavailable` the same iterator goes on where it was.
+        After `Unavailable` the same iterator goes on where it was. After `InvalidInput` an event is lost, so
+        start another watch.
         """
         return Watch(self._native.watch(prefix).next_event)

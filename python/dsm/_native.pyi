@@ -31,7 +31,7 @@ __all__ = [
 
 _T = TypeVar("_T")
 _Limit: TypeAlias = float | None
-# The name, `create`, `exist_ok` and the timeout.
+# The name, `create`, `exist_ok`, the timeout and `beside`.
 _Opening: TypeAlias = tuple[str, bool, bool, _Limit, str | None]
 # What to return for an absent key, or nothing to raise `KeyError`.
 _Fallback: TypeAlias = tuple[Any, ...]

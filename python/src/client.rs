@@ -15,7 +15,7 @@ use crate::map::Map;
 use crate::queue::Queue;
 use crate::region::Region;
 use crate::values::{Codec, record};
-use crate::view::View;
+use crate::view::{View, check_rows};
 
 #[pyfunction]
 pub(crate) fn connect(
@@ -143,12 +143,17 @@ impl Client {
         rows: Option<(i64, i64)>,
     ) -> Result<Call> {
         let Resolved { name, intent, timeout, beside } = opening.resolve(shape.is_some())?;
+        let rows = rows.map(|(start, end)| Range { start, end });
+        // Rows that a new array would not have must not leave that array behind.
+        if let (Some(rows), Some([len, ..])) = (&rows, shape.as_deref()) {
+            check_rows(rows.clone(), *len)?;
+        }
         let client = self.0.clone();
         Ok(Call::new(async move {
             let (region, header) =
                 bindings::array(&client, &name, dtype, shape, intent, timeout, beside.as_deref())
                     .await?;
-            View::fetch(region, header, rows.map(|(start, end)| Range { start, end })).await
+            View::fetch(region, header, rows).await
         }))
     }
 

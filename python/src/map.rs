@@ -215,12 +215,22 @@ impl Map {
         let this = self.0.clone();
         Call::done(async move {
             let mut batches = futures::StreamExt::chunks(this.map.scan(""), CLEAR_BATCH);
+            let mut has_removed = false;
             while let Some(batch) = futures::StreamExt::next(&mut batches).await {
-                let mut transaction = this.map.transaction();
-                for entry in batch {
-                    transaction = transaction.remove(&entry?.key);
+                let remove = async {
+                    let mut transaction = this.map.transaction();
+                    for entry in batch {
+                        transaction = transaction.remove(&entry?.key);
+                    }
+                    transaction.commit().await
+                };
+                match remove.await {
+                    Ok(_) => has_removed = true,
+                    Err(error) if has_removed => {
+                        return Err(bindings::after(error, "some keys were removed").into());
+                    }
+                    Err(error) => return Err(error.into()),
                 }
-                transaction.commit().await?;
             }
             Ok(())
         })

@@ -18,7 +18,7 @@ use crate::region::Region;
 use crate::scope::{Exit, end_block};
 
 /// Python's integers may be negative.
-fn check_rows(rows: Range<i64>, len: usize) -> Result<Range<usize>> {
+pub(crate) fn check_rows(rows: Range<i64>, len: usize) -> Result<Range<usize>> {
     match (usize::try_from(rows.start), usize::try_from(rows.end)) {
         (Ok(start), Ok(end)) if start <= end && end <= len => Ok(start..end),
         _ => Err(Failure::invalid(format!(

@@ -227,3 +227,9 @@ def test_a_refused_write_is_not_shown(cluster, client, grid):
         stack.enter_context(grid.writing())[:] = 1
         cluster.end_session(client)
     assert grid[0, 0] == 0
+
+
+def test_rows_that_a_new_array_would_lack_create_nothing(client):
+    with pytest.raises(dsm.InvalidInput, match="10 rows"):
+        client.array("a", shape=10, rows=range(20))
+    assert client.regions() == []

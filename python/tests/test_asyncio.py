@@ -154,3 +154,19 @@ def test_a_task_that_is_left_on_a_closed_loop_keeps_no_lock(cluster, other):
     other.map("it").acquire("lock", timeout=30).release()
     assert not task.done()
     asyncio.run(client.close())
+
+
+def test_a_clear_that_fails_half_way_does_not_say_that_nothing_changed(other, run):
+    theirs = other.map("it")
+    for start in range(0, 5000, 1000):
+        theirs.transact(put={str(key): 1 for key in range(start, start + 1000)})
+
+    async def story(client):
+        clear = asyncio.create_task((await client.map("it")).clear())
+        while len(theirs) == 5000:
+            await asyncio.sleep(0)
+        other.delete("it")
+        with pytest.raises(dsm.OutcomeUnknown, match="some keys were removed"):
+            await clear
+
+    run(story)

@@ -76,3 +76,8 @@ pub fn loss_probe(guard: &Guard) -> impl Fn() -> bool + Send + Sync + use<> {
 pub fn give_up(guard: Guard) {
     guard.give_up();
 }
+
+/// An error as that of a call which has had some `effect` already.
+pub fn after(error: Error, effect: &str) -> Error {
+    error.after(effect)
+}

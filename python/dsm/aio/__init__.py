@@ -4,7 +4,8 @@
         users = await client.map("users")
         await users.put("ada", {"visits": 1})
 
-A call that is cancelled takes effect whole or not at all, and leaves no lock or job held.
+A call that is cancelled takes effect whole or not at all, and leaves no lock or job held. Of a call that goes
+in pieces, such as `clear`, that holds for each piece.
 """
 
 from dsm.aio._array import Array
