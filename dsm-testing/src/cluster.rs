@@ -19,8 +19,15 @@ const NODES: usize = 3;
 const TIMEOUT: Duration = Duration::from_secs(60);
 const POLL_INTERVAL: Duration = Duration::from_millis(10);
 
+mod sealed {
+    pub trait Sealed: super::AsClient {}
+
+    impl Sealed for dsm_client::Client {}
+    impl Sealed for dsm_client::blocking::Client {}
+}
+
 /// A [`dsm_client::Client`] or a [`dsm_client::blocking::Client`].
-pub trait AnyClient: AsClient {}
+pub trait AnyClient: sealed::Sealed {}
 
 impl AnyClient for dsm_client::Client {}
 impl AnyClient for blocking::Client {}

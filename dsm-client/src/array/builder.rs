@@ -78,7 +78,7 @@ impl<T: Element> ArrayBuilder<T> {
     }
 
     async fn finish(self, intent: Intent) -> Result<Array<T>> {
-        let (region, header) = open(self.opening, Some(T::NAME), self.shape, intent).await?;
+        let (region, header) = open(self.opening, Some(T::NUMPY_NAME), self.shape, intent).await?;
         Ok(Array { region, shape: header.shape, element: PhantomData })
     }
 }
@@ -92,7 +92,7 @@ pub(crate) async fn open(
 ) -> Result<(Region, Header)> {
     let name = &opening.name;
     let new = match shape.clone() {
-        Some(shape) => Ok(Header { element: element.unwrap_or(f64::NAME).to_owned(), shape }),
+        Some(shape) => Ok(Header { element: element.unwrap_or(f64::NUMPY_NAME).to_owned(), shape }),
         None => {
             Err(Error::invalid(format!("array {name:?} needs a shape to be created; give it one")))
         }

@@ -18,7 +18,7 @@ use crate::{Barrier, Region, Result, View};
 mod sealed {
     pub trait Named {
         /// NumPy's name for the type.
-        const NAME: &str;
+        const NUMPY_NAME: &str;
     }
 }
 
@@ -33,7 +33,7 @@ macro_rules! elements {
         const ELEMENTS: &[(&str, usize)] = &[$(($name, size_of::<$type>())),*];
         $(
             impl sealed::Named for $type {
-                const NAME: &str = $name;
+                const NUMPY_NAME: &str = $name;
             }
 
             impl Element for $type {}
