@@ -144,6 +144,10 @@ pub(crate) fn failed<'a>(
     move |error| StorageError::Io { path: disk.path_of(name), error }
 }
 
+pub(crate) fn exists(disk: &dyn Disk, name: &str) -> io::Result<bool> {
+    Ok(disk.list()?.iter().any(|listed| listed == name))
+}
+
 pub(crate) fn names_in(folder: &Path) -> io::Result<Vec<String>> {
     fs::read_dir(folder)?
         .map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned()))

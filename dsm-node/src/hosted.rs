@@ -8,6 +8,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dsm_consistency::GroupId;
+use dsm_consistency::NodeId;
+use dsm_wire::Health;
 use dsm_wire::groups::ReplicaStatus;
 use dsm_wire::watch;
 use futures::future::join_all;
@@ -37,8 +39,18 @@ pub(crate) struct Summary {
     /// Whether it is known to have no gossip regions, whose last writes may be on no other replica.
     pub(crate) is_free_of_gossip: bool,
     pub(crate) quota: u64,
+    /// Whether its maps and queues are away for a large change, so that the counts below are false.
+    pub(crate) is_hollow: bool,
     pub(crate) map_entries: u64,
     pub(crate) queue_jobs: u64,
+}
+
+impl Summary {
+    /// That of a replica which does not serve.
+    pub(crate) fn not_ready(id: NodeId, why: String) -> Self {
+        let health = Health { why_not_ready: Some(why), warnings: Vec::new() };
+        Self { status: ReplicaStatus { id, health, ..ReplicaStatus::default() }, ..Self::default() }
+    }
 }
 
 /// The way to one group's thread.

@@ -52,7 +52,7 @@ pub(crate) struct Runs {
     trust: watch::Sender<Trust>,
     /// Signals that `history` should be saved.
     changed: Notify,
-    /// Signals that some peer has begun a new run.
+    /// Signals that a peer has been heard from, perhaps in a new run.
     succeeded: Notify,
     /// Held while `history` is saved.
     saving: tokio::sync::Mutex<()>,

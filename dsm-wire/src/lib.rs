@@ -25,4 +25,4 @@ pub use transport::{
     distrusted, endpoint, expiry_of, for_group, group_of, hang_up, is_issued_under, open_stream,
     server_config,
 };
-pub use version::{FIRST_RELEASE, GROUP, RELEASE, downgrade, negotiated};
+pub use version::{GROUP, RELEASE, downgrade, negotiated};

@@ -17,7 +17,7 @@ use crate::{
 /// This release's version.
 pub const RELEASE: &str = env!("CARGO_PKG_VERSION");
 /// The one release that speaks only format 1. It cannot be asked for its version.
-pub const FIRST_RELEASE: &str = "0.1.0";
+pub(crate) const FIRST_RELEASE: &str = "0.1.0";
 
 /// A field of every frame and file, which is always 0. A connection and a file's name say which group those are for.
 pub const GROUP: u16 = 0;

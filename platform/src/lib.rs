@@ -1,4 +1,4 @@
-//! What differs between Linux, macOS and Windows. No other crate asks which system it is on.
+//! What differs between Linux, macOS and Windows. No other crate of the workspace asks which system it is on.
 //!
 //! This crate is internal to dsm: its interface may change in any release. Windows has only what a client
 //! needs. Where Linux has a way of its own, the other way is a module named `portable`, and the tests run

@@ -1,7 +1,7 @@
 //! The replica side of a quorum register.
 //!
 //! Guarantee: once a replica has reported or acknowledged a tag, it never reports a lower one,
-//! even after a crash. Replicas never talk to each other; clients carry values between them.
+//! even after a crash. A replica only answers. Whoever runs an operation carries values between replicas.
 
 use std::sync::Arc;
 
@@ -43,11 +43,6 @@ pub struct Replica {
 }
 
 impl Replica {
-    /// A replica to which nothing has been written.
-    pub fn new() -> Self {
-        Self::default()
-    }
-
     /// Reports what the disk holds for these cells.
     pub fn handle_query(&self, query: &Query) -> Reply {
         let held = self.cells_from(query.cells.start).take_while(|(id, _)| *id < query.cells.end);
@@ -120,7 +115,7 @@ mod tests {
     fn a_stored_value_lets_go_of_the_buffer_that_it_arrived_in() {
         let frame = Bytes::from(vec![7; 1000]);
         let tagged = Tagged { tag: Tag::default(), value: frame.slice(8..16) };
-        let mut replica = Replica::new();
+        let mut replica = Replica::default();
         replica.handle_durable(Store { cells: vec![(CellId(3), tagged)] });
         assert_eq!(replica.value(CellId(3)), Some(&[7; 8][..]));
         assert!(frame.is_unique());

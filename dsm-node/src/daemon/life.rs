@@ -171,18 +171,18 @@ impl Life {
             shared.dialer.endpoint().close(0u32.into(), b"the node has stopped");
         }
         drop(end_tasks);
-        member.stop_raft().await;
+        stop_raft(&member.listener).await;
         result
     }
 }
 
-impl Member {
-    async fn stop_raft(&self) {
-        if let Some(node) = self.listener.node() {
-            timeout(CLOSE_TIMEOUT, node.log().shutdown()).await.ok();
-        }
+pub(super) async fn stop_raft(listener: &Listener) {
+    if let Some(node) = listener.node() {
+        timeout(CLOSE_TIMEOUT, node.log().shutdown()).await.ok();
     }
+}
 
+impl Member {
     async fn serve_unless_shut_out(
         &self,
         identity: Identity,
@@ -194,7 +194,7 @@ impl Member {
             cause = self.runs.until_shut_out() => cause,
             ended = self.serve(identity, dependants) => return ended,
         };
-        self.stop_raft().await;
+        stop_raft(&self.listener).await;
         self.runs.save().await;
         if cause == ShutOutCause::Contradicted && !was_shut_out {
             return Err(NodeError::Contradicted(cause.to_string()));

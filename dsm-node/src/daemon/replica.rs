@@ -4,8 +4,7 @@ use std::sync::Arc;
 
 use dsm_consistency::group::{Group, Host};
 use dsm_consistency::{Format, NodeId};
-use dsm_wire::groups::ReplicaStatus;
-use dsm_wire::{Clock, EndpointKeys, Founders, Health};
+use dsm_wire::{Clock, EndpointKeys, Founders};
 use futures::FutureExt;
 use quinn::Incoming;
 use tokio::sync::mpsc;
@@ -95,9 +94,7 @@ impl Launch {
     /// Under a manual clock the replica runs on the caller's thread, because another would not replay.
     pub(super) fn start(self) -> Result<Running, NodeError> {
         let group = self.key.group;
-        let health = Health { why_not_ready: Some("starting".into()), warnings: Vec::new() };
-        let status = ReplicaStatus { id: self.id, health, ..ReplicaStatus::default() };
-        let (mailbox, incoming) = Mailbox::new(Summary { status, ..Summary::default() });
+        let (mailbox, incoming) = Mailbox::new(Summary::not_ready(self.id, "starting".into()));
         self.shared.hosted.insert(group, mailbox.clone());
 
         let power_cut = CancellationToken::new();
@@ -146,9 +143,7 @@ impl Launch {
                 never = mailbox.publish(|| server::summarize(&listener)) => match never {},
             };
             // Raft's own tasks would otherwise go on where the runtime does.
-            if let Some(node) = listener.node() {
-                tokio::time::timeout(super::life::CLOSE_TIMEOUT, node.log().shutdown()).await.ok();
-            }
+            super::life::stop_raft(&listener).await;
             ended
         };
         if let Err(failure) = live.await {

@@ -59,7 +59,7 @@ pub(super) async fn serve(
                     }
                     continue;
                 };
-                responder = responder.holding(Some(permits), timer);
+                responder = responder.holding(permits, timer);
             }
             match caller.admit(node, request) {
                 Ok(Admitted::Request(request)) => dispatch(node, request, caller.role(), responder),

@@ -151,11 +151,12 @@ impl Page<'_> {
         let help = "The memory of the changes that are kept for watches.";
         self.gauge("watch_history_bytes", help, watches.history_bytes() as u64)?;
         // While the items are away, a gap in the series is better than a false zero.
-        if node.storage().is_hollow() {
+        let summaries = node.hosted().summaries();
+        if node.storage().is_hollow() || summaries.values().any(|summary| summary.is_hollow) {
             return Ok(());
         }
         let (mut entries, mut jobs) = count_items(node);
-        for summary in node.hosted().summaries().values() {
+        for summary in summaries.values() {
             entries += summary.map_entries;
             jobs += summary.queue_jobs;
         }

@@ -2,7 +2,6 @@
 
 use dsm_consistency::Engine;
 use dsm_consistency::object::Object;
-use dsm_wire::Health;
 use dsm_wire::groups::ReplicaStatus;
 
 use super::health;
@@ -15,11 +14,7 @@ pub(crate) fn summarize(listener: &Listener) -> Summary {
     let id = listener.id();
     let Some(node) = listener.node().filter(|_| listener.shut_out_cause().is_none()) else {
         let why = listener.shut_out_cause().map_or("starting".into(), |cause| cause.to_string());
-        let health = Health { why_not_ready: Some(why), warnings: Vec::new() };
-        return Summary {
-            status: ReplicaStatus { id, health, ..ReplicaStatus::default() },
-            ..Summary::default()
-        };
+        return Summary::not_ready(id, why);
     };
     let view = node.log().leadership().view().clone();
     let status = ReplicaStatus {
@@ -36,6 +31,7 @@ pub(crate) fn summarize(listener: &Listener) -> Summary {
         is_stuck: node.log().is_stuck(),
         is_free_of_gossip: node.catalog().regions_of(Engine::Gossip).is_empty(),
         quota: node.memory().limit(),
+        is_hollow: node.storage().is_hollow(),
         map_entries,
         queue_jobs,
     }

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::blocks::Header;
 use super::draft::{read_one, write_whole};
-use crate::disk::{Disk, failed};
+use crate::disk::{Disk, exists, failed};
 use crate::error::StorageError;
 
 const FILE: &str = "runs";
@@ -52,8 +52,7 @@ impl History {
         id: u64,
         end: WalPosition,
     ) -> Result<Self, StorageError> {
-        let exists = disk.list().map_err(failed(disk, ""))?.iter().any(|name| name == FILE);
-        let history = if exists {
+        let history = if exists(disk, FILE).map_err(failed(disk, ""))? {
             read_one::<Self>(disk, FILE, MAGIC)?.0.next(id, end)
         } else {
             Self::first(id)

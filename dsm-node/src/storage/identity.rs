@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::blocks::Header;
 use super::draft::{read_one, write_whole};
 use super::segment::SegmentId;
-use crate::disk::{Disk, failed};
+use crate::disk::{Disk, exists, failed};
 use crate::error::StorageError;
 
 const FILE: &str = "identity";
@@ -82,7 +82,7 @@ impl Identity {
     pub(crate) fn was_admitted(&self, disk: &dyn Disk) -> Result<bool, StorageError> {
         let mut founders = self.founders.iter().flat_map(|founders| founders.0.values());
         Ok(founders.any(|&founder| founder == self.node)
-            || disk.list().map_err(failed(disk, ""))?.iter().any(|file| file == ADMITTED))
+            || exists(disk, ADMITTED).map_err(failed(disk, ""))?)
     }
 
     pub(crate) fn record_admission(disk: &dyn Disk) -> Result<(), StorageError> {

@@ -16,6 +16,7 @@
 //! | `stall`, `space`, `reserve` | noticing a disk that has stalled, keeping one from filling, and starting on a full one |
 //! | `reader`, `pace`, `orphans` | bounding the memory that a slow reader of the state costs |
 //! | `hollow`, `incoming_replica` | large changes to the state machine, and to a gossip replica |
+//! | `stored`, `decoders` | finding the replicas in a directory, and the decoders for fuzzing |
 
 mod blocks;
 mod checkpoint;

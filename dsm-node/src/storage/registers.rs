@@ -19,7 +19,7 @@ pub(crate) struct Registers {
 
 impl Registers {
     pub(crate) fn replica(&self, region: RegionId) -> &Replica {
-        static EMPTY: LazyLock<Replica> = LazyLock::new(Replica::new);
+        static EMPTY: LazyLock<Replica> = LazyLock::new(Replica::default);
         self.replicas.get(&region).map_or(&EMPTY, |(replica, _)| replica)
     }
 

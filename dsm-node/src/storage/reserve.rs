@@ -3,9 +3,7 @@
 //! A start must write a little: the mark that ends the log, and the file `runs`. On a full disk it may find
 //! no draft and no spare segment to remove. So it removes this file, and the writer then makes it again.
 
-use std::io;
-
-use crate::disk::{Disk, failed};
+use crate::disk::{Disk, exists, failed};
 use crate::error::StorageError;
 
 const FILE: &str = "reserve";
@@ -14,12 +12,8 @@ const BYTES: u64 = 16 << 10;
 /// A write that does not fit may take nothing, so the file grows by this much at a time.
 const STEP: usize = 4 << 10;
 
-fn exists(disk: &dyn Disk) -> io::Result<bool> {
-    Ok(disk.list()?.iter().any(|name| name == FILE))
-}
-
 pub(super) fn release(disk: &dyn Disk) -> Result<(), StorageError> {
-    let remove = || if exists(disk)? { disk.remove(FILE) } else { Ok(()) };
+    let remove = || if exists(disk, FILE)? { disk.remove(FILE) } else { Ok(()) };
     remove().map_err(failed(disk, FILE))
 }
 
@@ -27,7 +21,7 @@ pub(super) fn release(disk: &dyn Disk) -> Result<(), StorageError> {
 /// sync, since a file system sets space aside when it takes a write.
 pub(super) fn refill(disk: &dyn Disk) -> Result<bool, StorageError> {
     let write = || {
-        let mut file = if exists(disk)? { disk.open(FILE)? } else { disk.create(FILE)? };
+        let mut file = if exists(disk, FILE)? { disk.open(FILE)? } else { disk.create(FILE)? };
         let mut missing = (file.size()?..BYTES).step_by(STEP);
         missing.try_for_each(|offset| file.write_at(offset, &[0; STEP]))
     };

@@ -177,12 +177,8 @@ impl Responder {
     }
 
     /// Holds the permits, and keeps the timer running, until the request is answered.
-    pub(crate) fn holding(
-        self,
-        permits: Option<[OwnedSemaphorePermit; 2]>,
-        timer: Option<Timer>,
-    ) -> Self {
-        Self { permits, _timer: timer, ..self }
+    pub(crate) fn holding(self, permits: [OwnedSemaphorePermit; 2], timer: Option<Timer>) -> Self {
+        Self { permits: Some(permits), _timer: timer, ..self }
     }
 
     pub(crate) fn stream(&self) -> &Arc<ClientStream> {

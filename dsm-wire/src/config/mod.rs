@@ -134,7 +134,7 @@ pub struct Monitoring {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Tuning {
-    /// The time between the leader's heartbeats. An election starts after eight to ten are missed.
+    /// The time between the leader's heartbeats. An election starts once five have been missed.
     #[serde(serialize_with = "write_duration", deserialize_with = "read_heartbeat")]
     pub heartbeat: Duration,
     /// How much the write-ahead log grows, at the least, between checkpoints.

@@ -67,7 +67,7 @@ pub enum Request {
     Locks { region: RegionId, after: Option<Name> },
     /// Describes this node.
     Status,
-    /// Logs another node's proposals. The reply says only that they were taken on.
+    /// Logs another node's proposals. The reply comes once the leader has applied them, without their outcomes.
     Forward(Vec<Proposal>),
     /// Asks the leader for an index that covers everything committed so far.
     ReadIndex,

@@ -61,6 +61,11 @@ impl View {
         self.members.iter().find(|member| member.id == id)
     }
 
+    /// The members that have a vote.
+    pub fn voters(&self) -> impl Iterator<Item = &Member> {
+        self.members.iter().filter(|member| member.voter)
+    }
+
     /// The members that are not leaving.
     pub fn staying(&self) -> impl Iterator<Item = &Member> {
         self.members.iter().filter(|member| member.standing != Standing::Leaving)

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dsm_consistency::log::{Batch, Piece};
-use dsm_consistency::{LogIndex, NodeId, Term};
+use dsm_consistency::{LogIndex, Name, NodeId, Term};
 use serde::{Deserialize, Serialize};
 
 use crate::Standing;
@@ -41,6 +41,13 @@ pub struct Contact {
     pub address: Option<String>,
     /// What it is meant to be.
     pub standing: Standing,
+}
+
+impl Contact {
+    /// That of the member with this name.
+    pub fn new(name: &Name, address: Option<String>, standing: Standing) -> Self {
+        Self { name: name.as_str().to_owned(), address, standing }
+    }
 }
 
 /// Who is in the cluster.

@@ -5,7 +5,7 @@ use std::fmt;
 use dsm_consistency::{Format, Name};
 use serde::{Deserialize, Serialize};
 
-use crate::FIRST_RELEASE;
+use crate::version::FIRST_RELEASE;
 
 /// A node's release and formats.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

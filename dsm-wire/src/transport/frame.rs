@@ -58,10 +58,8 @@ pub enum FrameError {
         "a frame has format {0}, and this release speaks 1 to {latest}; run the same release at both ends", latest = Format::LATEST
     )]
     Format(Format),
-    /// The frame is for another Raft group.
-    #[error(
-        "a frame is for group {0}, and this release has only group {GROUP}; run the same release at both ends"
-    )]
+    /// The header's group field, which is a constant, has another value.
+    #[error("a frame's group field is {0}, and must be {GROUP}; run the same release at both ends")]
     Group(u16),
     /// The payload is not a run of messages.
     #[error("a frame is malformed ({0}); run the same release at both ends")]

@@ -94,11 +94,7 @@ impl Charter {
     /// leaving. A host that is leaving never goes back to staying, so no edit undoes that mark.
     fn edits(&self, id: GroupId, view: &View) -> BTreeMap<NodeId, Contact> {
         let Some(group) = self.group(id) else { return BTreeMap::new() };
-        let contact = |member: &Member, standing| Contact {
-            name: member.name.as_str().to_owned(),
-            address: None,
-            standing,
-        };
+        let contact = |member: &Member, standing| Contact::new(&member.name, None, standing);
         let joining = group.staying().filter(|host| view.member(host.replica).is_none());
         let joining = joining.filter_map(|host| {
             Some((host.replica, contact(self.member(host.node)?, Standing::Voter)))
@@ -179,8 +175,7 @@ impl Agent {
             && let Some(registers) = &mut spec.registers
         {
             let view = self.log.leadership().view();
-            registers.replicas =
-                view.members.iter().filter(|it| it.voter).map(|it| it.id).collect();
+            registers.replicas = view.voters().map(|it| it.id).collect();
             registers.system = QuorumSystem::Majority { replicas: registers.replicas.len() as u8 };
         }
         placed

@@ -148,7 +148,7 @@ fn plan_move(region: QuorumRegion, view: &View) -> Option<Step> {
 /// A majority region spans all the voters. Any other keeps its slots, each filled by the voter that
 /// now has the name of the node that was there. `None` if there is no such voter.
 fn layout_for(current: &Registers, view: &View) -> Option<Registers> {
-    let voters = || view.members.iter().filter(|member| member.voter);
+    let voters = || view.voters();
     if let QuorumSystem::Majority { .. } = current.system {
         let replicas: Vec<NodeId> = voters().map(|member| member.id).collect();
         return Some(Registers {

@@ -18,12 +18,8 @@ use crate::engine::log::{ConfigurationChange, LogGroup};
 use crate::storage::Storage;
 use crate::timeouts::Timeouts;
 
-fn contact(name: &Name, address: Option<String>, standing: Standing) -> Contact {
-    Contact { name: name.as_str().to_owned(), address, standing }
-}
-
 fn leaving(member: &Member) -> (NodeId, Contact) {
-    (member.id, contact(&member.name, member.address.clone(), Standing::Leaving))
+    (member.id, Contact::new(&member.name, member.address.clone(), Standing::Leaving))
 }
 
 pub(crate) struct MemberRequests {
@@ -85,7 +81,7 @@ impl MemberRequests {
                     return Err(MemberRefusal::NameTaken { name });
                 }
                 let standing = if voter { Standing::Voter } else { Standing::Replica };
-                Ok([(id, contact(&name, Some(address.as_str().to_owned()), standing))].into())
+                Ok([(id, Contact::new(&name, Some(address.as_str().to_owned()), standing))].into())
             }
             MemberChange::Replace { name, address } => {
                 let old =
@@ -96,7 +92,7 @@ impl MemberRequests {
                 let id = self.identify(&name, address.as_deref().unwrap_or_default()).await?;
                 // If the replacement has been made already, both edits have the same id. The map
                 // keeps the later one, which changes nothing.
-                Ok([leaving(old), (id, contact(&name, address, old.standing))].into())
+                Ok([leaving(old), (id, Contact::new(&name, address, old.standing))].into())
             }
         }
     }

@@ -26,7 +26,7 @@ pub(crate) struct Spread {
 }
 
 fn voters(view: &View) -> Vec<NodeId> {
-    view.members.iter().filter(|member| member.voter).map(|member| member.id).collect()
+    view.voters().map(|member| member.id).collect()
 }
 
 impl Spread {

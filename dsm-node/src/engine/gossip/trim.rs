@@ -109,7 +109,7 @@ impl Trimmer {
             let matched = witness.advance(&replica.position().applied, applied);
             held.push(if under_pressure { matched.clone() } else { applied.clone() });
         }
-        let majority = majority_of(view.members.iter().filter(|member| member.voter).count());
+        let majority = majority_of(view.voters().count());
         let others_needed = majority - usize::from(view.member(id).is_some_and(|me| me.voter));
         trim_point(replica, held.iter().collect(), under_pressure.then_some(others_needed))
     }

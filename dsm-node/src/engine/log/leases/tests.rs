@@ -69,7 +69,7 @@ impl Leader {
     }
 
     fn take_ready(&self) -> Vec<Receipt> {
-        self.leases.queue.take_all().into_iter().map(|queued| queued.receipt).collect()
+        self.leases.queue.take_all().map(|queued| queued.receipt).collect()
     }
 }
 

@@ -50,11 +50,7 @@ pub(crate) async fn initialize(
     if !is_founder || raft.is_initialized().await.map_err(NodeError::raft)? {
         return Ok(());
     }
-    let contact = |name: &Name| Contact {
-        name: name.as_str().to_owned(),
-        address: None,
-        standing: Standing::Voter,
-    };
+    let contact = |name: &Name| Contact::new(name, None, Standing::Voter);
     let members: BTreeMap<NodeId, Contact> =
         founders.0.iter().map(|(name, &id)| (id, contact(name))).collect();
     raft.initialize(members).await.map_err(NodeError::raft)

@@ -6,8 +6,8 @@
 
 use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU32, AtomicUsize};
 use std::time::Duration;
 
 use openraft::Raft;
@@ -15,6 +15,7 @@ use openraft::storage::RaftStateMachine;
 use tokio::time::{sleep, timeout};
 
 use super::types::Types;
+use crate::activity::Activity;
 
 /// The time between probes, and between checks on a probe that is unanswered.
 const INTERVAL: Duration = Duration::from_secs(1);
@@ -22,19 +23,11 @@ const INTERVAL: Duration = Duration::from_secs(1);
 /// so that a pause of the whole process counts once.
 const MAX_MISSED_CHECKS: u32 = 10;
 
-#[derive(Debug, Default)]
+#[derive(Default)]
 pub(crate) struct Watchdog {
-    /// How many of Raft's tasks are waiting for the disk.
-    disk_waits: AtomicUsize,
+    /// Goes on while any of Raft's tasks waits for the disk.
+    disk_waits: Activity,
     missed_checks: AtomicU32,
-}
-
-struct DiskWait<'a>(&'a Watchdog);
-
-impl Drop for DiskWait<'_> {
-    fn drop(&mut self) {
-        self.0.disk_waits.fetch_sub(1, Relaxed);
-    }
 }
 
 impl Watchdog {
@@ -44,8 +37,7 @@ impl Watchdog {
 
     /// Waits for work on the disk. The core may be silent meanwhile.
     pub(super) async fn wait_for_disk<T>(&self, work: impl Future<Output = T>) -> T {
-        self.disk_waits.fetch_add(1, Relaxed);
-        let _wait = DiskWait(self);
+        let _wait = self.disk_waits.begin();
         work.await
     }
 
@@ -69,7 +61,7 @@ impl Watchdog {
                 return answer;
             }
             on_late();
-            let missed = match self.disk_waits.load(Relaxed) {
+            let missed = match self.disk_waits.count() {
                 0 => self.missed_checks.load(Relaxed).saturating_add(1),
                 _ => 0,
             };
