@@ -84,7 +84,7 @@ enum Command {
     Backup(backup::Args),
     /// Load a backup into a cluster that has no regions
     Restore(restore::Args),
-    /// Issue or rotate certificates
+    /// Issue, list, revoke or rotate certificates
     #[command(subcommand)]
     Certs(certs::Command),
     /// Print a script that completes these commands in a shell

@@ -52,9 +52,8 @@ pub fn page_spans(offset: u64, len: usize) -> impl Iterator<Item = PageSpan> {
 
 /// The pages that a range of bytes touches.
 pub fn pages_of(bytes: Range<u64>) -> impl DoubleEndedIterator<Item = PageNumber> + Clone {
-    let size = PAGE_SIZE as u64;
-    let end = if bytes.is_empty() { 0 } else { bytes.end.div_ceil(size) };
-    (bytes.start / size..end).map(PageNumber)
+    let pages = page_range(bytes);
+    (pages.start.0..pages.end.0).map(PageNumber)
 }
 
 /// A page that has been written.

@@ -24,4 +24,4 @@ pub use authority::{Authority, AuthorityError, Issued};
 pub use error::{Error, Result};
 pub use folder::{Certificate, Folder, Listing, Placement, Plan, Rotation, Site};
 pub use local::{Lifetime, Node, Port, Processes, Reaper, STARTUP_TIMEOUT};
-pub use poll::{poll_until, wait_for};
+pub use poll::wait_for;

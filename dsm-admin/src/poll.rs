@@ -7,11 +7,13 @@ use crate::{Error, Result};
 const FIRST_INTERVAL: Duration = Duration::from_millis(1);
 const MAX_INTERVAL: Duration = Duration::from_millis(20);
 
-/// Calls `find` at growing intervals until it finds something. Returns `None` after `timeout`.
-pub async fn poll_until<T>(
+/// Calls `find` at growing intervals until it finds something, or `timeout` has passed. `what` completes
+/// the words "waited in vain for".
+pub async fn wait_for<T>(
     timeout: Duration,
+    what: &str,
     mut find: impl AsyncFnMut() -> Option<T>,
-) -> Option<T> {
+) -> Result<T> {
     let search = async {
         let mut interval = FIRST_INTERVAL;
         loop {
@@ -22,15 +24,6 @@ pub async fn poll_until<T>(
             interval = MAX_INTERVAL.min(interval * 2);
         }
     };
-    tokio::time::timeout(timeout, search).await.ok()
-}
-
-/// As [`poll_until`], but a timeout is an error. `what` completes the words "waited in vain for".
-pub async fn wait_for<T>(
-    timeout: Duration,
-    what: &str,
-    find: impl AsyncFnMut() -> Option<T>,
-) -> Result<T> {
-    let found = poll_until(timeout, find).await;
+    let found = tokio::time::timeout(timeout, search).await.ok();
     found.ok_or_else(|| Error::Timeout { what: what.to_owned(), timeout })
 }

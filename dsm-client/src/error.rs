@@ -34,7 +34,7 @@ impl fmt::Debug for Found {
         match self {
             Self::Version { key, version } => write!(f, "version {version} of key {key:?}"),
             Self::Bytes { offset, bytes } => {
-                // A condition may have a mebibyte, and an error is often printed whole.
+                // A condition may have 4 KiB, and an error is often printed whole.
                 let first = &bytes[..bytes.len().min(32)];
                 write!(f, "{} bytes at {offset}, starting {first:02x?}", bytes.len())
             }
@@ -81,13 +81,13 @@ errors! {
     /// An argument is wrong: out of range, misaligned, too large, or at odds with the region. Or a stored
     /// value is not of the type that was asked for.
     InvalidInput,
-    /// The region's model does not offer this. The message names the models that do.
+    /// The region, or the cluster's format, does not offer this. The message says what does.
     Unsupported,
     /// There is no such region, or it has been deleted.
     NotFound,
     /// A region of that name exists.
     AlreadyExists,
-    /// The cluster is at one of its configured limits.
+    /// The cluster or this client is at one of its limits.
     LimitReached,
     /// The lock is no longer held, so the writes under it were refused. Or a job is no longer held, so
     /// its acknowledgement was.

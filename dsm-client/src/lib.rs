@@ -22,7 +22,7 @@
 //!
 //! A call that fails says what became of it. [`Error::OutcomeUnknown`] means that it may have taken
 //! effect, and every other error means that it did not. Any future may be dropped: its operation
-//! then takes effect whole or not at all.
+//! then takes effect whole or not at all, unless its documentation says that it goes in pieces.
 
 mod aligned;
 mod array;

@@ -50,7 +50,7 @@ pub(crate) enum Fault {
     /// A node is the only one near to one client, and far from another: they hear different quorums.
     UnevenLinks,
     Repeats,
-    /// Waits for a client that is reading from its cache, or about to write under a lock.
+    /// Waits for a client that reads from its cache, polls the leader, holds a job, or is about to write under a lock.
     Ambush,
     /// No fault in itself, but it may meet the others.
     Backup,

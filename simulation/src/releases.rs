@@ -81,13 +81,12 @@ impl Installer {
             self.rolled_back = None;
             return Format::V1;
         }
-        let is_node = matches!(id, MachineId::Node(_));
         let is_old = match self.releases {
             Releases::Latest => false,
             Releases::Blocked if id == LAGGARD => true,
             // One old founder is enough for a cluster to start at the old format.
             _ if id == LAGGARD && !has_formed => true,
-            _ if is_node && self.may_have_marked() => is_stormy && self.chance.percent(25),
+            _ if id.is_node() && self.may_have_marked() => is_stormy && self.chance.percent(25),
             _ => self.chance.percent(50),
         };
         if is_old { Format::V1 } else { Format::LATEST }

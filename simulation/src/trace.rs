@@ -135,7 +135,7 @@ impl Trace {
         }
     }
 
-    /// The node that last became the leader.
+    /// The node that last became the leader of any group.
     pub(crate) fn leader(&self) -> Option<MachineId> {
         self.state.lock().leader
     }

@@ -8,10 +8,14 @@ use serde_json::value::RawValue;
 
 pub type Json = Box<RawValue>;
 
+fn too_large() -> String {
+    format!("a value is at most {MAX_VALUE} bytes (1 MiB); split it up")
+}
+
 /// Checks an argument, or for `-` all of standard input.
 pub fn argument(text: String) -> Result<Json> {
     let text = if text == "-" { standard_input()? } else { text };
-    ensure!(text.len() <= MAX_VALUE, "a value is at most {MAX_VALUE} bytes (1 MiB); split it up");
+    ensure!(text.len() <= MAX_VALUE, too_large());
     serde_json::from_str(&text).map_err(|error| {
         anyhow::anyhow!(
             "the value is not JSON: {error}; text needs its own quotes, as in '\"ada\"'"
@@ -26,7 +30,7 @@ fn standard_input() -> Result<String> {
     let mut bytes = Vec::new();
     let mut input = std::io::stdin().take((MAX_VALUE + SLACK) as u64);
     input.read_to_end(&mut bytes).context("cannot read standard input")?;
-    ensure!(input.limit() > 0, "a value is at most {MAX_VALUE} bytes (1 MiB); split it up");
+    ensure!(input.limit() > 0, too_large());
     let text = str::from_utf8(&bytes).context("the value is not JSON, which is UTF-8 text")?;
     Ok(text.strip_prefix(BYTE_ORDER_MARK).unwrap_or(text).trim_ascii().to_owned())
 }

@@ -20,7 +20,7 @@ use crate::{output, parse};
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "\
-Up to 1 MiB is written atomically. More is written in pieces.
+Up to 1 MiB is written atomically, or on a quorum region each cell is. More is written in pieces.
 
 Examples:
   dsm write stats 0 --u64 42

@@ -8,7 +8,7 @@ use dsm_harness::{Cluster, Layout, RegionWorker, Resident};
 
 use super::ROUNDS;
 use crate::lab::{Lab, SMALL};
-use crate::race::{Contestant, Figure, race};
+use crate::race::{Contestant, Figure, median, race};
 use crate::systems::{Dsm, Shape};
 use crate::table::{Table, add};
 
@@ -100,10 +100,9 @@ pub async fn recovery(lab: &Lab) -> Result<Table> {
         let (region, _) = load(&dsm, mebibytes).await?;
         let mut times = Vec::new();
         for _ in 0..lab.rounds(ROUNDS) {
-            times.push(recover(&dsm, region.name()).await.context("cannot recover")?);
+            times.push(recover(&dsm, region.name()).await.context("cannot recover")?.as_secs_f64());
         }
-        times.sort();
-        add!(table, mebibytes, times[times.len() / 2].as_secs_f64());
+        add!(table, mebibytes, median(times));
     }
     Ok(table)
 }

@@ -89,7 +89,11 @@ impl Schedule {
                     self.is_demanded[node] = true;
                     demands.push(Demand { node, satisfied: 0, contest: None });
                 }
-                None => demands.pop().into_iter().for_each(|demand| self.run(demand.node)),
+                None => {
+                    if let Some(demand) = demands.pop() {
+                        self.run(demand.node);
+                    }
+                }
             }
         }
         Ok(None)

@@ -22,7 +22,7 @@ use crate::{
     SessionId, Term,
 };
 
-/// The numbers that only ever rise, and the limits.
+/// The last ids and token, which only ever rise, the memory in use, and the limits.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Counters {
     pub(super) last_region: RegionId,

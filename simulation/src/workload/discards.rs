@@ -9,7 +9,7 @@ use dsm_client::{Error, Model};
 use futures::future::BoxFuture;
 
 use super::registers::complete;
-use super::{CHECK_LIMIT, Outcome, PAGE, Process, REGION_SIZE, Workload, require_valid, word_at};
+use super::{Outcome, PAGE, Process, REGION_SIZE, Workload, check_history, word_at};
 use crate::plan::Plan;
 use crate::releases::Releases;
 
@@ -101,7 +101,6 @@ impl Workload for Discards {
         for word in WORDS {
             self.recorder.invoke("audit", word, Action::read()).ok_read(word_at(memory, word));
         }
-        let history = self.recorder.history().map_err(|error| error.to_string())?;
-        require_valid(dsm_checker::check(&history, dsm_checker::Model::Linearizable, CHECK_LIMIT))
+        check_history(&self.recorder, dsm_checker::Model::Linearizable)
     }
 }

@@ -12,7 +12,7 @@ use futures::future::BoxFuture;
 
 use super::registers::complete;
 use super::watches::{Revisions, Watcher};
-use super::{CHECK_LIMIT, Outcome, Process, Subject, Workload, require_valid, word_at};
+use super::{Outcome, Process, Subject, Workload, check_history, word_at};
 use crate::coverage::Seen;
 
 /// Only these are removed by calls, and only `MORTAL` keys end by themselves.
@@ -195,7 +195,6 @@ impl Workload for Maps {
             self.recorder.invoke("audit", key, Action::read()).ok_read(word_at(memory, offset));
         }
         self.revisions.check()?;
-        let history = self.recorder.history().map_err(|error| error.to_string())?;
-        require_valid(dsm_checker::check(&history, dsm_checker::Model::Linearizable, CHECK_LIMIT))
+        check_history(&self.recorder, dsm_checker::Model::Linearizable)
     }
 }

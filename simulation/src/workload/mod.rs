@@ -161,6 +161,14 @@ fn word_at(memory: &[u8], offset: u64) -> u64 {
     u64::from_le_bytes(std::array::from_fn(|index| memory[offset as usize + index]))
 }
 
+fn check_history(
+    recorder: &dsm_checker::Recorder,
+    model: dsm_checker::Model,
+) -> Result<(), String> {
+    let history = recorder.history().map_err(|error| error.to_string())?;
+    require_valid(dsm_checker::check(&history, model, CHECK_LIMIT))
+}
+
 fn require_valid(verdict: Result<Verdict, impl ToString>) -> Result<(), String> {
     match verdict.map_err(|error| error.to_string())? {
         Verdict::Valid => Ok(()),

@@ -8,7 +8,7 @@ use dsm_client::{Model, RegionBuilder};
 use dsm_consistency::Feature;
 use futures::future::{BoxFuture, OptionFuture, join};
 
-use super::{CHECK_LIMIT, Outcome, PAGE, Process, REGION_SIZE, Workload, require_valid, word_at};
+use super::{Outcome, PAGE, Process, REGION_SIZE, Workload, check_history, word_at};
 use crate::chance::Chance;
 use crate::coverage::Seen;
 
@@ -103,7 +103,7 @@ impl Registers {
         }
     }
 
-    /// Now and then, another process to access the word before the first key at the same moment, so
+    /// Now and then, another process to access the region's unused first word at the same moment, so
     /// that the client combines the two calls.
     fn company(&self, process: &Process) -> Option<dsm_client::Region> {
         let combines = Feature::LoggedWrites.offered_by(self.model) && !self.pipelined;
@@ -246,8 +246,7 @@ impl Workload for Registers {
             let value = self.decode(key, &memory[self.offset(key) as usize..])?;
             self.recorder.invoke("audit", key, Action::read()).ok_read(value);
         }
-        let history = self.recorder.history().map_err(|error| error.to_string())?;
         let model = self.model.to_string().parse().map_err(|_| "no checker for the model")?;
-        require_valid(dsm_checker::check(&history, model, CHECK_LIMIT))
+        check_history(&self.recorder, model)
     }
 }

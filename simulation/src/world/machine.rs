@@ -178,7 +178,9 @@ impl Machine {
         self.disk_stalled_until = self.disk_stalled_until.min(now);
         self.disk_full_until = Duration::ZERO;
         self.slowness = Default::default();
-        self.drive.iter().for_each(Drive::disarm);
+        if let Some(drive) = &self.drive {
+            drive.disarm();
+        }
     }
 
     pub(super) fn expect(&mut self, arrival: Duration, datagram: Datagram) {

@@ -49,7 +49,9 @@ impl Sockets {
     pub(super) fn deliver(&self, datagram: Datagram) {
         if let Some(inbox) = self.queues.lock().inboxes.get_mut(&datagram.to.number) {
             inbox.datagrams.push_back(datagram);
-            inbox.reader.take().into_iter().for_each(Waker::wake);
+            if let Some(reader) = inbox.reader.take() {
+                reader.wake();
+            }
         }
     }
 

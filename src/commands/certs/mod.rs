@@ -1,4 +1,4 @@
-//! `dsm certs`. It works in the cluster's folder, where the authority's key is.
+//! `dsm certs`. Issuing and rotating need the cluster's folder, where the authority's key is.
 
 mod issue;
 mod list;

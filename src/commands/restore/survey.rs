@@ -157,15 +157,12 @@ impl Contents {
     }
 
     fn add_data(&mut self, run: &Run) -> Result<()> {
-        let (range, spec) =
-            (self.info.check_access(run.offset, run.data.len() as u64)?, &self.info.spec);
-        let cell = spec.registers.as_ref().map_or(1, |registers| registers.cell.into());
+        let len = run.data.len() as u64;
+        let range = self.info.check_access(run.offset, len)?;
+        self.info.check_whole_cells(run.offset, len)?;
         ensure!(
-            range.start.is_multiple_of(cell) && range.end.is_multiple_of(cell),
-            "bytes {range:?} are not whole cells"
-        );
-        ensure!(
-            !Feature::Bindings.offered_by(spec.model) || self.awaited.take() == Some(run.range()),
+            !Feature::Bindings.offered_by(self.info.spec.model)
+                || self.awaited.take() == Some(run.range()),
             "bytes {range:?} are not those of a binding"
         );
         Ok(())
