@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use dsm_client::internal::{Backup, connect};
 use dsm_client::{Config, Result};
@@ -15,13 +16,16 @@ use crate::coverage::Seen;
 use crate::workload::{Saved, Stage};
 use crate::world::MachineId;
 
-/// Starts a backup, unless one is under way.
-pub(crate) fn start(cluster: &mut Cluster<'_>) {
+/// Starts a backup after a delay, unless one is under way.
+pub(crate) fn start(cluster: &mut Cluster<'_>, delay: Duration) {
     let config = configs::client(MachineId::Archive, &cluster.nodes()).cache_bytes(0);
     let (stage, now) = (cluster.stage.clone(), cluster.world.now);
     let machine = cluster.world.machine(MachineId::Archive);
     if !machine.is_running() {
         machine.start(now, |host| async move {
+            if !delay.is_zero() {
+                tokio::time::sleep(delay).await;
+            }
             if let Err(error) = take_and_check(&stage, config, host).await {
                 stage.trace.note(error);
             }

@@ -54,6 +54,9 @@ pub(crate) enum Fault {
     Ambush,
     /// No fault in itself, but it may meet the others.
     Backup,
+    /// A node is cut off, and a backup finds it first while it still takes itself for a group's leader.
+    /// Only plans with data groups have this one.
+    MisledBackup,
 }
 
 impl Fault {
@@ -139,7 +142,8 @@ impl Fault {
             Self::SlowLink => {
                 impair(&nodes, &[node], Effect::Throttle(chance.pick(&[20_000, 100_000, 400_000])))
             }
-            Self::Backup => backups::start(cluster),
+            Self::Backup => backups::start(cluster, Duration::ZERO),
+            Self::MisledBackup => mislead_backup(node, cluster, chance),
             Self::UnevenLinks => {
                 let (slow, rest) = (Effect::Delay(chance.millis(20..150)), but(&nodes, node));
                 impair(&[client], &rest, slow);
@@ -212,6 +216,23 @@ pub(crate) fn ambush(victim: MachineId, cluster: &mut Cluster<'_>, chance: &Chan
         let fault = chance.pick(&[Fault::Restart, Fault::Restart, Fault::Crash]);
         fault.hit(cluster, leader, now + chance.millis(5..300), chance);
     }
+}
+
+/// A successor takes writes after about six heartbeats, and the old leader gives up after twelve. The backup
+/// begins between those two moments, and is nearer to the old leader than to any other node.
+fn mislead_backup(node: MachineId, cluster: &mut Cluster<'_>, chance: &Chance) {
+    let heartbeat = cluster.plan.tuning.heartbeat;
+    let until = cluster.world.now + heartbeat * 20;
+    let others = but(&cluster.machines(), node);
+    cut(cluster, &[node], &others, until);
+    let effect = Effect::Delay(heartbeat / 5);
+    cluster.world.network.impair(Impairment {
+        from: vec![MachineId::Archive],
+        to: others,
+        effect,
+        until,
+    });
+    backups::start(cluster, chance.within(heartbeat * 7..heartbeat * 10));
 }
 
 /// Stalls some disks. Half of the time the leader is also cut off for long enough to be replaced, so

@@ -185,7 +185,7 @@ impl Plan {
         let (activities, faults): (&[Activity], &[Fault]) = match chance.within(0..5) {
             0 => (&[Registers, Registers], &[Fault::Ambush; 4]),
             1 => (&[Deletions], &[Fault::Ambush, Fault::Ambush, Fault::Partition, Fault::Crash]),
-            2 => (&[Twins], &[Fault::Backup, Fault::Backup, Fault::Backup, Fault::Partition]),
+            2 => (&[Twins], &[Fault::Backup, Fault::Backup, Fault::MisledBackup, Fault::Partition]),
             _ => return,
         };
         self.regions = activities.iter().map(|&activity| (Model::Linearizable, activity)).collect();
