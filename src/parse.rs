@@ -24,7 +24,7 @@ pub fn address(text: &str) -> anyhow::Result<Address> {
     let address = Address::try_from(text.to_owned())?;
     ensure!(
         !address.as_str().parse().is_ok_and(|it: SocketAddr| it.ip().is_unspecified()),
-        "nobody can reach a node at a wildcard address; give its host's address. A wildcard is only for listening"
+        "nobody can reach a node at a wildcard address; give its host's. `cluster init` takes the wildcard as --listen"
     );
     Ok(address)
 }
