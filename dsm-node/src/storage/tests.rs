@@ -189,6 +189,17 @@ fn used(bytes: &[u8]) -> usize {
         + blocks::BLOCK_HEADER
 }
 
+#[tokio::test(start_paused = true)]
+async fn data_that_comes_and_goes_between_two_looks_at_the_disk_gives_its_space_back() {
+    let disk = TestDisk::new();
+    let storage = disk.start(true).unwrap();
+    store(&storage, 0..200).await;
+    let full = disk.disk.2.used();
+    *storage.registers.lock() = Default::default();
+    tokio::time::sleep(std::time::Duration::from_secs(1)).await;
+    assert!(disk.disk.2.used() < full && !disk.path("wal-000000000000").exists());
+}
+
 #[tokio::test]
 async fn a_last_record_cut_at_any_byte_is_dropped_and_the_node_starts() {
     let disk = TestDisk::new();

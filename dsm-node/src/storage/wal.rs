@@ -89,6 +89,8 @@ pub(crate) struct Wal {
     directory_format: Mutex<Format>,
     /// Signals that a group is durable.
     pub(crate) advanced: Notify,
+    /// Signals, to one task, that the log has gone on to another segment.
+    pub(super) rolled: Notify,
     pub(crate) syncs: Durations,
 }
 
@@ -230,6 +232,7 @@ impl Wal {
                         None => preparing.await?,
                     };
                     let full = std::mem::replace(&mut segment, next);
+                    self.rolled.notify_one();
                     let is_bulk = full.is_bulk(&**disk);
                     self.queue.lock().bulk_segments += u64::from(is_bulk);
                     let fill = if is_bulk { Fill::Allocated } else { Fill::Written };

@@ -2,6 +2,7 @@
 
 use std::convert::Infallible;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
@@ -27,44 +28,53 @@ impl Writer {
         let Self { storage, segment, mut failures } = self;
         // This comes first, or on a full disk the log could take the space.
         let has_reserve = offload(&storage.disk, reserve::refill).await?;
+        // The most data that the checkpoint and the log may hold.
+        let peak = AtomicU64::new(storage.space.lock().checkpoint);
         tokio::select! {
             biased;
             failure = storage.wal.write_out(&storage.disk, &*storage.entropy, segment) => failure,
             Some(failure) = failures.recv() => Err(failure),
             failure = watch_capacity(&storage) => failure,
             Err(failure) = complete_reserve(&storage), if !has_reserve => Err(failure),
-            never = write_checkpoints(&storage, least) => match never {},
+            never = watch_peak(&storage, &peak) => match never {},
+            never = write_checkpoints(&storage, least, &peak) => match never {},
             never = signal_relief(&storage) => match never {},
         }
     }
 }
 
-async fn write_checkpoints(storage: &Arc<Storage>, least: u64) -> Infallible {
-    // The most data that the checkpoint and the log may hold.
-    let mut peak = storage.space.lock().checkpoint;
+/// The files grow a segment at a time, so the data is counted at each one. Otherwise data that was written
+/// and deleted between two polls, or during a checkpoint, would keep its space.
+async fn watch_peak(storage: &Storage, peak: &AtomicU64) -> Infallible {
+    loop {
+        storage.wal.rolled.notified().await;
+        peak.fetch_max(lasting_bytes(storage), Ordering::Relaxed);
+    }
+}
+
+async fn write_checkpoints(storage: &Arc<Storage>, least: u64, peak: &AtomicU64) -> Infallible {
     let mut rested = Instant::now();
     loop {
         sleep(CHECKPOINT_POLL).await;
         let _turn = storage.take_turn().await;
         storage.whole().await;
         let data = lasting_bytes(storage);
-        peak = peak.max(data);
+        let most = peak.fetch_max(data, Ordering::Relaxed).max(data);
         let space = *storage.space.lock();
         let least =
             least.saturating_add(space.bulk_discount(storage.wal.bulk_segments_since_cut()));
         let least = least.max(space.worthwhile_log(page_bytes(storage)));
         let is_due =
             space.has_grown(storage.resident_bytes(), storage.wal.bytes_since_cut(), least)
-                || (space.has_shrunk(peak, data) && Instant::now() >= rested);
+                || (space.has_shrunk(most, data) && Instant::now() >= rested);
         if !is_due || !storage.can_checkpoint() {
             continue;
         }
+        peak.store(data, Ordering::Relaxed);
         match checkpoint::write(storage, Target::New).await {
-            Ok(()) => {
-                peak = data;
-                rested = Instant::now() + REST;
-            }
+            Ok(()) => rested = Instant::now() + REST,
             Err(error) => {
+                peak.fetch_max(most, Ordering::Relaxed);
                 storage.report(error);
                 sleep(checkpoint::RETRY_DELAY).await;
             }
