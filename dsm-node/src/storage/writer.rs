@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep};
+use tokio::sync::Notify;
+use tokio::time::{Instant, sleep, timeout};
 
 use super::checkpoint::{self, Target};
 use super::reserve;
@@ -13,7 +14,7 @@ use super::state::{Storage, Writer};
 use crate::disk::{failed, offload};
 use crate::error::StorageError;
 
-/// How often the writer looks whether a checkpoint is due.
+/// How often the writer looks whether a checkpoint is due, while the log fills no segment.
 const CHECKPOINT_POLL: Duration = Duration::from_millis(50);
 /// How often writers that wait for old pages to be freed look again.
 const RELIEF_POLL: Duration = Duration::from_millis(10);
@@ -22,40 +23,51 @@ const CAPACITY_POLL: Duration = Duration::from_millis(500);
 /// A checkpoint that only gives space back comes no sooner than this after the one before.
 const REST: Duration = Duration::from_secs(2);
 
+/// What the writer has seen of the log's growth.
+struct Growth {
+    /// The most data that the checkpoint and the log may hold.
+    peak: AtomicU64,
+    /// Signals that the log has filled a segment.
+    has_grown: Notify,
+}
+
 impl Writer {
     /// Writes until the disk fails. `least` is the growth of the log that makes a checkpoint due.
     pub(crate) async fn run(self, least: u64) -> Result<Infallible, StorageError> {
         let Self { storage, segment, mut failures } = self;
         // This comes first, or on a full disk the log could take the space.
         let has_reserve = offload(&storage.disk, reserve::refill).await?;
-        // The most data that the checkpoint and the log may hold.
         let peak = AtomicU64::new(storage.space.lock().checkpoint);
+        let growth = Growth { peak, has_grown: Notify::new() };
         tokio::select! {
             biased;
             failure = storage.wal.write_out(&storage.disk, &*storage.entropy, segment) => failure,
             Some(failure) = failures.recv() => Err(failure),
             failure = watch_capacity(&storage) => failure,
             Err(failure) = complete_reserve(&storage), if !has_reserve => Err(failure),
-            never = watch_peak(&storage, &peak) => match never {},
-            never = write_checkpoints(&storage, least, &peak) => match never {},
+            never = watch_growth(&storage, &growth) => match never {},
+            never = write_checkpoints(&storage, least, &growth) => match never {},
             never = signal_relief(&storage) => match never {},
         }
     }
 }
 
-/// The files grow a segment at a time, so the data is counted at each one. Otherwise data that was written
-/// and deleted between two polls, or during a checkpoint, would keep its space.
-async fn watch_peak(storage: &Storage, peak: &AtomicU64) -> Infallible {
+/// The files grow a segment at a time, so the writer looks at each one. A timer alone would not do on a quick disk.
+/// Between two polls, the log could take the room of the next checkpoint, and the disk would then fill for
+/// good. And data that was written and deleted between two polls would keep its space.
+async fn watch_growth(storage: &Storage, growth: &Growth) -> Infallible {
     loop {
         storage.wal.rolled.notified().await;
-        peak.fetch_max(lasting_bytes(storage), Ordering::Relaxed);
+        growth.peak.fetch_max(lasting_bytes(storage), Ordering::Relaxed);
+        growth.has_grown.notify_one();
     }
 }
 
-async fn write_checkpoints(storage: &Arc<Storage>, least: u64, peak: &AtomicU64) -> Infallible {
+async fn write_checkpoints(storage: &Arc<Storage>, least: u64, growth: &Growth) -> Infallible {
+    let Growth { peak, has_grown } = growth;
     let mut rested = Instant::now();
     loop {
-        sleep(CHECKPOINT_POLL).await;
+        timeout(CHECKPOINT_POLL, has_grown.notified()).await.ok();
         let _turn = storage.take_turn().await;
         storage.whole().await;
         let data = lasting_bytes(storage);
