@@ -38,6 +38,8 @@ pub(super) struct Space {
     /// The log between that checkpoint and the last cut. It is deleted when the next checkpoint is
     /// complete.
     pub(super) cut_log: u64,
+    /// The most data that the checkpoint and the log may hold.
+    pub(super) peak: u64,
     /// The spools of peers' states that are arriving.
     pub(super) spooled: u64,
     pub(super) is_checkpointing: bool,
@@ -119,9 +121,13 @@ impl Space {
         (pages + pages / 2).saturating_sub(self.checkpoint)
     }
 
+    pub(super) fn raise_peak(&mut self, data: u64) {
+        self.peak = self.peak.max(data);
+    }
+
     /// Whether so much has been deleted or discarded that a checkpoint should give the space back.
-    pub(super) fn has_shrunk(&self, peak: u64, data: u64) -> bool {
-        peak.saturating_sub(data) >= (peak / SHRINK_DIVISOR).max(self.segment)
+    pub(super) fn has_shrunk(&self, data: u64) -> bool {
+        self.peak.saturating_sub(data) >= (self.peak / SHRINK_DIVISOR).max(self.segment)
     }
 }
 
@@ -139,6 +145,7 @@ mod tests {
             segment: 4 * MIB,
             checkpoint,
             cut_log: 0,
+            peak: checkpoint,
             spooled: 0,
             is_checkpointing: false,
             refused_at: None,
@@ -161,10 +168,9 @@ mod tests {
 
     #[test]
     fn a_small_deletion_waits_for_the_next_checkpoint() {
-        let space = space(u64::MAX, 0);
-        assert!(!space.has_shrunk(800 * MIB, 701 * MIB));
-        assert!(space.has_shrunk(800 * MIB, 700 * MIB));
-        assert!(!space.has_shrunk(3 * MIB, 0));
+        assert!(!space(u64::MAX, 800 * MIB).has_shrunk(701 * MIB));
+        assert!(space(u64::MAX, 800 * MIB).has_shrunk(700 * MIB));
+        assert!(!space(u64::MAX, 3 * MIB).has_shrunk(0));
     }
 
     #[test]

@@ -124,6 +124,7 @@ impl Storage {
             segment: disk.segment_bytes(),
             checkpoint: checkpoint.bytes,
             cut_log: 0,
+            peak: checkpoint.bytes,
             spooled: 0,
             is_checkpointing: false,
             refused_at: None,

@@ -98,6 +98,10 @@ impl Disk for Small {
         job();
     }
 
+    fn capacity(&self) -> std::io::Result<u64> {
+        Ok(self.2.bytes.load(Ordering::Relaxed))
+    }
+
     fn segment_bytes(&self) -> u64 {
         256
     }
@@ -198,6 +202,21 @@ async fn data_that_comes_and_goes_between_two_looks_at_the_disk_gives_its_space_
     *storage.registers.lock() = Default::default();
     tokio::time::sleep(std::time::Duration::from_secs(1)).await;
     assert!(disk.disk.2.used() < full && !disk.path("wal-000000000000").exists());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_writer_that_is_quicker_than_any_timer_does_not_fill_a_small_disk() {
+    let disk = TestDisk::new();
+    disk.disk.2.bytes.store(64 << 10, Ordering::Relaxed);
+    let storage = disk.start(true).unwrap();
+    let overwrite = async {
+        for _ in 0..2000 {
+            storage.room().await;
+            store(&storage, 0..1).await;
+        }
+    };
+    tokio::time::timeout(std::time::Duration::from_secs(60), overwrite).await.unwrap();
+    assert_eq!(disk.recover().unwrap(), [0]);
 }
 
 #[tokio::test]

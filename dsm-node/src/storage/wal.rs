@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use dsm_consistency::{Format, Versioned};
 use dsm_wire::runs::WalPosition;
-use dsm_wire::{Entropy, codec};
+use dsm_wire::{Entropy, codec, watch};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 use tokio::time::Instant;
@@ -89,8 +89,8 @@ pub(crate) struct Wal {
     directory_format: Mutex<Format>,
     /// Signals that a group is durable.
     pub(crate) advanced: Notify,
-    /// Signals, to one task, that the log has gone on to another segment.
-    pub(super) rolled: Notify,
+    /// Signals that the log has gone on to another segment.
+    pub(super) rolled: watch::Sender<()>,
     pub(crate) syncs: Durations,
 }
 
@@ -232,7 +232,7 @@ impl Wal {
                         None => preparing.await?,
                     };
                     let full = std::mem::replace(&mut segment, next);
-                    self.rolled.notify_one();
+                    self.rolled.send_replace(());
                     let is_bulk = full.is_bulk(&**disk);
                     self.queue.lock().bulk_segments += u64::from(is_bulk);
                     let fill = if is_bulk { Fill::Allocated } else { Fill::Written };

@@ -2,10 +2,8 @@
 
 use std::convert::Infallible;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::checkpoint::{self, Target};
@@ -23,70 +21,62 @@ const CAPACITY_POLL: Duration = Duration::from_millis(500);
 /// A checkpoint that only gives space back comes no sooner than this after the one before.
 const REST: Duration = Duration::from_secs(2);
 
-/// What the writer has seen of the log's growth.
-struct Growth {
-    /// The most data that the checkpoint and the log may hold.
-    peak: AtomicU64,
-    /// Signals that the log has filled a segment.
-    has_grown: Notify,
-}
-
 impl Writer {
     /// Writes until the disk fails. `least` is the growth of the log that makes a checkpoint due.
     pub(crate) async fn run(self, least: u64) -> Result<Infallible, StorageError> {
         let Self { storage, segment, mut failures } = self;
         // This comes first, or on a full disk the log could take the space.
         let has_reserve = offload(&storage.disk, reserve::refill).await?;
-        let peak = AtomicU64::new(storage.space.lock().checkpoint);
-        let growth = Growth { peak, has_grown: Notify::new() };
         tokio::select! {
             biased;
             failure = storage.wal.write_out(&storage.disk, &*storage.entropy, segment) => failure,
             Some(failure) = failures.recv() => Err(failure),
             failure = watch_capacity(&storage) => failure,
             Err(failure) = complete_reserve(&storage), if !has_reserve => Err(failure),
-            never = watch_growth(&storage, &growth) => match never {},
-            never = write_checkpoints(&storage, least, &growth) => match never {},
+            never = watch_peak(&storage) => match never {},
+            never = write_checkpoints(&storage, least) => match never {},
             never = signal_relief(&storage) => match never {},
         }
     }
 }
 
-/// The files grow a segment at a time, so the writer looks at each one. A timer alone would not do on a quick disk.
-/// Between two polls, the log could take the room of the next checkpoint, and the disk would then fill for
-/// good. And data that was written and deleted between two polls would keep its space.
-async fn watch_growth(storage: &Storage, growth: &Growth) -> Infallible {
+/// Counts the data at each segment, even while a checkpoint is being written. Otherwise data that was
+/// written and deleted between two counts would keep its space.
+async fn watch_peak(storage: &Storage) -> Infallible {
+    let mut rolled = storage.wal.rolled.subscribe();
     loop {
-        storage.wal.rolled.notified().await;
-        growth.peak.fetch_max(lasting_bytes(storage), Ordering::Relaxed);
-        growth.has_grown.notify_one();
+        rolled.changed().await.ok();
+        let data = lasting_bytes(storage);
+        storage.space.lock().raise_peak(data);
     }
 }
 
-async fn write_checkpoints(storage: &Arc<Storage>, least: u64, growth: &Growth) -> Infallible {
-    let Growth { peak, has_grown } = growth;
+/// Looks at each segment whether a checkpoint is due. A timer alone would not do on a quick disk: between
+/// two polls the log could take the room of the next checkpoint, and the disk would then fill for good.
+async fn write_checkpoints(storage: &Arc<Storage>, least: u64) -> Infallible {
+    let mut rolled = storage.wal.rolled.subscribe();
     let mut rested = Instant::now();
     loop {
-        timeout(CHECKPOINT_POLL, has_grown.notified()).await.ok();
+        timeout(CHECKPOINT_POLL, rolled.changed()).await.ok();
         let _turn = storage.take_turn().await;
         storage.whole().await;
         let data = lasting_bytes(storage);
-        let most = peak.fetch_max(data, Ordering::Relaxed).max(data);
+        storage.space.lock().raise_peak(data);
         let space = *storage.space.lock();
         let least =
             least.saturating_add(space.bulk_discount(storage.wal.bulk_segments_since_cut()));
         let least = least.max(space.worthwhile_log(page_bytes(storage)));
         let is_due =
             space.has_grown(storage.resident_bytes(), storage.wal.bytes_since_cut(), least)
-                || (space.has_shrunk(most, data) && Instant::now() >= rested);
+                || (space.has_shrunk(data) && Instant::now() >= rested);
         if !is_due || !storage.can_checkpoint() {
             continue;
         }
-        peak.store(data, Ordering::Relaxed);
+        storage.space.lock().peak = data;
         match checkpoint::write(storage, Target::New).await {
             Ok(()) => rested = Instant::now() + REST,
             Err(error) => {
-                peak.fetch_max(most, Ordering::Relaxed);
+                storage.space.lock().raise_peak(space.peak);
                 storage.report(error);
                 sleep(checkpoint::RETRY_DELAY).await;
             }
