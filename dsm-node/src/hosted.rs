@@ -7,11 +7,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use dsm_consistency::GroupId;
-use dsm_consistency::NodeId;
-use dsm_wire::Health;
+use dsm_consistency::{GroupId, NodeId};
 use dsm_wire::groups::ReplicaStatus;
-use dsm_wire::watch;
+use dsm_wire::{Health, watch};
 use futures::future::join_all;
 use parking_lot::Mutex;
 use quinn::Incoming;
@@ -39,8 +37,13 @@ pub(crate) struct Summary {
     /// Whether it is known to have no gossip regions, whose last writes may be on no other replica.
     pub(crate) is_free_of_gossip: bool,
     pub(crate) quota: u64,
-    /// Whether its maps and queues are away for a large change, so that the counts below are false.
-    pub(crate) is_hollow: bool,
+    /// `None` while its maps and queues are away for a large change.
+    pub(crate) items: Option<Items>,
+}
+
+/// How much the maps and queues of one replica hold.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Items {
     pub(crate) map_entries: u64,
     pub(crate) queue_jobs: u64,
 }
@@ -49,7 +52,8 @@ impl Summary {
     /// That of a replica which does not serve.
     pub(crate) fn not_ready(id: NodeId, why: String) -> Self {
         let health = Health { why_not_ready: Some(why), warnings: Vec::new() };
-        Self { status: ReplicaStatus { id, health, ..ReplicaStatus::default() }, ..Self::default() }
+        let status = ReplicaStatus { id, health, ..ReplicaStatus::default() };
+        Self { status, items: Some(Items::default()), ..Self::default() }
     }
 }
 

@@ -13,7 +13,7 @@ use prometheus_client::registry::Registry;
 
 use super::listener::Listener;
 use super::summary::count_items;
-use crate::hosted::Summary;
+use crate::hosted::{Items, Summary};
 use crate::metrics::Kind;
 use crate::node::Node;
 
@@ -150,16 +150,12 @@ impl Page<'_> {
         self.gauge("watches", "Watches that wait for a change.", watches.count() as u64)?;
         let help = "The memory of the changes that are kept for watches.";
         self.gauge("watch_history_bytes", help, watches.history_bytes() as u64)?;
-        // While the items are away, a gap in the series is better than a false zero.
-        let summaries = node.hosted().summaries();
-        if node.storage().is_hollow() || summaries.values().any(|summary| summary.is_hollow) {
-            return Ok(());
-        }
-        let (mut entries, mut jobs) = count_items(node);
-        for summary in summaries.values() {
-            entries += summary.map_entries;
-            jobs += summary.queue_jobs;
-        }
+        let hosted = node.hosted().summaries().into_values().map(|summary| summary.items);
+        let counts: Option<Vec<Items>> = hosted.chain([count_items(node)]).collect();
+        // While some items are away, a gap in the series is better than a false count.
+        let Some(counts) = counts else { return Ok(()) };
+        let entries = counts.iter().map(|items| items.map_entries).sum();
+        let jobs = counts.iter().map(|items| items.queue_jobs).sum();
         self.gauge("map_entries", "The entries of all maps.", entries)?;
         self.gauge("queue_jobs", "The jobs of all queues that are not acknowledged.", jobs)
     }

@@ -7,7 +7,7 @@ use dsm_wire::groups::ReplicaStatus;
 use super::health;
 use super::listener::Listener;
 use crate::cluster::is_settled;
-use crate::hosted::Summary;
+use crate::hosted::{Items, Summary};
 use crate::node::Node;
 
 pub(crate) fn summarize(listener: &Listener) -> Summary {
@@ -25,28 +25,27 @@ pub(crate) fn summarize(listener: &Listener) -> Summary {
         resident_bytes: node.storage().resident_bytes(),
         health: health::report(node),
     };
-    let (map_entries, queue_jobs) = count_items(node);
     Summary {
         status,
         is_stuck: node.log().is_stuck(),
         is_free_of_gossip: node.catalog().regions_of(Engine::Gossip).is_empty(),
         quota: node.memory().limit(),
-        is_hollow: node.storage().is_hollow(),
-        map_entries,
-        queue_jobs,
+        items: count_items(node),
     }
 }
 
-/// The entries of a group's maps, and the jobs of its queues.
-pub(super) fn count_items(node: &Node) -> (u64, u64) {
-    let mut entries = 0;
-    let mut jobs = 0;
+/// See [`Summary::items`].
+pub(super) fn count_items(node: &Node) -> Option<Items> {
+    if node.storage().is_hollow() {
+        return None;
+    }
+    let mut items = Items::default();
     for region in node.storage().machine.lock().state.regions() {
         match &region.object {
-            Some(map @ Object::Map(_)) => entries += map.items(),
-            Some(queue @ Object::Queue(_)) => jobs += queue.items(),
+            Some(map @ Object::Map(_)) => items.map_entries += map.items(),
+            Some(queue @ Object::Queue(_)) => items.queue_jobs += queue.items(),
             None => {}
         }
     }
-    (entries, jobs)
+    Some(items)
 }
