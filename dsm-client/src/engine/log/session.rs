@@ -279,8 +279,9 @@ impl Reservation {
         let requests: Vec<Request> = self.numbers.clone().zip(operations).map(request).collect();
         match session.router.submit(&requests, class, deadline).await {
             Ok(Reply::Outcome(outcome)) => {
-                if is_change && !is_wholly_refused(&outcome) {
-                    session.router.links().reply_loss.check()?;
+                let loss = &session.router.links().reply_loss;
+                if loss.is_armed() && is_change && !is_wholly_refused(&outcome) {
+                    loss.check()?;
                 }
                 Ok(outcome)
             }
