@@ -23,9 +23,7 @@ pub(crate) fn start(cluster: &mut Cluster<'_>, delay: Duration) {
     let machine = cluster.world.machine(MachineId::Archive);
     if !machine.is_running() {
         machine.start(now, |host| async move {
-            if !delay.is_zero() {
-                tokio::time::sleep(delay).await;
-            }
+            tokio::time::sleep(delay).await;
             if let Err(error) = take_and_check(&stage, config, host).await {
                 stage.trace.note(error);
             }
