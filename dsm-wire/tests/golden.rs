@@ -13,7 +13,9 @@ use dsm_consistency::lease::LeaseId;
 use dsm_consistency::limits::Limits;
 use dsm_consistency::log::*;
 use dsm_consistency::*;
-use dsm_quorum::{CellId, Epoch, Page, Query, QuorumSystem, Store, Tag, Tagged, WriteId};
+use dsm_quorum::{
+    CellId, Epoch, Page, Query, QuorumError, QuorumSystem, Store, Tag, Tagged, WriteId,
+};
 use dsm_wire::{gossip, raft, *};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -56,6 +58,9 @@ fn pin_in<T: Serialize + DeserializeOwned + PartialEq + Debug>(
 ) {
     let golden: BTreeMap<&str, &str> =
         file.lines().filter_map(|line| line.split_once(' ')).collect();
+    let values: Vec<T> = values.into_iter().collect();
+    let next = format!("{kind}-{}", values.len());
+    assert!(!golden.contains_key(&*next), "{next} is pinned, and no longer checked");
     let mut wrong = String::new();
     for (at, value) in values.into_iter().enumerate() {
         let (name, bytes) = (format!("{kind}-{at}"), codec::encode(&value));
@@ -205,6 +210,37 @@ fn the_log() {
             Refusal::SessionEnded,
             Refusal::LockLost,
             Refusal::Malformed,
+            Refusal::RegionDeleted,
+            Refusal::RegionExists { region: name() },
+            Refusal::RegionSize { size: 1 },
+            Refusal::CellSize { cell: 1, size: 2 },
+            Refusal::Quorums(QuorumError::Size(1)),
+            Refusal::Quorums(QuorumError::EmptyRow),
+            Refusal::Quorums(QuorumError::Threshold { threshold: 1, total: 2 }),
+            Refusal::RepeatedReplica,
+            Refusal::Unsupported { region: name(), model: Model::Abd, feature: Feature::Locks },
+            Refusal::OutOfRange { region: name(), size: 1, offset: 2, len: 3 },
+            Refusal::Misaligned { region: name(), offset: 1 },
+            Refusal::PartialCell { region: name(), cell: 1, offset: 2, len: 3 },
+            Refusal::AccessTooLarge { len: 1 },
+            Refusal::ReleaseTooLarge { len: 1 },
+            Refusal::TooManyRegions { limit: 1 },
+            Refusal::TooManySessions { limit: 1 },
+            Refusal::TooManyClaims { limit: 1 },
+            Refusal::SessionTimeout,
+            Refusal::Abandoned,
+            Refusal::TooManyCalls,
+            Refusal::OutOfOrder,
+            Refusal::PredecessorFailed,
+            Refusal::SharedLock { lock: name() },
+            Refusal::LockRequired { region: name() },
+            Refusal::NotBound { lock: name(), range: 1..2 },
+            Refusal::BindingConflict { range: 1..2, lock: name(), bound: 3..4 },
+            Refusal::Empty,
+            Refusal::BarrierSize { barrier: name(), parties: 1, asked: 2 },
+            Refusal::BarrierFull { barrier: name(), parties: 1 },
+            Refusal::BarrierBroken,
+            Refusal::Forgotten,
         ],
     );
 }
@@ -292,6 +328,10 @@ fn calls() {
         Err(Failure::NoLeader),
         Err(Failure::Moved(None)),
         Err(Failure::Uncertain),
+        Err(Failure::Overloaded),
+        Err(Failure::Behind),
+        Err(Failure::Backlog),
+        Err(Failure::NoQuorum(name())),
     ];
     pin("reply", replies.map(|reply| Response::Reply(CallId(9), reply)));
     let pushes = [
