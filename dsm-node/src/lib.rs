@@ -13,12 +13,14 @@
 //! | `node` | builds the parts below for one group, and connects them |
 //! | `cluster` | forms the cluster, dials its members, and changes who they are and where groups run |
 //! | `engine` | replicates regions: by Raft's log, by quorums, or by gossip |
-//! | `streams`, `peers` | hold the node's ends of client streams, and its links to other nodes |
-//! | `hosted`, `group_disk` | are the way to each data group's thread, and its part of the disk |
+//! | `streams` | holds the node's ends of client streams |
+//! | `hosted` | is the way to each data group's thread |
 //! | `runs`, `revocations` | find out if this node has forgotten its promises, and whose certificates it shuts out |
 //! | `catalog`, `memory_limit` | say which regions exist, and whether they may grow |
+//! | `peers` | holds the links to other nodes |
 //! | `backup` | turns state into the items of a backup, and reads a stopped node's directory |
 //! | `storage` | keeps everything durable: one write-ahead log and one checkpoint for all engines |
+//! | `group_disk` | is one data group's part of the disk |
 
 mod activity;
 mod backup;

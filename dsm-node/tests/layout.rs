@@ -135,20 +135,21 @@ fn no_module_depends_on_itself() {
 
 #[test]
 fn each_layer_uses_only_those_below_it() {
-    let layer = |module: &Module| match module.first().map_or("", String::as_str) {
-        "" | "daemon" => 6,
-        "server" => 5,
-        "node" => 4,
-        "cluster" => 3,
-        "engine" => 2,
-        _ => 1,
+    let table =
+        include_str!("../src/lib.rs").lines().filter_map(|line| line.strip_prefix("//! | `"));
+    let rows: Vec<&str> = table.filter_map(|row| row.split('|').next()).collect();
+    assert!(rows.len() > 10, "the table was not read");
+    // A module that the table does not name is below all that it names.
+    let depth = |module: &Module| {
+        let Some(top) = module.first() else { return 0 };
+        rows.iter().position(|row| row.split('`').any(|name| name == top)).unwrap_or(rows.len())
     };
     for (module, used) in uses() {
         for used in used {
-            assert!(layer(&module) >= layer(&used), "{module:?} uses {used:?}");
-            if let ([_, own, ..], [_, other, ..]) = (&module[..], &used[..])
-                && layer(&module) == 2
-                && layer(&used) == 2
+            assert!(depth(&module) <= depth(&used), "{module:?} uses {used:?}");
+            if let ([top, own, ..], [used_top, other, ..]) = (&module[..], &used[..])
+                && top == "engine"
+                && used_top == "engine"
             {
                 assert_eq!(own, other, "no engine uses another");
             }
