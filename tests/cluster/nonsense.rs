@@ -9,22 +9,28 @@ use dsm_client::Model::Linearizable;
 use dsm_consistency::gossip::{ProcessId, Write};
 use dsm_consistency::group::{Blueprint, Placement};
 use dsm_consistency::limits::MAX_REGION;
-use dsm_consistency::log::{Atomic, Call, Changes, Command, LockMode, Operation, Outcome};
+use dsm_consistency::log::{
+    Atomic, ByteTransaction, Call, Changes, Command, LockMode, Operation, Outcome,
+};
+use dsm_consistency::object::{Edit, Encoding, Job, Key, Kind, Lifetime, Transaction};
 use dsm_consistency::{
     Diff, Engine, GroupId, LogIndex, MODELS, Name, RegionId, RegionSpec, Registers, RequestId, Run,
-    Sequence, SessionId,
+    Sequence, SessionId, Version,
 };
 use dsm_harness::{Cluster, Node};
 use dsm_quorum::{CellId, Epoch, Query, QuorumSystem, Store, Tag, Tagged};
-use dsm_wire::{CallId, Envelope, Inbox, Outbox, Reply, Request, Response, StreamKind, gossip};
+use dsm_wire::{
+    CallId, Envelope, Inbox, Outbox, Reply, Request, Response, StreamKind, gossip, objects,
+};
 use rand::prelude::*;
 
 use crate::support::{PAGE, Result, User, dial, start_alone};
 
 const NODE: Node = Node(1);
-const SEEDS: u64 = 96;
+const SEEDS: u64 = 128;
 const REQUESTS: usize = 300;
 const SIZE: u64 = 4 * PAGE;
+const KINDS: [Kind; 3] = [Kind::Bytes, Kind::Map(Encoding::Json), Kind::Queue(Encoding::Raw)];
 const EDGES: [u64; 12] = [
     PAGE - 1,
     PAGE,
@@ -106,11 +112,45 @@ impl Babbler {
         }
     }
 
+    fn key(&mut self) -> Key {
+        self.one_of(&["", "a", "ab"]).parse().unwrap()
+    }
+
+    fn value(&mut self) -> Bytes {
+        self.maybe(Self::bytes).unwrap_or_else(|| self.number().cast_signed().to_string().into())
+    }
+
+    fn lifetime(&mut self) -> Lifetime {
+        let ttl = Lifetime::Ttl(Duration::from_secs(self.number()));
+        self.one_of(&[Lifetime::Permanent, ttl, Lifetime::Session, Lifetime::Unchanged])
+    }
+
+    fn edit(&mut self) -> Edit {
+        if self.random.random() {
+            let amount = self.number().cast_signed();
+            return Edit::Add { key: self.key(), amount, lifetime: self.lifetime() };
+        }
+        Edit::Transaction(Transaction {
+            conditions: self.some(|it| (it.key(), Version(it.number()))),
+            writes: self.some(|it| (it.key(), it.maybe(|it| (it.value(), it.lifetime())))),
+        })
+    }
+
+    fn query(&mut self) -> objects::Query {
+        let queries = [
+            objects::Query::Get(self.some(Self::key)),
+            objects::Query::Keep { key: self.key(), asked: self.number() },
+            objects::Query::Scan { prefix: self.key(), after: self.maybe(Self::key) },
+            objects::Query::Count,
+        ];
+        self.one_of(&queries)
+    }
+
     fn operation(&mut self) -> Operation {
         use Operation::*;
         let (region, offset, number) = (self.region, self.number(), self.number());
         let (claim, name, changes) = (self.sequence(), self.name(), self.changes());
-        match self.random.random_range(0..15) {
+        match self.random.random_range(0..23) {
             0 => Write { region, offset, data: self.bytes(), fence: self.maybe(Self::sequence) },
             1 => {
                 let link = self::Atomic::StoreConditional { version: LogIndex(number), new: 1 };
@@ -156,6 +196,24 @@ impl Babbler {
                 ];
                 Place { name, blueprint: blueprint.into(), placement: self.one_of(&placements) }
             }
+            14 => Discard { region, offset, len: number },
+            15 => {
+                let transaction =
+                    ByteTransaction { expected: self.diff().0, writes: changes.diff.into() };
+                Transact { region, transaction, fence: self.maybe(Self::sequence) }
+            }
+            16 => CreateObject { name, kind: self.one_of(&KINDS), cached: offset < PAGE },
+            17 | 18 => Edit {
+                region,
+                edits: self.some(Self::edit).into(),
+                fence: self.maybe(Self::sequence),
+            },
+            19 => Push {
+                region,
+                jobs: self.some(|it| Job { value: it.value(), attempts: it.number() as u32 }),
+            },
+            20 => Pop { region, wait: self.random.random() },
+            21 => Acknowledge { claims: self.some(Self::sequence) },
             _ => WriteBatch { region, diff: Arc::new(changes.diff) },
         }
     }
@@ -199,7 +257,7 @@ impl Babbler {
     fn request(&mut self) -> Request {
         use Request::*;
         let (region, offset, number) = (self.region, self.number(), self.number());
-        match self.random.random_range(0..24) {
+        match self.random.random_range(0..30) {
             0 | 1 => Read { region, offset, len: number as u32, keep: self.maybe(Self::number) },
             2 => ReadBatch { region, ranges: self.some(|it| it.number()..it.number()) },
             3 | 4 => {
@@ -228,6 +286,13 @@ impl Babbler {
                     floor: LogIndex(0),
                 }
             }
+            15 => Object { region, query: self.query() },
+            16 => Watch {
+                region,
+                prefix: self.key(),
+                after: Version(number),
+                is_urgent: offset < PAGE,
+            },
             _ => Propose(self.call()),
         }
     }
@@ -278,12 +343,17 @@ async fn requests_with_senseless_numbers_stop_no_node_now_or_when_it_restarts() 
     for model in MODELS {
         client.region(&format!("target-{model}")).size(SIZE).model(model).create().await?;
     }
+    client.map::<i64>("map").create().await?;
+    client.map::<Vec<u8>>("raw-map").raw().no_cache().create().await?;
+    client.queue::<i64>("queue").create().await?;
+    client.queue::<Vec<u8>>("raw-queue").raw().create().await?;
+    let engines = MODELS.map(Engine::of).into_iter().chain([Engine::Log; 4]);
     let bystander = User::join(&cluster, Linearizable).await?;
     bystander.store(0, 7u64).await?;
 
     let mut served = 0;
-    for (seed, (model, id)) in (0..SEEDS).zip(MODELS.into_iter().zip(1..).cycle()) {
-        served += babble(&cluster, RegionId(id), Engine::of(model), seed).await?;
+    for (seed, (engine, id)) in (0..SEEDS).zip(engines.zip(1..).cycle()) {
+        served += babble(&cluster, RegionId(id), engine, seed).await?;
     }
     assert!(served > SEEDS as usize * REQUESTS / 10, "only {served} got past the checks");
     assert_eq!(cluster.exit_status(NODE), None);
