@@ -3,10 +3,10 @@
 use std::convert::Infallible;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use dsm_client::{Client, Error, MAX_ACCESS, Model, Region};
 use dsm_consistency::PAGE_SIZE;
-use dsm_harness::{Cluster, PATIENCE, wait_for};
+use dsm_harness::{Cluster, PATIENCE, read_back};
 use tokio::time::{MissedTickBehavior, interval};
 
 /// The size of one write.
@@ -78,7 +78,8 @@ impl Bulk {
                         self.region = reopened;
                     }
                 }
-                Err(_) => {}
+                Err(Error::Unavailable { .. } | Error::OutcomeUnknown { .. }) => {}
+                Err(error) => panic!("no fault explains this: {error}"),
             }
         }
     }
@@ -92,21 +93,18 @@ impl Bulk {
             let region = client.region(name).open().await?;
             let mut bytes = vec![0; MAX_ACCESS];
             for first in (0..self.blocks.len()).step_by(BLOCKS_IN_ACCESS) {
-                // Gossip may still be on its way.
                 let is_right = async || {
                     region.read((first * BLOCK) as u64, &mut bytes).await.ok()?;
                     let mut blocks = (first..).zip(bytes.chunks(BLOCK));
-                    blocks.all(|(block, bytes)| self.may_hold(block, bytes)).then_some(())
+                    Some(blocks.all(|(block, bytes)| self.may_hold(block, bytes)))
                 };
-                wait_for(
-                    &format!("{node} to have the right blocks from {first} on in {name}"),
-                    is_right,
-                )
-                .await?;
+                let what = format!("{node} to have the right blocks from {first} on in {name}");
+                read_back(region.model(), &what, is_right).await?;
             }
             client.close().await;
         }
         let uncertain: usize = self.blocks.iter().map(|it| it.uncertain.len()).sum();
+        ensure!(uncertain < self.tried as usize, "no overwrite of {name} succeeded");
         println!("{name} is right on every node: {} overwrites, {uncertain} failed", self.tried);
         Ok(())
     }

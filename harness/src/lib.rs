@@ -46,7 +46,7 @@ pub use dsm_consistency::MODELS;
 pub use error::{Error, Result};
 pub use litmus::{Litmus, Trial};
 pub use load::{Failures, Latencies, Layout, Load, Measurement, RegionWorker, Worker};
-pub use models::{GOSSIP_MODELS, promise_of};
+pub use models::{GOSSIP_MODELS, promise_of, read_back};
 pub use party::Party;
 pub use proxy::{LinkCounts, Proxy};
 pub use resident::Resident;

@@ -128,7 +128,8 @@ def test_writes_that_a_caught_exception_took_along_are_reported(grid, published,
 @pytest.mark.parametrize("ending", ["lost", "dropped", "dropped in the block", "released in the block"])
 def test_writes_never_outlive_their_lock(cluster, client, grid, published, ending):
     guard = grid.acquire("all")
-    with contextlib.suppress(dsm.InvalidInput), grid.writing() as rows:
+    refusal = pytest.raises(dsm.InvalidInput) if "in the block" in ending else contextlib.nullcontext()
+    with refusal, grid.writing() as rows:
         rows[:] = 1
         if ending == "dropped in the block":
             del guard

@@ -49,7 +49,7 @@ def test_a_region_of_another_kind_is_refused(client):
 def test_a_closed_client_says_so_even_for_a_cached_key(client):
     flags = client.map("flags")
     flags["on"] = True
-    for _ in range(10):
+    while client.stats().hits == 0:
         assert flags["on"]
     client.close()
     client.close()

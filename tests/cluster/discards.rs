@@ -41,7 +41,7 @@ async fn a_discard_comes_after_the_handles_buffered_and_pipelined_writes() -> Re
     let cluster = start_alone().await?;
     let buffered = User::join(&cluster, Weak).await?;
     let user = User::join(&cluster, Sequential).await?;
-    let pipelined = user.client.region(user.name()).pipelined().open().await?;
+    let pipelined = user.pipelined().await?;
     for region in [&buffered.region, &pipelined] {
         for offset in [0, 8, 16] {
             region.store(offset, 7u64).await?;

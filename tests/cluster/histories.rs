@@ -5,7 +5,7 @@ use std::time::Duration;
 use dsm_checker::{Verdict, check};
 use dsm_client::Model;
 use dsm_harness::{
-    Cluster, Ending, FaultKind, Mix, PATIENCE, Party, Schedule, Workload, eventually,
+    Cluster, Ending, FaultKind, Mix, PATIENCE, Party, Schedule, Workload, eventually, promise_of,
 };
 
 use crate::support::{PAGE, Result, User, builder, start_with};
@@ -37,7 +37,7 @@ async fn holds_under_faults(model: Model, seed: u64) -> Result {
     eventually("work to go on", async || workload.count(Ending::Completed) > goal).await?;
     let history = workload.finish().await?.history;
 
-    match check(&history, model.to_string().parse()?, PATIENCE)? {
+    match check(&history, promise_of(model).unwrap(), PATIENCE)? {
         Verdict::Invalid(violation) => panic!("{violation}"),
         verdict => assert_eq!(verdict, Verdict::Valid),
     }

@@ -93,8 +93,8 @@ async fn a_frozen_reader_holds_up_its_own_page_once_and_no_other() -> Result {
         let _paused = reader.freeze();
         tokio::select! {
             biased;
-            _ = writer.store(0, 1u64) => false,
-            other = async { writer.store(PAGE, 1u64).await.and(writer.store(PAGE, 2u64).await) } => other.is_ok(),
+            held = writer.store(0, 1u64) => held.map(|()| false).unwrap(),
+            other = async { writer.store(PAGE, 1u64).await.and(writer.store(PAGE, 2u64).await) } => other.map(|()| true).unwrap(),
         }
     };
     eventually("writes to another page to overtake a held one", is_overtaken).await?;

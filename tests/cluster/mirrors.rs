@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use dsm_client::Model::{LazyRelease, Linearizable, Release, Sequential, Weak};
 use dsm_client::{Config, MAX_ACCESS};
-use dsm_harness::{Cluster, Node, PATIENCE, eventually};
+use dsm_harness::{Node, PATIENCE, Resident, eventually};
 
 use crate::support::{
     PAGE, Result, User, assert_fails, builder, kill_all, start, start_all, start_alone, start_calm,
@@ -150,13 +150,6 @@ async fn a_loop_of_hits_on_a_single_thread_sees_whole_writes_and_starves_none() 
     Ok(())
 }
 
-fn peak_mebibytes(cluster: &Cluster, node: Node) -> Result<u64> {
-    let pid = cluster.pid(node).expect("the node is running");
-    let status = std::fs::read_to_string(format!("/proc/{pid}/status"))?;
-    let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB"));
-    Ok(peak.expect("the kernel reports the peak").trim().parse::<u64>()? >> 10)
-}
-
 #[tokio::test]
 async fn updates_for_a_frozen_reader_do_not_pile_up_in_its_node() -> Result {
     const MEBIBYTES: u8 = 160;
@@ -166,14 +159,15 @@ async fn updates_for_a_frozen_reader_do_not_pile_up_in_its_node() -> Result {
     let reader = User::join(&cluster, Sequential).await?;
     let writer = User::join(&cluster, Sequential).await?;
     reader.map(0..MAX_ACCESS as u64).await?;
-    let before = peak_mebibytes(&cluster, Node(1))?;
+    let peak = || Resident::of(&cluster, Node(1)).unwrap().peak;
+    let before = peak();
 
     let paused = reader.freeze();
     for fill in 1..=MEBIBYTES {
         writer.write(0, &vec![fill; MAX_ACCESS]).await?;
     }
-    let growth = peak_mebibytes(&cluster, Node(1))? - before;
-    assert!(growth < u64::from(MEBIBYTES) / 2, "the node grew by {growth} MiB");
+    let growth = peak() - before;
+    assert!(growth < f64::from(MEBIBYTES) / 2.0, "the node grew by {growth} MiB");
     drop(paused);
     reader.sees(0, u64::from_ne_bytes([MEBIBYTES; 8])).await
 }

@@ -147,7 +147,7 @@ async fn a_long_wait_for_a_lock_warns_once_and_names_the_holder() -> Result {
 }
 
 #[tokio::test]
-async fn every_public_type_prints_in_a_line_or_two_and_without_shared_data() -> Result {
+async fn every_handle_prints_in_a_line_or_two_and_without_shared_data() -> Result {
     let cluster = start_alone().await?;
     let user = User::join(&cluster, Release).await?;
     user.map(0..PAGE).await?;
@@ -157,7 +157,23 @@ async fn every_public_type_prints_in_a_line_or_two_and_without_shared_data() -> 
     let plain = blocking::Client::connect(config.clone())?;
     let plain_region = plain.region(user.name()).open()?;
 
+    let (map, queue) = (
+        user.client.map::<[u8; 2]>("map").create().await?,
+        user.client.queue("queue").create().await?,
+    );
+    let array = user.client.array::<u8>("array").shape([2]).create().await?;
+    map.insert("key", &[77; 2]).await?;
+    queue.push(&[77u8; 2]).await?;
+    array.write(0, &[77; 2]).await?;
+
     let printed = [
+        format!("{map:?}"),
+        format!("{:?}", map.watch("")),
+        format!("{:?}", map.follow("").await?),
+        format!("{queue:?}"),
+        format!("{:?}", queue.pop().await?),
+        format!("{array:?}"),
+        format!("{:?}", array.view(..).await?),
         format!("{config:?}"),
         format!("{:?}", user.client),
         format!("{:?}", user.client.region("any").size(8)),

@@ -10,10 +10,6 @@ use crate::support::{PAGE, Result, User, assert_fails, start, start_alone, while
 
 const BUFFERED: [Model; 3] = [Weak, Release, LazyRelease];
 
-async fn pipelined(user: &User) -> Result<Region> {
-    Ok(user.client.region(user.name()).pipelined().open().await?)
-}
-
 /// Guards of `count` locks. Each has written its number, from 1, to a word of its own.
 async fn guards_with_writes(region: &Region, count: u64) -> Result<Vec<Guard>> {
     let mut guards = Vec::new();
@@ -29,7 +25,7 @@ async fn guards_with_writes(region: &Region, count: u64) -> Result<Vec<Guard>> {
 async fn a_pipelined_write_beside_a_release_or_an_arrival_lands() -> Result {
     let cluster = start_alone().await?;
     let user = User::join(&cluster, Sequential).await?;
-    let region = pipelined(&user).await?;
+    let region = user.pipelined().await?;
 
     let guard = region.acquire("lock").await?;
     tokio::try_join!(biased; guard.release(), region.store(0, 7u64))?;
@@ -47,7 +43,7 @@ async fn a_pipelined_write_beside_a_release_or_an_arrival_lands() -> Result {
 async fn pipelined_writes_after_a_dropped_release_land_and_make_room_for_more() -> Result {
     let cluster = start_alone().await?;
     let user = User::join(&cluster, Sequential).await?;
-    let region = pipelined(&user).await?;
+    let region = user.pipelined().await?;
     let guard = region.acquire("lock").await?;
 
     let paused = user.freeze();

@@ -1,19 +1,14 @@
 //! Writes that return once they are queued.
 
 use dsm_client::Model::Sequential;
-use dsm_client::Region;
 
 use crate::support::{PAGE, Result, User, assert_fails, builder, start, start_alone, start_with};
-
-async fn pipelined(user: &User) -> Result<Region> {
-    Ok(user.client.region(user.name()).pipelined().open().await?)
-}
 
 #[tokio::test]
 async fn a_pipelined_write_returns_at_once_and_a_read_waits_for_it() -> Result {
     let cluster = start().await?;
     let user = User::join(&cluster, Sequential).await?;
-    let region = pipelined(&user).await?;
+    let region = user.pipelined().await?;
     assert_eq!(user.caches(0).await?, 0);
 
     let paused = user.freeze();
@@ -33,7 +28,7 @@ async fn pipelined_writes_land_in_order_across_the_death_of_the_leader() -> Resu
     let cluster = start().await?;
     let (writer, reader) =
         (User::join(&cluster, Sequential).await?, User::join(&cluster, Sequential).await?);
-    let (region, leader) = (pipelined(&writer).await?, cluster.leader().await?);
+    let (region, leader) = (writer.pipelined().await?, cluster.leader().await?);
 
     let write = async {
         for word in 1..=WORDS {
@@ -63,7 +58,7 @@ async fn a_pipelined_write_that_fails_stops_those_behind_it_until_it_is_reported
     let one_page = builder().nodes(1).limits(|it| it.resident_bytes = dsm_wire::ByteSize(PAGE));
     let cluster = start_with(one_page).await?;
     let user = User::join(&cluster, Sequential).await?;
-    let region = pipelined(&user).await?;
+    let region = user.pipelined().await?;
 
     let paused = user.freeze();
     for (offset, value) in [(0, 1u64), (PAGE, 2), (8, 3)] {
@@ -81,7 +76,7 @@ async fn a_pipelined_write_that_fails_stops_those_behind_it_until_it_is_reported
 async fn closing_the_client_lets_its_pipelined_writes_land() -> Result {
     let cluster = start_alone().await?;
     let user = User::join(&cluster, Sequential).await?;
-    let region = pipelined(&user).await?;
+    let region = user.pipelined().await?;
 
     let paused = user.freeze();
     for page in 1..=200 {

@@ -9,7 +9,8 @@ use dsm_client::Model::Linearizable;
 use dsm_harness::{Cluster, Node};
 
 use crate::support::{
-    Result, User, builder, fill_log, kill_all, small_log, start_all, start_alone, start_with,
+    Result, User, builder, fill_log, kill_all, log_of, small_log, start_all, start_alone,
+    start_with,
 };
 
 const NODE: Node = Node(1);
@@ -86,7 +87,7 @@ async fn a_flipped_bit_stops_a_node_with_the_file_and_the_remedy() -> Result {
         let complaint = tail.lines().last().unwrap_or_default();
         assert!(complaint.contains(&format!("{file:?} is damaged")), "{complaint}");
         assert!(complaint.contains("replace the node"), "{complaint}");
-        assert_ne!(code, Some(0));
+        assert_eq!(code, Some(3));
         flip()?;
     }
     assert_eq!(restart_and_read(&cluster).await?, LAST, "a node that refuses changes no file");
@@ -125,9 +126,7 @@ async fn a_node_that_missed_the_log_catches_up_by_snapshot_and_keeps_it() -> Res
     cluster.kill(first).await?;
     cluster.start(laggard).await?;
     user.store(8, 2u64).await?;
-    assert!(
-        fs::read_to_string(cluster.folder().log_file(laggard))?.contains("installing a snapshot")
-    );
+    assert!(log_of(&cluster, laggard).contains("installing a snapshot"));
 
     // Of the two that come back, only the laggard has the second write, and so it must lead.
     kill_all(&cluster).await?;

@@ -33,7 +33,7 @@ async fn a_transaction_reaches_every_cache_whole_or_reports_what_it_found() -> R
 async fn a_transaction_follows_pipelined_writes_and_refuses_bad_input() -> Result {
     let cluster = start_alone().await?;
     let user = User::join(&cluster, Sequential).await?;
-    let pipelined = user.client.region(user.name()).pipelined().open().await?;
+    let pipelined = user.pipelined().await?;
     let guard = user.acquire("l").await?;
     pipelined.write(0, &[7]).await?;
     pipelined.transaction().expect(0, &[7]).write(0, &[8]).fenced_by(&guard).commit().await?;

@@ -3,8 +3,7 @@
 use std::time::Duration;
 
 use dsm_client::Model::Linearizable;
-use dsm_client::WatchEvent;
-use dsm_harness::eventually;
+use dsm_client::{Watch, WatchEvent};
 use futures::FutureExt;
 use futures::future::try_join_all;
 
@@ -119,13 +118,13 @@ async fn in_an_outage_a_watch_says_so_and_a_followed_copy_still_answers() -> Res
     let open = async || impatient.clone().open().await.ok();
     let impatient = dsm_harness::wait_for("the map to open", open).await?;
     let mut watch = impatient.watch("a/");
-    let mut next_but_outages = async || loop {
+    let next_but_outages = async |watch: &mut Watch<i64>| loop {
         match watch.next().await.unwrap() {
             Err(dsm_client::Error::Unavailable { .. }) => {}
             event => return event,
         }
     };
-    assert!(matches!(next_but_outages().await?, WatchEvent::Entries(_)));
+    assert!(matches!(next_but_outages(&mut watch).await?, WatchEvent::Entries(_)));
     let mut copy = user.numbers().await?.follow("a/").await?;
     assert_fails!(copy.get("b/1"), InvalidInput, "prefix");
 
@@ -136,8 +135,7 @@ async fn in_an_outage_a_watch_says_so_and_a_followed_copy_still_answers() -> Res
     cluster.proxy().heal();
     copy.changed().await?;
     assert_eq!(*copy.entries()?[0].value, 2);
-    let has_changed = async || matches!(watch.next().await, Some(Ok(WatchEvent::Changes(_))));
-    eventually("the change", has_changed).await?;
+    assert!(matches!(next_but_outages(&mut watch).await?, WatchEvent::Changes(_)));
 
     user.client.delete_region("numbers").await?;
     assert_fails!(copy.changed().await, NotFound);

@@ -23,7 +23,7 @@ plain     4.00 KiB  linearizable  no     -     bytes  0 B     0
 }
 
 #[tokio::test]
-async fn what_is_written_is_read_on_every_model_that_needs_no_lock() {
+async fn what_is_written_is_read_on_log_and_quorum_models() {
     let (_cluster, shell) = Shell::with_nodes(3).await;
     let models =
         ["linearizable", "sequential", "weak", "release", "lazy-release", "abd", "abd-regular"];

@@ -1,4 +1,4 @@
-//! The parts of the harness that need the command's binary, and that no subcommand uses.
+//! The parts of the harness that need the command's binary.
 
 use std::time::Duration;
 

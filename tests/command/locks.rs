@@ -58,7 +58,7 @@ async fn access_under_a_lock_waits_for_its_holder_on_every_log_model() {
 }
 
 #[tokio::test]
-async fn an_entry_lock_is_bound_by_its_first_use() {
+async fn an_entry_lock_is_bound_by_its_first_write() {
     let (_cluster, shell) = Shell::with_nodes(1).await;
     shell.ok("region create r --size 64 --model entry").await;
     shell.run("read r 0 --u64").await.fails(2, &["is entry", "--lock"]);

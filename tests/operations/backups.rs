@@ -6,7 +6,7 @@ use std::path::Path;
 use dsm_admin::backup::{Reader, Writer};
 use dsm_client::{Client, Model, Quorums};
 use dsm_consistency::{Feature, Run};
-use dsm_harness::{MODELS, eventually};
+use dsm_harness::{MODELS, read_back};
 use dsm_wire::backup::Item;
 
 use crate::operator::{Operator, connect, is_private};
@@ -100,9 +100,8 @@ async fn every_model_comes_back_from_a_backup_and_fencing_tokens_keep_rising() -
 
     let client = connect(&new).await?;
     for (model, offset, bytes) in written {
-        let is_back =
-            async || get(&client, model, offset, bytes.len()).await.as_ref() == Ok(&bytes);
-        eventually(&format!("the bytes at {offset} of {model}"), is_back).await?;
+        let is_back = async || Some(get(&client, model, offset, bytes.len()).await.ok()? == bytes);
+        read_back(model, &format!("the bytes at {offset} of {model}"), is_back).await?;
     }
     assert!(next_token(&client).await? > token + 1_000_000_000);
     new.ok("backup again").await;

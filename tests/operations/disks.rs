@@ -98,11 +98,16 @@ impl StallableCluster {
         Ok(dropped)
     }
 
+    /// Waits until a node is held up in a sync.
+    pub async fn await_stall(&self, node: Node) -> Result {
+        let is_waiting = async || self.marker(node, "waiting").exists();
+        Ok(eventually(&format!("{node} to wait for its disk"), is_waiting).await?)
+    }
+
     /// Lets the syncs of these nodes go on, once each node is seen to be held up in one.
     pub async fn resume_disks(&self, nodes: &[Node]) -> Result {
         for &node in nodes {
-            let is_waiting = async || self.marker(node, "waiting").exists();
-            eventually(&format!("{node} to wait for its disk"), is_waiting).await?;
+            self.await_stall(node).await?;
             std::fs::remove_file(self.marker(node, "stall"))?;
         }
         Ok(())

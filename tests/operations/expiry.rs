@@ -13,7 +13,7 @@ use crate::machine::Machine;
 use crate::monitoring::metrics;
 use crate::operator::{Operator, connect};
 use crate::shell::{DSM, Shell};
-use crate::support::{Result, kill_all, start_all, start_with, warnings_about};
+use crate::support::{Result, kill_all, log_of, start_all, start_with, warnings_about};
 
 const VALID_DAYS: i64 = 3650;
 
@@ -31,8 +31,7 @@ async fn restart_with_days_left(cluster: &Operator, days: i64, options: &str) ->
 }
 
 async fn logs(cluster: &Cluster, node: Node, text: &str) -> Result {
-    let file = cluster.folder().log_file(node);
-    let has_logged = async || fs::read_to_string(&file).unwrap().contains(text);
+    let has_logged = async || log_of(cluster, node).contains(text);
     Ok(eventually(&format!("{node} to log {text:?}"), has_logged).await?)
 }
 
@@ -55,7 +54,7 @@ async fn nodes_and_clients_warn_before_a_certificate_or_its_authority_expires() 
     assert!(warnings_about(&folder).is_empty());
     connect(&cluster).await?.regions().await?;
     assert!(warnings_about(&folder).is_empty());
-    assert!(!cluster.log_tail(Node(1)).contains("expires"));
+    assert!(!log_of(&cluster, Node(1)).contains("expires"));
 
     restart_with_days_left(&cluster, 29, "").await?;
     logs(&cluster, Node(1), "node.pem\" expires").await?;
@@ -113,7 +112,7 @@ async fn certificates_that_are_not_valid_yet_are_taken_up_only_once_they_are() -
     logs(&cluster, Node(1), "node.pem\\\" is not valid until").await?;
     Client::connect(config).await?.regions().await?;
     assert_eq!(warnings_about(&subject).len(), 1);
-    assert!(!cluster.log_tail(Node(1)).contains("took up"));
+    assert!(!log_of(&cluster, Node(1)).contains("took up"));
 
     hosts.set_days_ahead(100)?;
     logs(&cluster, Node(1), "took up new certificates").await?;

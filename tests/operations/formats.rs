@@ -11,7 +11,7 @@ use dsm_harness::{Cluster, Node, PATIENCE, wait_for};
 use dsm_wire::Request;
 
 use crate::access::wire::{Raw, files_of};
-use crate::operator::Operator;
+use crate::operator::{Operator, connect_admin, copy_files};
 use crate::shell::{DSM, Shell};
 use crate::support::{Result, start_with};
 
@@ -27,12 +27,7 @@ async fn open_fixture(format: Format) -> Result<Cluster> {
 
 async fn open_directory(fixture: &str) -> Result<Cluster> {
     let cluster = Cluster::builder(DSM).nodes(1).prepare()?;
-    let data = cluster.folder().data_dir(NODE);
-    fs::create_dir_all(&data)?;
-    for file in fs::read_dir(Path::new(FIXTURES).join(fixture))? {
-        let file = file?;
-        fs::write(data.join(file.file_name()), fs::read(file.path())?)?;
-    }
+    copy_files(&Path::new(FIXTURES).join(fixture), &cluster.folder().data_dir(NODE))?;
     cluster.restart(NODE).await?;
     cluster.leader().await?;
     Ok(cluster)
@@ -138,7 +133,7 @@ async fn revocations_and_the_owners_of_sessions_open_from_a_directory_and_from_a
     restored.ok(&format!("restore '{FIXTURES}/format-2/access/backup.dsm'")).await;
     let opened = open_directory("format-2/access/data").await?;
     for cluster in [&opened, &restored] {
-        let admin = Client::connect(cluster.folder().admin_config()?.timeout(PATIENCE)).await?;
+        let admin = connect_admin(cluster).await?;
         assert_eq!(revoked(&admin).await?, ["early".parse()?, "late".parse()?].into());
     }
     for (config, is_owner) in [("admin.toml", false), ("client.toml", true)] {

@@ -7,7 +7,7 @@ use dsm_wire::backup::Item;
 
 use crate::disks::StallableCluster;
 use crate::groups::groups;
-use crate::operator::{Operator, connect, open_at};
+use crate::operator::{Operator, connect, connect_admin, open_at};
 use crate::shell::{DSM, Shell};
 use crate::support::{Result, builder};
 
@@ -29,7 +29,7 @@ async fn a_replica_that_was_moved_while_cut_off_hands_its_gossip_over() -> Resul
         if change.starts_with("group") {
             cluster.ok(change).await;
         } else {
-            let admin = Client::connect(cluster.folder().admin_config()?.timeout(PATIENCE)).await?;
+            let admin = connect_admin(&cluster).await?;
             let remove = dsm_wire::MemberChange::Remove { name: stranded.name() };
             dsm_client::internal::change_members(&admin, remove, |_| {}).await?;
         }
@@ -75,6 +75,7 @@ async fn a_node_stops_when_asked_although_a_group_waits_for_the_disk() -> Result
     for group in 1..=3 {
         shell.run(&format!("write r{group} 0 --u64 1 --timeout 500ms")).await;
     }
+    cluster.await_stall(Node(1)).await?;
     crate::shell::send(cluster.pid(Node(1)).unwrap().into(), rustix::process::Signal::TERM);
     eventually("the node to stop", async || cluster.exit_status(Node(1)).is_some()).await?;
     assert!(cluster.exit_status(Node(1)).unwrap().success());
@@ -87,7 +88,7 @@ async fn a_backup_reads_all_groups_at_once_and_restores() -> Result {
     const PIECES: u64 = 24;
     let cluster = Operator::of(1).await?;
     cluster.ok("group add --replicas 1 --count 2").await;
-    let admin = Client::connect(cluster.folder().admin_config()?.timeout(PATIENCE)).await?;
+    let admin = connect_admin(&cluster).await?;
     for (name, byte) in [("one", 1), ("two", 2)] {
         let region = admin.region(name).size(PIECES * MAX_ACCESS as u64).create().await?;
         for piece in 0..PIECES {

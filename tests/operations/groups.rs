@@ -3,13 +3,13 @@
 use std::time::Duration;
 
 use dsm_client::{Client, Error, Model};
-use dsm_harness::{Cluster, MODELS, Node, eventually};
+use dsm_harness::{Cluster, MODELS, Node, eventually, read_back};
 use serde_json::{Value, json};
 
 use crate::monitoring::{metrics, readiness};
 use crate::operator::{Operator, connect, status_says};
 use crate::shell::DSM;
-use crate::support::Result;
+use crate::support::{Result, kill_all, start_all};
 
 pub async fn groups(cluster: &Operator) -> Vec<Value> {
     cluster.run("group list --json").await.exits(0).json()["groups"].as_array().unwrap().clone()
@@ -59,16 +59,11 @@ async fn every_model_and_kind_works_in_a_data_group_through_a_move_and_a_restart
     cluster.ok("group move 1 n1 n4").await;
     eventually("the files to go", async || files_of_groups(&cluster, Node(1)) == 0).await?;
     cluster.ok("group move 1 n2 n1").await;
-    for node in cluster.nodes() {
-        cluster.kill(node).await?;
-    }
-    for node in cluster.nodes() {
-        cluster.start(node).await?;
-    }
+    kill_all(&cluster).await?;
+    start_all(&cluster).await?;
     for model in MODELS {
-        // A replica of a gossip region may be behind.
         let read = format!("read {model} 0 --u64 {}", lock_of(model));
-        eventually(&read, async || cluster.ok(&read).await == "7\n").await?;
+        read_back(model, &read, async || Some(cluster.ok(&read).await == "7\n")).await?;
     }
     assert_eq!(client.map::<u64>("map").open().await?.get("key").await?, Some(7.into()));
     assert_eq!(client.queue::<u64>("queue").open().await?.pop().await?.job()?, 7);
@@ -225,9 +220,7 @@ async fn openers_that_race_or_give_up_all_find_one_region() -> Result {
 async fn the_directories_of_stopped_nodes_make_one_backup_and_say_what_it_lacks() -> Result {
     let cluster = apart(2).await?;
     cluster.ok("region create other --size 8 --beside two").await;
-    for node in cluster.nodes() {
-        cluster.kill(node).await?;
-    }
+    kill_all(&cluster).await?;
     let [first, second] = [1, 2]
         .map(|node| format!("--data-dir '{}'", cluster.folder().data_dir(Node(node)).display()));
     let part = cluster.run(&format!("backup part.dsm {first}")).await;

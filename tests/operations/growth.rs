@@ -7,8 +7,7 @@ use dsm_wire::ByteSize;
 
 use crate::operator::{connect, open_at};
 use crate::support::{
-    CALM_ELECTION_TIMEOUT, DSM, PAGE, Result, User, builder, kept_logs, small_log, start_with,
-    status_of,
+    DSM, PAGE, Result, User, builder, calm, kept_logs, small_log, start_with, status_of,
 };
 
 /// What a data directory holds. Each checkpoint begins a new segment of the write-ahead log.
@@ -46,9 +45,9 @@ async fn disk_and_memory_level_off_with_a_node_down(model: Model) -> Result {
     while round < ROUNDS || cycles < CYCLES {
         round += 1;
         assert!(round < 20 * ROUNDS, "only {cycles} checkpoints were written");
-        let visitor = connect(&cluster).await?;
-        visitor.region("locks").open().await?.acquire("turn").await?.release().await?;
-        visitor.close().await;
+        let client = connect(&cluster).await?;
+        client.region("locks").open().await?.acquire("turn").await?.release().await?;
+        client.close().await;
         for _ in 0..6 {
             page.write(0, &[round as u8; PAGE as usize]).await?;
         }
@@ -91,9 +90,7 @@ async fn a_node_far_behind_catches_up_over_a_slow_link_with_one_snapshot() -> Re
     const STATE: u64 = PIECES * MAX_ACCESS as u64;
     const RATE: u64 = 8 << 20;
     // While the state is on its way, the writes come to more than the log normally keeps.
-    let builder = builder().tuning(|tuning| {
-        (tuning.heartbeat, tuning.log_bytes) = (CALM_ELECTION_TIMEOUT / 6, ByteSize(2 << 20));
-    });
+    let builder = builder().tuning(calm).tuning(|tuning| tuning.log_bytes = ByteSize(2 << 20));
     let cluster = start_with(builder).await?;
     let laggard = cluster.peers_of(cluster.leader().await?)[0];
     let (writer, peers) = (User::join(&cluster, Sequential).await?, cluster.peers_of(laggard));

@@ -1,27 +1,15 @@
 //! Nodes that are put back to an image of their disk, or cloned.
 
-use std::fs;
-use std::path::Path;
-use std::time::{Duration, Instant};
-
 use dsm_client::Model::{self, Linearizable};
 use dsm_harness::{Cluster, ENGINES, Node, eventually};
+use dsm_wire::config::Tuning;
 use tempfile::TempDir;
 
 use crate::monitoring::readiness;
-use crate::operator::{Operator, status_says, times_logged};
-use crate::support::{Result, User, builder, start_all};
+use crate::operator::{Operator, copy_files, status_says, times_logged};
+use crate::support::{Result, User, builder, kill_all, start_all};
 
 const SHUT_OUT: &str = "It serves nothing";
-
-fn copy_files(from: &Path, to: &Path) -> Result {
-    fs::create_dir_all(to)?;
-    for file in fs::read_dir(from)? {
-        let file = file?;
-        fs::copy(file.path(), to.join(file.file_name()))?;
-    }
-    Ok(())
-}
 
 /// The node is frozen meanwhile, as a snapshot of its volume would find it.
 async fn take_image(cluster: &Cluster, node: Node) -> Result<TempDir> {
@@ -56,9 +44,9 @@ async fn a_write_outlives_a_node_that_forgets_it(model: Model) -> Result {
     writer.store(0, 7u64).await?;
     writer.flush().await?;
     // A node tells its peers how far its log has come once in each heartbeat interval.
-    let end = Instant::now() + Duration::from_millis(500);
-    while Instant::now() < end {
+    for _ in 0..10 {
         writer.store(8, 1u64).await?;
+        tokio::time::sleep(Tuning::default().heartbeat).await;
     }
 
     put_back(&cluster, reverted, &image).await?;
@@ -126,9 +114,7 @@ async fn a_cluster_that_is_put_back_to_images_of_all_its_stopped_nodes_serves() 
     let cluster = Operator::of(3).await?;
     User::join(&cluster, Linearizable).await?.store(0, 1u64).await?;
     let mut images = Vec::new();
-    for node in cluster.nodes() {
-        cluster.kill(node).await?;
-    }
+    kill_all(&cluster).await?;
     for node in cluster.nodes() {
         images.push(TempDir::new()?);
         copy_files(&cluster.folder().data_dir(node), images[node.0 - 1].path())?;

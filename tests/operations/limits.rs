@@ -166,7 +166,7 @@ async fn gossip_writes_that_share_a_sync_do_not_all_count_on_the_same_room() -> 
     const PAGES: u64 = 1024;
     let cluster = limited(|limits| limits.resident_bytes = ByteSize(PAGES * PAGE)).await?;
     let user = User::join(&cluster, Pram).await?;
-    let region = user.client.region(user.name()).pipelined().open().await?;
+    let region = user.pipelined().await?;
     let writers: Vec<_> = (0..16).map(|_| region.clone()).collect();
 
     let paused = user.freeze();
@@ -267,8 +267,8 @@ async fn at_the_limit_of_connections_a_newcomer_is_told_why_and_the_rest_carry_o
     second.delete_region(first.name()).await?;
 
     second.close().await;
-    let has_a_seat = async || Client::connect(cluster.config().unwrap()).await.ok();
-    assert_eq!(wait_for("the seat to be free", has_a_seat).await?.regions().await?, []);
+    let connects = async || Client::connect(cluster.config().unwrap()).await.ok();
+    assert_eq!(wait_for("a free connection", connects).await?.regions().await?, []);
     Ok(())
 }
 

@@ -4,14 +4,14 @@ use std::fs;
 use std::time::Duration;
 
 use dsm_client::Model::Sequential;
-use dsm_client::{Client, internal};
-use dsm_harness::{ENGINES, Node, PATIENCE, Port, eventually};
+use dsm_client::internal;
+use dsm_harness::{ENGINES, Node, Port, eventually, read_back};
 use dsm_wire::MemberChange;
 use dsm_wire::config::{CLIENT_FILE, ClientConfig};
 use rustix::process::Signal;
 
 use crate::load;
-use crate::operator::{Operator, connect, open_at};
+use crate::operator::{Operator, connect, connect_admin, open_at};
 use crate::support::{PAGE, Result, User};
 
 /// The folder, every config file and the cluster itself must name the same nodes.
@@ -65,8 +65,8 @@ async fn a_loaded_cluster_grows_replaces_a_wiped_node_and_shrinks_with_valid_his
     assert_eq!(cluster.voters().await?.len(), 3);
     for (node, model) in left.into_iter().flat_map(|node| ENGINES.map(|model| (node, model))) {
         let region = open_at(&cluster, node, &model.to_string()).await?;
-        let has_it = async || region.load::<u64>(PAGE).await == Ok(77);
-        eventually(&format!("{node} to have the first write to {model}"), has_it).await?;
+        let has_it = async || Some(region.load::<u64>(PAGE).await.ok()? == 77);
+        read_back(model, &format!("{node} to have the first write to {model}"), has_it).await?;
     }
     Ok(())
 }
@@ -137,9 +137,9 @@ async fn a_command_that_was_killed_midway_can_be_run_again() -> Result {
     assert_eq!(cluster.pid(Node(3)), successor);
 
     // The cluster has dropped the node, and the command got no further.
-    let admin = Client::connect(cluster.folder().admin_config()?.timeout(PATIENCE));
+    let admin = connect_admin(&cluster).await?;
     let remove = MemberChange::Remove { name: Node(1).name() };
-    internal::change_members(&admin.await?, remove, |_| ()).await?;
+    internal::change_members(&admin, remove, |_| ()).await?;
     cluster.run("member remove n1").await.exits(0).says(&["n1.removed-1"]);
     assert!(cluster.folder().path().join("n1.removed-1/data/identity").exists());
     assert_eq!(agreed_nodes(&cluster).await?, [2, 3, 4].map(Node));
@@ -166,9 +166,9 @@ async fn a_change_that_makes_no_sense_is_refused_and_leaves_the_folder_alone() -
 #[tokio::test]
 async fn a_replica_that_is_removed_as_soon_as_it_was_added_stops() -> Result {
     let cluster = Operator::of(1).await?;
-    let ((node, site), config) = (cluster.add_node()?, cluster.folder().admin_config()?);
+    let admin = connect_admin(&cluster).await?;
+    let (node, site) = cluster.add_node()?;
     cluster.start(node).await?;
-    let admin = Client::connect(config.timeout(PATIENCE)).await?;
     let add = MemberChange::Add { name: node.name(), address: site.address.into(), voter: false };
     for change in [add, MemberChange::Remove { name: node.name() }] {
         internal::change_members(&admin, change, |_| {}).await?;
@@ -185,7 +185,7 @@ async fn replacing_a_live_replica_waits_for_its_successor() -> Result {
     let mut heir = cluster.shell.spawn("node --config heir/node.toml");
     heir.says("started").await;
 
-    let admin = Client::connect(cluster.folder().admin_config()?.timeout(PATIENCE)).await?;
+    let admin = connect_admin(&cluster).await?;
     let replace = MemberChange::Replace { name, address: Some(address.into()) };
     internal::change_members(&admin, replace, |_| {}).await?;
     let status = admin.status().await?.remove(1);

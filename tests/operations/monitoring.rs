@@ -80,7 +80,7 @@ async fn losing_nodes_shows_as_lag_and_then_as_unreadiness() -> Result {
     let leader = cluster.leader().await?;
     let [first, second] = cluster.peers_of(leader)[..] else { panic!("there are three nodes") };
     let probe = async |node: Node, route: &str| {
-        let file = cluster.folder().data_dir(node).with_file_name("node.toml");
+        let file = cluster.folder().node_file(node);
         cluster.run(&format!("node --config {} --probe {route}", file.display())).await
     };
     assert_eq!(probe(leader, "ready").await.exits(0).text().trim(), "ready");
@@ -109,7 +109,7 @@ async fn losing_nodes_shows_as_lag_and_then_as_unreadiness() -> Result {
 }
 
 #[tokio::test]
-async fn other_requests_get_an_error_and_a_silent_visitor_holds_nobody_up() -> Result {
+async fn other_requests_get_an_error_and_a_silent_client_holds_nobody_up() -> Result {
     let cluster = Operator::of(1).await?;
     let address = cluster.folder().node_config(Node(1))?.monitoring_address();
     let _silent = TcpStream::connect(address).await?;
@@ -128,10 +128,8 @@ async fn other_requests_get_an_error_and_a_silent_visitor_holds_nobody_up() -> R
 async fn a_chosen_port_that_is_taken_stops_the_node_with_a_line_of_json() -> Result {
     let cluster = Operator::of(1).await?;
     cluster.kill(Node(1)).await?;
-    let (taken, file) = (
-        TcpListener::bind("127.0.0.1:0").await?,
-        cluster.folder().data_dir(Node(1)).with_file_name("node.toml"),
-    );
+    let (taken, file) =
+        (TcpListener::bind("127.0.0.1:0").await?, cluster.folder().node_file(Node(1)));
     let config = std::fs::read_to_string(&file)?;
     std::fs::write(&file, format!("{config}\n[monitoring]\nlisten = '{}'\n", taken.local_addr()?))?;
 

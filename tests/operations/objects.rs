@@ -32,7 +32,7 @@ async fn fill(client: &Client) -> Result<(Delivery<i64>, u64)> {
 /// The first job must have gone back to the queue.
 async fn assert_filled(client: &Client, ephemeral: Option<i64>) -> Result {
     let map = client.map::<i64>("m").open().await?;
-    assert_eq!(map.count().await? as i64, KEYS + 1 + ephemeral.unwrap_or(0));
+    assert_eq!(map.count().await? as i64, KEYS + 1 + i64::from(ephemeral.is_some()));
     for (key, value) in [("2999", Some(2999)), ("timed", Some(1)), ("ephemeral", ephemeral)] {
         assert_eq!(number(&map, key).await?, value, "{key}");
     }

@@ -1,5 +1,6 @@
 //! Someone who runs a cluster from a shell.
 
+use std::fs;
 use std::ops::Deref;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
@@ -9,7 +10,7 @@ use dsm_harness::{Cluster, ClusterBuilder, Node, PATIENCE, eventually};
 use rustix::process::{Pid, Resource, Rlimit, Signal, kill_process, prlimit};
 
 use crate::shell::{DSM, Finished, Shell};
-use crate::support::{Result, start_with};
+use crate::support::{Result, log_of, start_with};
 
 /// It dereferences to its cluster.
 pub struct Operator {
@@ -80,6 +81,10 @@ pub async fn connect(cluster: &Cluster) -> Result<Client> {
     Ok(Client::connect(cluster.config()?.timeout(PATIENCE)).await?)
 }
 
+pub async fn connect_admin(cluster: &Cluster) -> Result<Client> {
+    Ok(Client::connect(cluster.folder().admin_config()?.timeout(PATIENCE)).await?)
+}
+
 /// Opens a region through one node only.
 pub async fn open_at(cluster: &Cluster, node: Node, region: &str) -> Result<Region> {
     let config = cluster.config()?.timeout(PATIENCE).node(node.to_string());
@@ -88,11 +93,11 @@ pub async fn open_at(cluster: &Cluster, node: Node, region: &str) -> Result<Regi
 
 /// How often a node's log has some words.
 pub fn times_logged(cluster: &Cluster, node: Node, words: &str) -> usize {
-    std::fs::read_to_string(cluster.folder().log_file(node)).unwrap().matches(words).count()
+    log_of(cluster, node).matches(words).count()
 }
 
-/// Waits until `dsm cluster status` prints all of some words, and returns what it printed.
-pub async fn status_says(cluster: &Cluster, words: &[&str]) -> String {
+/// Waits until `dsm cluster status` prints all of some words.
+pub async fn status_says(cluster: &Cluster, words: &[&str]) {
     let shell = Shell::on(cluster);
     let mut last = String::new();
     let says = async || {
@@ -101,7 +106,16 @@ pub async fn status_says(cluster: &Cluster, words: &[&str]) -> String {
     };
     let has_said = eventually("the status", says).await.is_ok();
     assert!(has_said, "{words:?} is not in:\n{last}");
-    last
+}
+
+/// The copies can be written, whatever the originals' modes.
+pub fn copy_files(from: &Path, to: &Path) -> Result {
+    fs::create_dir_all(to)?;
+    for file in fs::read_dir(from)? {
+        let file = file?;
+        fs::write(to.join(file.file_name()), fs::read(file.path())?)?;
+    }
+    Ok(())
 }
 
 pub fn is_private(file: &Path) -> bool {

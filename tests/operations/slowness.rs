@@ -9,10 +9,9 @@ use dsm_harness::{Cluster, PATIENCE, eventually};
 use dsm_wire::backup::Item;
 use tokio::time::Instant;
 
-use crate::operator::{open_at, status_says, times_logged};
+use crate::operator::{connect_admin, open_at, status_says, times_logged};
 use crate::support::{
-    CALM_ELECTION_TIMEOUT, DSM, Result, User, assert_fails, builder, kept_logs, small_log, start,
-    start_with,
+    DSM, Result, User, assert_fails, builder, calm, kept_logs, small_log, start, start_with,
 };
 
 const MIB: u64 = MAX_ACCESS as u64;
@@ -38,7 +37,6 @@ async fn the_log_stays_bounded_while_a_follower_is_behind_a_slow_link() -> Resul
     const WRITE: usize = 16 << 10;
     /// Eight times the budget is 32 of these writes, and more arrive between two trims.
     const MOST_ENTRIES: u64 = 400;
-    let calm = |tuning: &mut dsm_wire::config::Tuning| tuning.heartbeat = CALM_ELECTION_TIMEOUT / 6;
     let cluster = start_with(builder().tuning(small_log).tuning(calm)).await?;
     let leader = cluster.leader().await?;
     let slow = cluster.peers_of(leader)[0];
@@ -101,7 +99,7 @@ async fn a_backup_that_is_not_read_is_ended_before_it_doubles_the_memory() -> Re
     let cluster = start_with(Cluster::builder(DSM).nodes(1)).await?;
     let user = User::join(&cluster, Sequential).await?;
     overwrite(&user, DATA, 1).await?;
-    let admin = Client::connect(cluster.folder().admin_config()?.timeout(PATIENCE)).await?;
+    let admin = connect_admin(&cluster).await?;
     let mut backup = Backup::start(&admin).await?;
     assert!(matches!(backup.next().await?, Item::Head { .. }));
     overwrite(&user, DATA, 2).await?;

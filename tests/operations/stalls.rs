@@ -1,4 +1,4 @@
-//! Disks that stall while Raft waits for them. No story restarts a node to get it going again.
+//! Disks that stall while Raft waits for them. A node recovers from a stall with no restart.
 
 use std::time::Duration;
 
@@ -16,7 +16,7 @@ use crate::disks::StallableCluster;
 use crate::load;
 use crate::monitoring::{ask, readiness};
 use crate::operator::{status_says, times_logged};
-use crate::support::{PAGE, Result, User, builder, fill_log, small_log, status_of};
+use crate::support::{PAGE, Result, User, builder, fill_log, log_of, small_log, status_of};
 
 /// Raft's timer would tick some 1,500 times in this while, and a core that was silent for as long with
 /// no disk to wait for would fail `/health`.
@@ -164,7 +164,7 @@ async fn a_follower_recovers_after_its_disk_stalls_as_it_installs_a_snapshot() -
 
     cluster.resume_disks(&[follower]).await?;
     assert_recovers(&cluster, load).await?;
-    let log = std::fs::read_to_string(cluster.folder().log_file(follower))?;
+    let log = log_of(&cluster, follower);
     assert!(log.contains("installing a snapshot"), "{log}");
     Ok(())
 }

@@ -11,7 +11,7 @@ use dsm_consistency::Format;
 use dsm_harness::Node;
 
 use crate::formats::{FIXTURES, assert_holds_the_fixtures_data};
-use crate::operator::{Operator, is_private};
+use crate::operator::{Operator, copy_files, is_private};
 use crate::shell::{DSM, Shell};
 use crate::support::{Result, kill_all};
 
@@ -28,12 +28,7 @@ fn contents(folder: &Path) -> Result<BTreeMap<PathBuf, (Vec<u8>, SystemTime)>> {
 }
 
 fn copy_fixture(format: Format, to: &Path) -> Result {
-    fs::create_dir(to)?;
-    for file in fs::read_dir(Path::new(FIXTURES).join(format!("format-{format}/data")))? {
-        let file = file?;
-        fs::write(to.join(file.file_name()), fs::read(file.path())?)?;
-    }
-    Ok(())
+    copy_files(&Path::new(FIXTURES).join(format!("format-{format}/data")), to)
 }
 
 fn backup_of(data: &Path) -> String {

@@ -9,7 +9,7 @@ use dsm_client::Model::Sequential;
 use dsm_harness::{CheckedLoad, Cluster, Node};
 
 use crate::release::Release::{self, Current, First};
-use crate::support::{CALM_ELECTION_TIMEOUT, Result, User, fill_log, small_log, start_with};
+use crate::support::{Result, User, calm, fill_log, log_of, small_log, start_with};
 
 const CALL_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -27,9 +27,7 @@ struct Mixed {
 impl Mixed {
     async fn start(most: Release, other: Release) -> Result<Self> {
         // The stories say who leads, so a busy machine must cause no election by itself.
-        let builder = Cluster::builder(First.command())
-            .tuning(small_log)
-            .tuning(|tuning| tuning.heartbeat = CALM_ELECTION_TIMEOUT / 6);
+        let builder = Cluster::builder(First.command()).tuning(small_log).tuning(calm);
         // A cluster that this release has founded has a format that release 1 cannot join.
         let cluster = start_with(builder).await?;
         if most == Current {
@@ -47,20 +45,16 @@ impl Mixed {
     }
 }
 
-fn log_of(cluster: &Cluster, node: Node) -> Result<String> {
-    Ok(std::fs::read_to_string(cluster.folder().log_file(node))?)
-}
-
 async fn hands_over(from: Release, to: Release) -> Result {
     let Mixed { load, cluster, leader, odd, third } = Mixed::start(from, to).await?;
     cluster.kill(third).await?;
     load.goes_on().await?;
 
     // The heir needs the vote of the leader, which refuses any candidate that it did not ask to stand.
-    let before = log_of(&cluster, leader)?.len();
+    let before = log_of(&cluster, leader).len();
     cluster.stop(leader).await?;
     assert!(cluster.exit_status(leader).is_some_and(|status| status.success()));
-    let farewell = log_of(&cluster, leader)?.split_off(before);
+    let farewell = log_of(&cluster, leader).split_off(before);
     let names_heir =
         |line: &str| line.contains("has a leader") && line.contains(&format!("\"{odd}\""));
     assert!(farewell.lines().any(names_heir), "{farewell}");
@@ -83,14 +77,14 @@ async fn succeeds_and_sends_a_snapshot(crashed: Release, successor: Release) -> 
     fill_log(&cluster).await?;
 
     // The third node's log is too short to win an election, and ends before the winner's begins.
-    let before = log_of(&cluster, third)?.len();
+    let before = log_of(&cluster, third).len();
     cluster.kill(leader).await?;
     cluster.start(third).await?;
     assert_eq!(cluster.leader().await?, odd);
     load.goes_on().await?;
     // A read of a sequential region is served from the node's own replica.
     assert_eq!(User::join_at(&cluster, Sequential, third).await?.word(0).await?, 7);
-    let comeback = log_of(&cluster, third)?.split_off(before);
+    let comeback = log_of(&cluster, third).split_off(before);
     assert!(comeback.contains("installing a snapshot"), "{comeback}");
 
     cluster.start(leader).await?;

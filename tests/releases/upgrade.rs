@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use crate::release::Release::{self, Current, First};
 use crate::shell::{Finished, Shell};
-use crate::support::{Result, User, fill_log, small_log, start_with};
+use crate::support::{Result, User, fill_log, log_of, small_log, start_with};
 
 const CALL_TIMEOUT: Duration = Duration::from_secs(2);
 const NODES: [Node; 3] = [Node(1), Node(2), Node(3)];
@@ -181,7 +181,7 @@ async fn release_1_refuses_the_directories_of_an_upgraded_cluster_as_a_later_for
     cluster.start(joiner).await?;
     shell.ok(&format!("member add {joiner} --timeout 30s")).await;
     assert_eq!(User::join_at(&cluster, Sequential, joiner).await?.word(0).await?, 7);
-    let log = std::fs::read_to_string(cluster.folder().log_file(joiner))?;
+    let log = log_of(&cluster, joiner);
     assert!(log.contains("installing a snapshot"), "{log}");
 
     for node in cluster.nodes() {

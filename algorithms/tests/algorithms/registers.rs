@@ -1,7 +1,7 @@
 //! Each construction is exactly as strong as it claims.
 //!
-//! A class is asserted for equality. So each line shows both that no interleaving breaks that class,
-//! and that the explorer found one which breaks the next.
+//! A class is asserted for equality. So each use of `class` shows both that no interleaving breaks that
+//! class, and that the explorer found one which breaks the next. `sampled_class` tries only some at random.
 
 use dsm_algorithms::explore::{Access, Class, Semantics, Simulated, System};
 use dsm_algorithms::register::{

@@ -2,7 +2,6 @@
 
 mod format;
 mod generate;
-mod known_verdicts;
 mod linearizable;
 mod naive;
 mod regular;

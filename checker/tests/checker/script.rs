@@ -47,7 +47,9 @@ pub fn verdict(history: &History, model: Model) -> Verdict {
 }
 
 pub fn allows(model: Model, script: &str) -> bool {
-    verdict(&history(script), model) == Verdict::Valid
+    let verdict = verdict(&history(script), model);
+    assert_ne!(verdict, Verdict::Unknown);
+    verdict == Verdict::Valid
 }
 
 /// The indices of the operations that explain why `model` forbids `history`.

@@ -137,16 +137,18 @@ impl Network {
 }
 
 #[test]
-fn two_nodes_that_trimmed_with_a_third_can_meet_again_without_it() {
-    let mut network = Network::new(Model::Pram);
-    for node in [0, 1] {
-        network.write(node, node as u64, &[7]);
-        network.deliver(node, 2, usize::MAX);
-        network.trim(node);
+fn of_two_nodes_that_share_only_a_third_one_trims_and_they_meet_again() {
+    for model in [Model::Pram, Model::Causal] {
+        let mut network = Network::new(model);
+        for node in [0, 1] {
+            network.write(node, node as u64, &[7]);
+            network.deliver(node, 2, usize::MAX);
+            network.trim(node);
+        }
+        assert_eq!([0, 1].map(|node| network.replicas[node].log_bytes() == 0), [true, false]);
+        network.heal(&[0, 1]);
+        assert_eq!([network.bytes(0, 2), network.bytes(1, 2)], [[7, 7]; 2]);
     }
-    assert_eq!(network.replicas[0].log_bytes(), 0);
-    network.heal(&[0, 1]);
-    assert_eq!([network.bytes(0, 2), network.bytes(1, 2)], [[7, 7]; 2]);
 }
 
 #[test]
@@ -185,18 +187,6 @@ fn a_retry_that_may_have_been_forgotten_is_refused() {
         network.write(0, 0, &[2]);
     }
     assert_eq!(network.offer(0, first, Some(0)), Err(Refusal::Forgotten));
-}
-
-#[test]
-fn two_causal_nodes_that_each_trimmed_what_the_other_lacks_still_converge() {
-    let mut network = Network::new(Model::Causal);
-    for node in [0, 1] {
-        network.write(node, node as u64, &[7]);
-        network.deliver(node, 2, 1);
-        network.trim(node);
-    }
-    network.heal(&[0, 1]);
-    assert_eq!([network.bytes(0, 2), network.bytes(1, 2)], [[7, 7], [7, 7]]);
 }
 
 #[test]

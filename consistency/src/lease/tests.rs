@@ -194,7 +194,11 @@ proptest! {
                     writes.push_back((footprint, pages, now));
                 }
                 5 => sent.extend(table.handle_unsubscribe(HolderId(holder), REGION, pages)),
-                6 => writes.pop_front().iter().for_each(|(footprint, ..)| table.handle_applied(footprint)),
+                6 => {
+                    if let Some((footprint, ..)) = writes.pop_front() {
+                        table.handle_applied(&footprint);
+                    }
+                }
                 _ => now = now + Duration::from_millis(count * 20),
             }
             for Invalidation { holder, pages, serial, .. } in sent {

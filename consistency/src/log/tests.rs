@@ -12,11 +12,12 @@ mod sizes;
 mod transactions;
 
 const REGION: RegionId = RegionId(1);
+const PAGE: u64 = PAGE_SIZE as u64;
 const A: SessionId = SessionId(1);
 const B: SessionId = SessionId(2);
 const C: SessionId = SessionId(3);
 
-/// A state machine with one region and three sessions. It passes through a snapshot after every
+/// A state machine with one region and three sessions. [`Log::apply`] checks a snapshot after every
 /// entry, so each test also shows that snapshots keep whatever it depends on.
 struct Log {
     machine: StateMachine,
@@ -51,6 +52,20 @@ fn call(session: SessionId, sequence: u64, operation: Operation) -> Call {
     }
 }
 
+fn batch(commands: impl IntoIterator<Item = Command>) -> Batch {
+    let proposal = |command| Proposal { id: ProposalId(0), command };
+    Batch { term: Term(1), proposals: commands.into_iter().map(proposal).collect() }
+}
+
+fn calls(session: SessionId, first: u64, operations: impl IntoIterator<Item = Operation>) -> Batch {
+    let command = |(sequence, operation)| Command::Call(call(session, sequence, operation));
+    batch((first..).zip(operations).map(command))
+}
+
+fn acquire(lock: &str, mode: LockMode) -> Operation {
+    Operation::Acquire { region: REGION, lock: name(lock), mode, wait: true }
+}
+
 impl Log {
     fn new(model: Model) -> Self {
         let mut log = Self {
@@ -70,13 +85,8 @@ impl Log {
 
     fn apply(&mut self, command: Command) -> Answer {
         self.index += 1;
-        let (mut events, proposals) = (Vec::new(), vec![Proposal { id: ProposalId(0), command }]);
-        self.machine.apply(
-            LogIndex(self.index),
-            Term(1),
-            &Batch { term: Term(1), proposals },
-            &mut events,
-        );
+        let mut events = Vec::new();
+        self.machine.apply(LogIndex(self.index), Term(1), &batch([command]), &mut events);
         events
             .iter()
             .for_each(|event| self.timers.handle_event(event, LogIndex(self.index), self.now));
@@ -98,10 +108,7 @@ impl Log {
     }
 
     fn acquire(&mut self, session: SessionId, mode: LockMode) -> RequestId {
-        self.claim(
-            session,
-            Operation::Acquire { region: REGION, lock: name("l"), mode, wait: true },
-        )
+        self.claim(session, acquire("l", mode))
     }
 
     fn release(&mut self, request_id: RequestId, changes: Changes) -> Answer {
@@ -189,12 +196,7 @@ fn locks_are_granted_in_order_and_readers_do_not_overtake_a_writer() {
 fn a_cancel_that_arrives_first_voids_the_acquire() {
     let mut log = Log::new(Model::Release);
     log.apply(Command::Call(call(B, 2, Operation::Cancel { claims: vec![Sequence(1)] }))).unwrap();
-    let acquire = Operation::Acquire {
-        region: REGION,
-        lock: name("l"),
-        mode: LockMode::Exclusive,
-        wait: true,
-    };
+    let acquire = acquire("l", LockMode::Exclusive);
     assert_eq!(log.apply(Command::Call(call(B, 1, acquire))), Err(Refusal::Abandoned));
     assert_eq!(log.machine.locks(REGION, None).unwrap().count(), 0);
 }

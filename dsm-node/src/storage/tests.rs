@@ -15,7 +15,11 @@ use crate::runs::Runs;
 
 /// A real folder with small segments.
 #[derive(Debug)]
-struct Small(Folder, Arc<AtomicBool>, Arc<Quota>);
+struct Small {
+    folder: Folder,
+    fails_syncs: Arc<AtomicBool>,
+    quota: Arc<Quota>,
+}
 
 /// How many bytes the files of a folder may take.
 #[derive(Debug)]
@@ -38,60 +42,71 @@ impl Quota {
 
 /// A file whose syncs fail once the flag is set, and that grows only within the quota.
 #[derive(Debug)]
-struct Failing(Box<dyn DiskFile>, Arc<AtomicBool>, Arc<Quota>);
+struct Failing {
+    file: Box<dyn DiskFile>,
+    fails_syncs: Arc<AtomicBool>,
+    quota: Arc<Quota>,
+}
 
 impl DiskFile for Failing {
     fn size(&self) -> std::io::Result<u64> {
-        self.0.size()
+        self.file.size()
     }
 
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> std::io::Result<()> {
-        self.0.read_at(offset, buffer)
+        self.file.read_at(offset, buffer)
     }
 
     fn write_at(&mut self, offset: u64, bytes: &[u8]) -> std::io::Result<()> {
-        if !self.2.allows((offset + bytes.len() as u64).saturating_sub(self.size()?)) {
+        if !self.quota.allows((offset + bytes.len() as u64).saturating_sub(self.size()?)) {
             return Err(std::io::ErrorKind::StorageFull.into());
         }
-        self.0.write_at(offset, bytes)
+        self.file.write_at(offset, bytes)
     }
 
     fn sync(&mut self) -> std::io::Result<()> {
-        if self.1.load(Ordering::Relaxed) {
+        if self.fails_syncs.load(Ordering::Relaxed) {
             Err(std::io::Error::other("the sync failed"))
         } else {
-            self.0.sync()
+            self.file.sync()
         }
     }
 }
 
 impl Disk for Small {
     fn folder(&self) -> &Path {
-        self.0.folder()
+        self.folder.folder()
     }
 
     fn list(&self) -> std::io::Result<Vec<String>> {
-        self.0.list()
+        self.folder.list()
     }
 
     fn create(&self, name: &str) -> std::io::Result<Box<dyn DiskFile>> {
-        Ok(Box::new(Failing(self.0.create(name)?, Arc::default(), self.2.clone())))
+        // New files always sync, so the failure that a test sees is that of the open segment.
+        let file = self.folder.create(name)?;
+        Ok(Box::new(Failing { file, fails_syncs: Arc::default(), quota: self.quota.clone() }))
     }
 
     fn open(&self, name: &str) -> std::io::Result<Box<dyn DiskFile>> {
-        Ok(Box::new(Failing(self.0.open(name)?, self.1.clone(), self.2.clone())))
+        let file = self.folder.open(name)?;
+        Ok(Box::new(Failing {
+            file,
+            fails_syncs: self.fails_syncs.clone(),
+            quota: self.quota.clone(),
+        }))
     }
 
     fn rename(&self, from: &str, to: &str) -> std::io::Result<()> {
-        self.0.rename(from, to)
+        self.folder.rename(from, to)
     }
 
     fn remove(&self, name: &str) -> std::io::Result<()> {
-        self.0.remove(name)
+        self.folder.remove(name)
     }
 
     fn sync_folder(&self) -> std::io::Result<()> {
-        self.0.sync_folder()
+        self.folder.sync_folder()
     }
 
     fn offload(&self, job: Box<dyn FnOnce() + Send>) {
@@ -99,7 +114,7 @@ impl Disk for Small {
     }
 
     fn capacity(&self) -> std::io::Result<u64> {
-        Ok(self.2.bytes.load(Ordering::Relaxed))
+        Ok(self.quota.bytes.load(Ordering::Relaxed))
     }
 
     fn segment_bytes(&self) -> u64 {
@@ -116,18 +131,22 @@ impl TestDisk {
     pub(crate) fn new() -> Self {
         let folder = tempfile::tempdir().unwrap();
         let quota = Quota { folder: folder.path().into(), bytes: u64::MAX.into() };
-        let disk = Small(Folder::lock(folder.path()).unwrap(), Arc::default(), quota.into());
+        let disk = Small {
+            folder: Folder::lock(folder.path()).unwrap(),
+            fails_syncs: Arc::default(),
+            quota: quota.into(),
+        };
         Self { disk: Arc::new(disk), _folder: folder }
     }
 
     /// Another program takes all the free space.
     pub(crate) fn fill(&self) {
-        let quota = &self.disk.2;
+        let quota = &self.disk.quota;
         quota.bytes.store(quota.used(), Ordering::Relaxed);
     }
 
     pub(crate) fn make_room(&self) {
-        self.disk.2.bytes.store(u64::MAX, Ordering::Relaxed);
+        self.disk.quota.bytes.store(u64::MAX, Ordering::Relaxed);
     }
 
     pub(crate) fn start(&self, fresh: bool) -> Result<Arc<Storage>, StorageError> {
@@ -198,16 +217,16 @@ async fn data_that_comes_and_goes_between_two_looks_at_the_disk_gives_its_space_
     let disk = TestDisk::new();
     let storage = disk.start(true).unwrap();
     store(&storage, 0..200).await;
-    let full = disk.disk.2.used();
+    let full = disk.disk.quota.used();
     *storage.registers.lock() = Default::default();
     tokio::time::sleep(std::time::Duration::from_secs(1)).await;
-    assert!(disk.disk.2.used() < full && !disk.path("wal-000000000000").exists());
+    assert!(disk.disk.quota.used() < full && !disk.path("wal-000000000000").exists());
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_writer_that_is_quicker_than_any_timer_does_not_fill_a_small_disk() {
     let disk = TestDisk::new();
-    disk.disk.2.bytes.store(64 << 10, Ordering::Relaxed);
+    disk.disk.quota.bytes.store(64 << 10, Ordering::Relaxed);
     let storage = disk.start(true).unwrap();
     let overwrite = async {
         for _ in 0..2000 {
@@ -292,7 +311,7 @@ fn a_second_node_cannot_use_the_same_directory() {
 async fn a_failed_sync_stops_the_writer_and_acknowledges_nothing() {
     let (disk, entropy) = (TestDisk::new(), Host::real().entropy);
     let (storage, writer) = Storage::open(disk.disk.clone(), entropy, NodeId(1), true, 0).unwrap();
-    disk.disk.1.store(true, Ordering::Relaxed);
+    disk.disk.fails_syncs.store(true, Ordering::Relaxed);
     storage.wal.append(&Record::Truncate(LogIndex(1)));
     storage.wal.on_durable(|| panic!("acknowledged"));
     let Err(stopped) = writer.run(u64::MAX).await;

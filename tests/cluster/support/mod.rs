@@ -9,8 +9,10 @@ mod wire;
 
 use std::pin::Pin;
 
+#[allow(unused_imports, reason = "the tests of operations and releases use it")]
+pub use nodes::calm;
 pub use nodes::{
-    CALM_ELECTION_TIMEOUT, DSM, builder, fill_log, kept_logs, kill_all, small_log, start,
+    CALM_ELECTION_TIMEOUT, DSM, builder, fill_log, kept_logs, kill_all, log_of, small_log, start,
     start_all, start_alone, start_calm, start_direct, start_with, status_of, wait_until,
 };
 pub use objects::{next_event, number};

@@ -39,9 +39,9 @@ pub async fn start_alone() -> Result<Cluster> {
     start_with(builder().nodes(1)).await
 }
 
-/// Three nodes with so slow a heartbeat that a busy machine causes no election by itself.
+/// Three [`calm`] nodes.
 pub async fn start_calm() -> Result<Cluster> {
-    start_with(builder().tuning(|tuning| tuning.heartbeat = CALM_ELECTION_TIMEOUT / 6)).await
+    start_with(builder().tuning(calm)).await
 }
 
 pub async fn start_with(builder: ClusterBuilder) -> Result<Cluster> {
@@ -86,6 +86,16 @@ pub async fn wait_until(
         nodes.find(|status| status.name == node.to_string() && fits(status))
     };
     Ok(wait_for(&format!("the time when {node} {what}"), find).await?)
+}
+
+/// All that a node has logged.
+pub fn log_of(cluster: &Cluster, node: Node) -> String {
+    std::fs::read_to_string(cluster.folder().log_file(node)).unwrap()
+}
+
+/// Makes the heartbeat so slow that a busy machine causes no election by itself.
+pub fn calm(tuning: &mut Tuning) {
+    tuning.heartbeat = CALM_ELECTION_TIMEOUT / 6;
 }
 
 /// Makes nodes write checkpoints and trim their logs early.

@@ -105,6 +105,11 @@ impl User {
         Ok(wait_for("the region to open", async || builder.clone().open().await.ok()).await?)
     }
 
+    /// Another handle of the user's region, which pipelines its writes.
+    pub async fn pipelined(&self) -> Result<Region> {
+        Ok(self.client.region(self.name()).pipelined().open().await?)
+    }
+
     /// Drops every packet to this user, while its own still arrive.
     pub fn deafen(&self, cluster: &Cluster) {
         cluster.nodes().into_iter().for_each(|node| cluster.proxy().cut(node, self.party));

@@ -14,7 +14,7 @@ use super::{config_of, connect_as, issue};
 use crate::monitoring::metrics;
 use crate::operator::{Operator, connect, times_logged};
 use crate::shell::{DSM, Shell};
-use crate::support::{Result, assert_fails, next_event};
+use crate::support::{Result, assert_fails, log_of, next_event};
 
 #[tokio::test]
 async fn two_teams_share_a_cluster_and_a_reader_of_any_model_is_told_why_it_cannot_write() -> Result
@@ -256,7 +256,7 @@ async fn denials_and_administrative_acts_are_logged_with_their_holder_and_a_floo
     cluster.run("member remove n1 --dir alice").await.exits(2);
     cluster.run("region list --dir quiet").await.exits(2);
 
-    let log = || fs::read_to_string(cluster.folder().log_file(Node(1))).unwrap();
+    let log = || log_of(&cluster, Node(1));
     let has = |words: &str, holder: &str| {
         log().lines().any(|line| {
             line.contains("dsm::audit")

@@ -13,7 +13,7 @@ use super::wire::files_of;
 use super::{config_of, connect_as, issue};
 use crate::operator::{Operator, connect};
 use crate::shell::{DSM, Shell};
-use crate::support::{Result, assert_fails, dial_as, next_event};
+use crate::support::{Result, assert_fails, dial_as, kill_all, next_event, start_all};
 
 async fn assert_shut_out(cluster: &Operator, bundle: &str) -> Result {
     assert_fails!(Client::connect(config_of(cluster, bundle)?).await, Denied, "has been revoked");
@@ -25,9 +25,7 @@ async fn found_again(cluster: &Operator) -> Result {
     for node in cluster.nodes() {
         cluster.wipe(node).await?;
     }
-    for node in cluster.nodes() {
-        cluster.start(node).await?;
-    }
+    start_all(cluster).await?;
     cluster.serving().await?;
     Ok(())
 }
@@ -100,9 +98,7 @@ async fn a_revoked_holder_stays_out_after_a_restart_a_rotation_and_a_restore() -
     cluster.ok("backup after").await;
 
     // Each node must know by itself, with no leader to tell it.
-    for node in cluster.nodes() {
-        cluster.kill(node).await?;
-    }
+    kill_all(&cluster).await?;
     for node in cluster.nodes() {
         cluster.start(node).await?;
         assert_shut_out(&cluster, "second").await?;
@@ -110,9 +106,7 @@ async fn a_revoked_holder_stays_out_after_a_restart_a_rotation_and_a_restore() -
     }
     let data = cluster.folder().data_dir(Node(1));
     cluster.ok(&format!("backup rescued --data-dir {}", data.display())).await;
-    for node in cluster.nodes() {
-        cluster.start(node).await?;
-    }
+    start_all(&cluster).await?;
     cluster.serving().await?;
 
     for rotation in ["certs rotate", "certs rotate --ca"] {

@@ -1,9 +1,6 @@
 //! Discards.
 
-use super::sizes::calls;
 use super::*;
-
-const PAGE: u64 = PAGE_SIZE as u64;
 
 fn discard(offset: u64, len: u64) -> Operation {
     Operation::Discard { region: REGION, offset, len }

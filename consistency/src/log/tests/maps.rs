@@ -4,7 +4,6 @@ use bytes::Bytes;
 use proptest::collection::vec;
 use proptest::prelude::*;
 
-use super::sizes::calls;
 use super::*;
 use crate::lease::Footprint;
 use crate::object::{Edit, Edited, Encoding, Key, Kind, Lifetime, Map, Stopwatch, Transaction};
@@ -195,10 +194,7 @@ fn ending_or_deleting_many_entries_is_heavy_and_expiring_them_is_not() {
     let puts = (0..20_000).zip(lifetimes).map(|(n, it)| put(&n.to_string(), "1", it));
     log.run(B, edits(puts)).unwrap();
     log.tick(SECOND);
-    let is_heavy = |command| {
-        let proposals = vec![Proposal { id: ProposalId(0), command }];
-        log.machine.is_heavy(&Batch { term: Term(1), proposals })
-    };
+    let is_heavy = |command| log.machine.is_heavy(&batch([command]));
     assert!(is_heavy(Command::Close { session: B }) && !is_heavy(Command::Close { session: C }));
     assert!(log.machine.is_heavy(&calls(A, 99, [Operation::Delete { region: MAP }])));
     assert!(!is_heavy(log.machine.expiries(0).remove(0)));

@@ -4,28 +4,8 @@ use bytes::Bytes;
 
 use super::*;
 
-const PAGE: u64 = PAGE_SIZE as u64;
-
-fn batch(commands: impl IntoIterator<Item = Command>) -> Batch {
-    let proposal = |command| Proposal { id: ProposalId(0), command };
-    Batch { term: Term(1), proposals: commands.into_iter().map(proposal).collect() }
-}
-
-pub(super) fn calls(
-    session: SessionId,
-    first: u64,
-    operations: impl IntoIterator<Item = Operation>,
-) -> Batch {
-    let command = |(sequence, operation)| Command::Call(call(session, sequence, operation));
-    batch((first..).zip(operations).map(command))
-}
-
 fn write(offset: u64, len: usize) -> Operation {
     Operation::Write { region: REGION, offset, data: vec![1; len].into(), fence: None }
-}
-
-fn acquire(lock: &str, mode: LockMode) -> Operation {
-    Operation::Acquire { region: REGION, lock: name(lock), mode, wait: true }
 }
 
 fn words(count: u64, stride: u64) -> Diff {

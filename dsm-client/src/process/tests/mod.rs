@@ -65,11 +65,10 @@ fn begin_a_call(program: &Rc<Program>, guards: &RefCell<Vec<GuardId>>, number: u
             world.call(this.publish(Intent::Word { offset: range.start / 8 * 8, atomic }));
         }
         9..13 if program.offers(Feature::Locks) => {
-            let held = world.take(guards, |_| true).filter(|&guard| {
-                let takes_another = world.percent(30);
-                guards.borrow_mut().extend(takes_another.then_some(guard));
-                !takes_another
-            });
+            let mut held = world.take(guards, |_| true);
+            if held.is_some() && world.percent(30) {
+                guards.borrow_mut().extend(held.take());
+            }
             let guard =
                 held.unwrap_or(GuardId { epoch: program.epoch.get(), token: FencingToken(number) });
             match world.within(0..10) {

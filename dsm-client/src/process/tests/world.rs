@@ -123,7 +123,9 @@ impl World {
     }
 
     pub(super) fn expire_a_timer(&self) {
-        self.take(&self.timers, |timer| !timer.is_canceled()).map(|timer| timer.send(()));
+        if let Some(timer) = self.take(&self.timers, |timer| !timer.is_canceled()) {
+            timer.send(()).ok();
+        }
     }
 
     pub(super) fn is_idle(&self) -> bool {

@@ -80,9 +80,9 @@ impl Scene {
     }
 }
 
-async fn is_shed(reader: &JoinHandle<Result<(), Shed>>) -> bool {
+async fn is_shed(reader: JoinHandle<Result<(), Shed>>) -> bool {
     sleep(LONG).await;
-    reader.is_finished()
+    reader.is_finished() && reader.await.unwrap().is_err()
 }
 
 #[tokio::test(start_paused = true)]
@@ -91,7 +91,7 @@ async fn a_stuck_reader_is_shed_when_a_snapshot_replaces_its_pages() {
     let reader = scene.reader(0).await;
     let incoming = IncomingSnapshot::start(&scene.storage);
     incoming.install(&scene.storage, Applied::default(), |_| {}).await.unwrap();
-    assert!(is_shed(&reader).await);
+    assert!(is_shed(reader).await);
     assert_eq!(scene.storage.copies().bytes, 0);
 }
 
@@ -104,7 +104,7 @@ async fn a_stuck_reader_is_shed_when_a_peer_s_replica_replaces_its_pages() {
         incoming.push(piece).await.unwrap();
     }
     incoming.install(&Turn::take(&scene.storage).await, NodeId(1)).await.unwrap();
-    assert!(is_shed(&reader).await);
+    assert!(is_shed(reader).await);
     assert_eq!(scene.storage.copies().bytes, 0);
 }
 
@@ -117,7 +117,7 @@ async fn a_stuck_reader_is_shed_when_its_gossip_region_is_deleted() {
         apply(&mut machine, vec![call(2, Operation::Delete { region: REGION })]);
         scene.storage.catalog_changed(&machine.state);
     }
-    assert!(is_shed(&reader).await);
+    assert!(is_shed(reader).await);
     assert_eq!(scene.storage.copies().bytes, 0);
 }
 
@@ -130,8 +130,8 @@ async fn only_a_slow_reader_is_shed_when_a_checkpoint_passes_the_allowance() {
     let quick = scene.reader(BYTES / 2).await;
     let stuck = scene.reader(0).await;
     scene.write(15..30);
-    assert!(is_shed(&stuck).await);
-    assert!(!is_shed(&quick).await);
+    assert!(is_shed(stuck).await);
+    assert!(!is_shed(quick).await);
     assert!(!scene.storage.has_room());
 }
 
@@ -142,8 +142,8 @@ async fn a_quick_reader_is_not_shed_together_with_a_stuck_one() {
     scene.write(0..20);
     let quick = scene.reader(BYTES / 2).await;
     scene.write(20..30);
-    assert!(is_shed(&stuck).await);
-    assert!(!is_shed(&quick).await);
+    assert!(is_shed(stuck).await);
+    assert!(!is_shed(quick).await);
 }
 
 #[tokio::test(start_paused = true)]
