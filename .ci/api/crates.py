@@ -12,7 +12,7 @@ from typing import Any
 
 Json = dict[str, Any]
 
-PUBLIC_CRATES = ("dsm_algorithms", "dsm_client")
+PUBLIC_CRATES = ("dsm_algorithms", "dsm_client", "dsm_testing")
 # The version of rustdoc's JSON that these scripts read. Rust 1.95 writes it.
 FORMAT_VERSION = 57
 # Stands for the path of an item that appears in public signatures, but that no program can import.
@@ -73,7 +73,8 @@ class Crates:
         self.exports: dict[Item, list[str]] = {}
         # The re-exports of other projects' items, and what each stands for.
         self.foreign_exports: dict[str, str] = {}
-        for crate in PUBLIC_CRATES:
+        # An earlier release may lack some of the crates.
+        for crate in sorted(self._crates.keys() & PUBLIC_CRATES):
             self._export(self.item(crate, self._crates[crate]["root"]), crate)
 
     def item(self, crate: str, item_id: int) -> Item:

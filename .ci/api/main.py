@@ -1,4 +1,4 @@
-"""Compares the public API of this checkout with the listing of release 1."""
+"""Compares the public API of this checkout with the listings of the releases."""
 
 import argparse
 import difflib
@@ -16,7 +16,6 @@ from send import send_facts
 
 HERE = Path(__file__).resolve().parent
 CHECKOUT = HERE.parent.parent
-RELEASE_1 = HERE / "release-1.txt"
 TARGET = CHECKOUT / os.environ.get("CARGO_TARGET_DIR", "target")
 OUTPUT = TARGET / "public-api"
 
@@ -73,31 +72,41 @@ def implies(fact: str, promise: str) -> bool:
     return adds_only_lifts and not drops_a_lift
 
 
-def check() -> None:
-    promised = RELEASE_1.read_text().splitlines()
+def promises_and_facts() -> tuple[list[str], set[str]]:
+    """What the releases have promised, and what is true of this checkout."""
+    promised = [line for listing in sorted(HERE.glob("release-*.txt")) for line in listing.read_text().splitlines()]
     if not promised:
-        sys.exit(f"{RELEASE_1} is empty")
-    today = describe(CHECKOUT, set(re.findall(r"\w+(?:::\w+)+", "\n".join(promised))))
+        sys.exit(f"{HERE} has no listing of a release")
+    return promised, describe(CHECKOUT, set(re.findall(r"\w+(?:::\w+)+", "\n".join(promised))))
+
+
+def check() -> None:
+    promised, today = promises_and_facts()
     added = sorted(today.difference(promised))
     changed = [promise for promise in promised if promise not in today]
     broken = [promise for promise in changed if not any(implies(fact, promise) for fact in added)]
     for fact in broken:
-        print(f"release 1: {fact}")
+        print(f"released: {fact}")
         similar = difflib.get_close_matches(fact, added, n=1, cutoff=0.8)
-        print(f"    today: {similar[0] if similar else 'nothing like it'}")
+        print(f"   today: {similar[0] if similar else 'nothing like it'}")
     if broken:
-        sys.exit(f"{len(broken)} of the {len(promised)} facts about release 1's API no longer hold.")
-    print(f"All {len(promised)} facts about release 1's API hold.")
+        sys.exit(f"{len(broken)} of the {len(promised)} facts about the released API no longer hold.")
+    print(f"All {len(promised)} facts about the released API hold.")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog=".ci/public-api", description=__doc__)
-    parser.add_argument("--list", type=Path, metavar="FOLDER", help="print the listing of this workspace instead")
-    workspace: Path | None = parser.parse_args().list
-    if workspace is None:
-        check()
+    instead = parser.add_mutually_exclusive_group()
+    instead.add_argument("--list", type=Path, metavar="FOLDER", help="print the listing of this workspace instead")
+    instead.add_argument("--added", action="store_true", help="print the facts that no listing has instead")
+    arguments = parser.parse_args()
+    if arguments.list is not None:
+        print("\n".join(sorted(describe(arguments.list.resolve(), set()))))
+    elif arguments.added:
+        promised, today = promises_and_facts()
+        print("\n".join(sorted(today.difference(promised))))
     else:
-        print("\n".join(sorted(describe(workspace.resolve(), set()))))
+        check()
 
 
 if __name__ == "__main__":
