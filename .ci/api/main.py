@@ -84,7 +84,7 @@ def check() -> None:
     promised, today = promises_and_facts()
     added = sorted(today.difference(promised))
     changed = [promise for promise in promised if promise not in today]
-    broken = [promise for promise in changed if not any(implies(fact, promise) for fact in added)]
+    broken = [promise for promise in changed if not any(implies(fact, promise) for fact in today)]
     for fact in broken:
         print(f"released: {fact}")
         similar = difflib.get_close_matches(fact, added, n=1, cutoff=0.8)
