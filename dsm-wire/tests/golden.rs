@@ -27,7 +27,8 @@ const REQUEST_ID: RequestId = RequestId { session: SessionId(4), sequence: Seque
 const LOG_ID: raft::LogId = raft::LogId { term: Term(2), index: INDEX };
 const VOTE: raft::Vote = raft::Vote { term: Term(2), node: NODE, committed: true };
 
-const FORMAT_1: &str = include_str!("format-1.txt");
+/// A released file never changes, so the second holds the refusals and failures that the first lacks.
+const FORMAT_1: &str = concat!(include_str!("format-1.txt"), include_str!("format-1-refusals.txt"));
 const FORMAT_2: &str = include_str!("format-2.txt");
 
 /// Pins values of format 1.
